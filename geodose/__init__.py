@@ -1,0 +1,23 @@
+"""Conformal prediction for continuous treatments on spatial data."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
+_HOMES = {
+    "InputError": "geodose.errors",
+    "OrbitBlock": "geodose.inference.orbit",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'geodose' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Spatial units, their graph and their roles."""

@@ -1,0 +1,1 @@
+"""The Earth-observation pipeline: footprints and rasters in, a substrate out."""

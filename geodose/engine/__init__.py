@@ -1,0 +1,1 @@
+"""Plans, tasks, the store and the reducer."""

@@ -1,0 +1,54 @@
+"""The one error that bad input raises, and helpers that word it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
+
+
+class InputError(ValueError):
+    """Something the user can fix. The message names the cause and the fix."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_fold = {str(option).casefold(): str(option) for option in known}
+    if close := get_close_matches(name.casefold(), by_fold, n=1):
+        return f"Did you mean {by_fold[close[0]]!r}?"
+    names = list(by_fold.values())
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def explain(error: "ValidationError", where: str, known: Iterable[str] = ()) -> InputError:
+    """The first of pydantic's complaints about the settings in `where`, as one plain message."""
+    problems = error.errors()
+    unknown = [
+        p for p in problems if p["type"] in ("extra_forbidden", "unexpected_keyword_argument")
+    ]
+    # A misspelt key also shows as a missing one, and the misspelling is the cause.
+    first = (unknown or problems)[0]
+    key = ".".join(str(part) for part in first["loc"] if str(part).replace("-", "_").isidentifier())
+    if unknown:
+        hint = suggest(str(first["loc"][-1]), known) if known else "Remove it."
+        return InputError(f"{where}: unknown key {key!r}. {hint}")
+    if first["type"] == "missing":
+        return InputError(f"{where}: the key {key!r} is missing. Add it.")
+    reason = first["msg"].removeprefix("Value error, ")
+    if not key:
+        return InputError(f"{where}: {reason}")
+    return InputError(f"{where}: {key} = {first['input']!r} is not valid. {reason.rstrip('.')}.")
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import a package of the `geo` extra, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}, which is part of the geo extra. "
+            'Install it from a geodose checkout with: pip install ".[geo]"'
+        ) from error

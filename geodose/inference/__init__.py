@@ -1,0 +1,1 @@
+"""The conformal mathematics: arrays in, arrays out."""

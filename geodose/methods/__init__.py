@@ -1,0 +1,1 @@
+"""Conformal methods behind one protocol."""

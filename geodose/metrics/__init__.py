@@ -1,0 +1,1 @@
+"""Tallies, and the figures made from them."""

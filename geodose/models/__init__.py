@@ -1,0 +1,1 @@
+"""Outcome, treatment and spatial laws: fitted once, then frozen."""

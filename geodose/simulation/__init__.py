@@ -1,0 +1,1 @@
+"""Substrates and scenarios with known truth."""
