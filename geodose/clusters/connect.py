@@ -1,0 +1,26 @@
+"""From the choice of where to run to a live connection."""
+
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+
+from geodose.clusters.compute import Compute
+from geodose.clusters.connection import Connection, Say
+from geodose.clusters.existing import join
+from geodose.clusters.local import start_local
+from geodose.errors import InputError
+
+__all__ = ["Compute", "Connection", "connect"]
+
+
+def connect(compute: Compute, folder: Path, say: Say) -> AbstractContextManager[Connection]:
+    """Start or join the cluster. Leaving the context stops only what was started here.
+
+    Workers' logs go to `folder/logs`. `say` prints a line, such as the dashboard's address.
+    """
+    if compute.client is not None:
+        if compute.client.status != "running" or compute.client.asynchronous:
+            raise InputError("The Dask client is closed or asynchronous. Pass an open Client().")
+        return nullcontext(Connection(compute.client))
+    if compute.scheduler is not None:
+        return join(str(compute.scheduler), say)
+    return start_local(compute.workers, folder, say)

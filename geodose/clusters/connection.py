@@ -1,0 +1,69 @@
+"""A client, with what the engine needs to know about the workers behind it."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from distributed import Client
+
+from geodose.errors import InputError
+
+_REFRESH_SECONDS = 1.0
+
+
+class Connection:
+    """Watches a cluster that someone else runs. Subclasses know why theirs has no worker."""
+
+    def __init__(self, client: Client, timeout: float = 600, slots: int | None = None) -> None:
+        self.client = client
+        self._timeout = timeout
+        self._slots = slots
+        self._threads = 0
+        self._asked_at = -math.inf
+        self._empty_since: float | None = None
+
+    def capacity(self) -> int:
+        """The task slots to keep fed. At least one, so that work awaits the first worker."""
+        return self._slots or max(1, self._connected_threads())
+
+    def check(self) -> None:
+        """Raise if no worker has been connected for the time-out. Call it while waiting."""
+        if self._connected_threads():
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+        elif time.monotonic() - self._empty_since > self._timeout:
+            raise InputError(f"No worker connected for {self._timeout:g} s. {self._why_empty()}")
+
+    def wait_for_threads(self, count: int) -> None:
+        while self._connected_threads(max_age=0) < count:
+            self.check()
+            time.sleep(0.05)
+
+    def _why_empty(self) -> str:
+        return "Start workers for this scheduler, then run the same command again."
+
+    def _connected_threads(self, max_age: float = _REFRESH_SECONDS) -> int:
+        if time.monotonic() - self._asked_at >= max_age:
+            lost = InputError("The Dask scheduler went away. Run the same command to resume.")
+            if self.client.status != "running":
+                raise lost
+            try:
+                # Unlike `scheduler_info`, this lists every worker.
+                self._threads = sum(self.client.nthreads().values())
+            except OSError as error:
+                raise lost from error
+            self._asked_at = time.monotonic()
+        return self._threads
+
+
+Say = Callable[[str], None]
+
+
+def quote_log(log: Path, lines: int = 12) -> str:
+    """The end of a worker's log, to close an error message with."""
+    text = log.read_text(errors="replace").strip() if log.is_file() else ""
+    if not text:
+        return f"Nothing was written to {log}."
+    return "\n  ".join([f"{log} ends with:", *text.splitlines()[-lines:]])

@@ -1,0 +1,32 @@
+"""Settings shared by the schedulers that run inside the driver."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+LOOPBACK = "127.0.0.1"
+# Dask moves to a free port when this one is taken.
+DASHBOARD_PORT = 8787
+
+
+@contextmanager
+def quiet_dask() -> Iterator[None]:
+    """Keep Dask's log off the terminal: lost workers are routine, and failures are raised."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "bokeh", "tornado")]
+    loggers += [
+        logger
+        for name, logger in list(logging.root.manager.loggerDict.items())
+        if name.startswith(("distributed.", "tornado."))
+        and isinstance(logger, logging.Logger)
+        and logger.level
+    ]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    warnings.filterwarnings("ignore", message=r"Port \d+ is already in use", module="distributed")
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
