@@ -1,0 +1,29 @@
+"""CSV output that a spreadsheet shows as written."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from geodose.files.atomic import replacing
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
+    """Write UTF-8 without the index, all at once. Text that could run as a formula is quoted."""
+    guarded = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            guarded.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text))
+    guarded.columns = [_as_text(name) for name in frame.columns]
+    with replacing(Path(path)) as draft:
+        guarded.to_csv(draft, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def _as_text(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    runs = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(FORMULA_STARTS)
+    # The csv module leaves a lone carriage return unquoted, where it would start a new row.
+    text = cell.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if runs else text
