@@ -1,0 +1,70 @@
+"""Coordinate reference systems, and longitude and latitude as metres. Needs no pyproj."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from geodose.arrays import Floats
+from geodose.errors import InputError
+
+WGS84_RADIUS = 6_378_137.0
+WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
+# The 4000s are geographic but for a few, and newer datums lie outside them.
+GEOGRAPHIC_CODES = {*range(4120, 4330), *range(4600, 4647), 4490, 4674, 4979, 6318, 6668, 7844}
+
+
+def parse_crs(crs: str) -> Any:
+    """A pyproj CRS, or None where pyproj is not installed."""
+    try:
+        import pyproj
+    except ImportError:
+        return None
+    try:
+        return pyproj.CRS(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(
+            f"{crs[:60]!r} is not a known CRS. Give one with --crs, such as EPSG:32612."
+        ) from error
+
+
+def is_geographic(crs: str) -> bool:
+    if (parsed := parse_crs(crs)) is not None:
+        return parsed.is_geographic
+    if code := re.fullmatch(r"(?i)(?:.*epsg:+)?(\d+)", crs.strip()):
+        return int(code[1]) in GEOGRAPHIC_CODES
+    return bool(re.match(r"(?i)\s*geog|.*(proj=longlat|crs84)|wgs ?84$", crs))
+
+
+def unwrap(longitude: Floats) -> Floats:
+    """Longitudes without a jump in them, for land that straddles 180 degrees or 0."""
+    options = (
+        longitude,
+        np.where(longitude < 0, longitude + 360, longitude),
+        np.where(longitude > 180, longitude - 360, longitude),
+    )
+    return min(options, key=lambda values: round(float(np.ptp(values)), 6))
+
+
+def project(degrees: Floats) -> tuple[Floats, str]:
+    """Metres east and north of the middle, azimuthal equidistant, and the CRS that says so."""
+    middle = np.array([unwrap(degrees[:, 0]), degrees[:, 1]])
+    middle = np.round((middle.min(axis=1) + middle.max(axis=1)) / 2, 2)
+    lon, lat = np.radians(middle)
+    chords = _from_earth_centre(degrees) - _from_earth_centre(middle[None])
+    east = (chords * [-np.sin(lon), np.cos(lon), 0.0]).sum(axis=1)
+    north = (chords * [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]).sum(1)
+    half_angle = np.arcsin(np.minimum(np.linalg.norm(chords, axis=1) / (2 * WGS84_RADIUS), 1))
+    arc, bearing = 2 * WGS84_RADIUS * half_angle, np.arctan2(east, north)
+    crs = (
+        f"+proj=aeqd +lon_0={(middle[0] + 180) % 360 - 180:.2f} +lat_0={middle[1]:.2f} +datum=WGS84"
+    )
+    return np.column_stack([arc * np.sin(bearing), arc * np.cos(bearing)]), crs
+
+
+def _from_earth_centre(degrees: Floats) -> Floats:
+    lon, lat = np.radians(degrees).T
+    radius = WGS84_RADIUS / np.sqrt(1 - WGS84_ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    up = (1 - WGS84_ECCENTRICITY_SQUARED) * np.sin(lat)
+    directions = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), up])
+    return radius[:, None] * directions

@@ -1,0 +1,117 @@
+"""Turning text cells into numbers, wherever their meaning is certain.
+
+A cell that is not certainly a number stays text, and is reported only if its column is used.
+"""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Bools
+
+TEXT = "string[pyarrow]"
+MISSING_LABELS = ("", "na", "n/a", "#n/a", "nan", "null", "<na>")
+# These may be real labels, so they mean "missing" only among numbers.
+MISSING_NUMBERS = (*MISSING_LABELS, "none", "n.a.", "-", "--", "\u2013", "\u2014", ".", "?", "\\n")
+SAMPLED_CELLS = 5_000
+OTHER_MARK = {".": ",", ",": "."}
+PLAIN = {
+    m: rf"[-+]?(?:(?:[0-9]+[{m}]?[0-9]*|[{m}][0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)" for m in ".,"
+}
+GROUPED = {
+    m: rf"[-+]?[1-9][0-9]{{0,2}}(?:[{OTHER_MARK[m]}][0-9]{{3}})+(?:[{m}][0-9]*)?" for m in ".,"
+}
+EITHER_WAY = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 is a fraction or a count of thousands
+SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
+SPACED = rf"[-+]?[0-9]{{1,3}}(?:{SPACERS}[0-9]{{3}})+(?:[.,][0-9]*)?"
+ANY_NUMBER = re.compile("|".join([*PLAIN.values(), *GROUPED.values(), SPACED]), re.IGNORECASE)
+
+
+def is_number(cell: object) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    if isinstance(cell, str):
+        return bool(ANY_NUMBER.fullmatch(cell.strip().replace("\u2212", "-")))
+    return isinstance(cell, int | float)
+
+
+def is_nodata(values: np.ndarray, nodata: Iterable[float]) -> Bools:
+    """Which values are one of `nodata`, compared at the precision that they are stored in."""
+    with np.errstate(over="ignore"):
+        return np.isin(
+            values, np.array(nodata, values.dtype if values.dtype.kind == "f" else float)
+        )
+
+
+def parse_numbers(frame: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.DataFrame:
+    """The frame with numbers in place of the text that spells them.
+
+    The decimal mark is `decimal`, or the one that the column shows, or the one that the other
+    columns show, or else `usual`.
+    """
+    texts = {
+        position: _text_cells(frame.iloc[:, position])
+        for position, dtype in enumerate(frame.dtypes)
+        if pd.api.types.is_string_dtype(dtype)
+    }
+    shown = {position: _mark_shown(cells) for position, cells in texts.items()}
+    marks = {mark for mark in shown.values() if mark}
+    shared = usual if not marks else marks.pop() if len(marks) == 1 else None
+    parsed = frame.copy(deep=False)
+    for position, cells in texts.items():
+        numbers = _numbers(cells, decimal or shown[position] or shared, certain=bool(decimal))
+        parsed.isetitem(position, _merge(frame.iloc[:, position], cells, numbers))
+    return parsed
+
+
+def _text_cells(column: pd.Series) -> pd.Series:
+    """The cells that are text, in one spelling."""
+    present = column.dropna()
+    if present.dtype == object:
+        present = present[np.array([isinstance(cell, str) for cell in present], bool)]
+    cells = present.astype(TEXT).str.strip().str.lower().str.replace("\u2212", "-")
+    spaced = cells.str.fullmatch(SPACED)
+    return cells.mask(spaced, cells.str.replace(SPACERS, "", regex=True)) if spaced.any() else cells
+
+
+def _mark_shown(cells: pd.Series) -> str | None:
+    sample = cells.iloc[:: len(cells) // SAMPLED_CELLS + 1]
+    point, comma = (sample.str.fullmatch(f"(?:{PLAIN[m]}|{GROUPED[m]})").sum() for m in ".,")
+    return None if point == comma else "." if point > comma else ","
+
+
+def _numbers(cells: pd.Series, mark: str | None, certain: bool) -> pd.Series:
+    """The values of those cells that are numbers."""
+    if cells.isin(("true", "false", *MISSING_LABELS)).all():
+        return (cells[~cells.isin(MISSING_LABELS)] == "true").astype(float)
+    if mark is None:
+        readable = cells.str.fullmatch(f"(?:{PLAIN['.']})") & ~cells.str.fullmatch(EITHER_WAY)
+        return cells[readable].astype("float64[pyarrow]").astype(float)
+    readable = cells.str.fullmatch(PLAIN[mark])
+    grouped = cells[~readable]
+    grouped = grouped[grouped.str.fullmatch(GROUPED[mark])]
+    # A lone 12,345 among decimal points is as likely a slip as it is twelve thousand.
+    if len(grouped) and (certain or not grouped.str.fullmatch(EITHER_WAY).all()):
+        readable[grouped.index] = True
+        cells = cells.str.replace(OTHER_MARK[mark], "")
+    return cells[readable].str.replace(",", ".").astype("float64[pyarrow]").astype(float)
+
+
+def _merge(column: pd.Series, cells: pd.Series, numbers: pd.Series) -> pd.Series:
+    """A float column if every cell is a number or missing, or else numbers among the text."""
+    if len(numbers) == len(column):
+        return numbers
+    missing = cells.index[cells.isin(MISSING_NUMBERS)]
+    all_read = len(numbers) + len(missing) == len(cells)
+    if not all_read and numbers.empty:
+        return column
+    merged = column.astype(object).where(column.notna(), np.nan)
+    merged[numbers.index] = numbers
+    if not all_read:
+        return merged
+    merged[missing] = np.nan
+    try:
+        return merged.astype(float)
+    except (TypeError, ValueError):  # dates, lists and the like
+        return merged
