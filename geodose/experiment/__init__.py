@@ -1,0 +1,1 @@
+"""Experiments: their settings, and the samples that they describe."""

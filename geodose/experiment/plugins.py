@@ -1,0 +1,85 @@
+"""Names in an experiment, turned into learners, scenarios and the researcher's own objects."""
+
+import inspect
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from geodose.errors import InputError, explain, suggest
+from geodose.experiment.config import Configuration, Experiment
+from geodose.models.outcome import LEARNERS
+from geodose.simulation.controlled import Controlled
+from geodose.simulation.scenario import Scenario
+
+SCENARIOS: dict[str, type[Scenario]] = {"minedose": Scenario, "controlled": Controlled}
+ORACLE = "oracle"
+
+
+def make_importable(folder: str) -> None:
+    if folder not in sys.path:
+        sys.path.append(folder)
+
+
+def find(kind: str, name: str, built_in: dict[str, Any], folder: Path) -> Any:
+    """A built-in by its name, or anything importable as `module:name`."""
+    if name in built_in:
+        return built_in[name]
+    module, colon, attribute = name.partition(":")
+    if not colon:
+        hint = suggest(name, built_in)
+        raise InputError(f"Unknown {kind} {name!r}. {hint} Name one of your own as 'module:name'.")
+    make_importable(str(folder))
+    try:
+        return getattr(import_module(module.removesuffix(".py")), attribute)
+    except Exception as error:  # the researcher's module can fail in any way
+        raise InputError(
+            f"Cannot load the {kind} {name!r}: {type(error).__name__}: {error}. "
+            f"Its module must be installed, or lie in {folder}."
+        ) from error
+
+
+def own_files(experiment: Experiment) -> list[Path]:
+    """The researcher's modules beside the experiment, whose code is part of what was run."""
+    tables = [*experiment.method.values(), *experiment.learner.values()]
+    names = [
+        *experiment.methods,
+        *experiment.learners,
+        *(str(table.get("use", "")) for table in tables),
+        *(configuration.scenario for configuration in experiment.configurations.values()),
+    ]
+    modules = {name.partition(":")[0].removesuffix(".py") for name in names if ":" in name}
+    paths = (experiment.folder / f"{module.replace('.', '/')}.py" for module in sorted(modules))
+    return [path for path in paths if path.is_file()]
+
+
+def make_learner(experiment: Experiment, label: str) -> Any:
+    """An unfitted regressor, or None for the oracle."""
+    options = dict(experiment.learner.get(label, {}))
+    name = str(options.pop("use", label))
+    factory = find("learner", name, {**LEARNERS, ORACLE: None}, experiment.folder)
+    if factory is None:
+        if experiment.data:
+            raise InputError("The oracle learner needs a simulation. On real data use xgb or rf.")
+        return None
+    try:
+        learner = factory().set_params(**options) if name in LEARNERS else factory(**options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"learner.{label}: {error}") from error
+    if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+        raise InputError(f"The learner {label!r} must make an object with fit and predict methods.")
+    return learner
+
+
+def make_scenario(experiment: Experiment, name: str) -> Scenario:
+    configuration = experiment.configurations[name]
+    kind = find("scenario", configuration.scenario, SCENARIOS, experiment.folder)
+    if not (inspect.isclass(kind) and issubclass(kind, Scenario)):
+        raise InputError(f"The scenario {configuration.scenario!r} must subclass geodose.Scenario.")
+    try:
+        return kind.model_validate(configuration.model_extra)
+    except ValidationError as error:
+        known = [*kind.model_fields, *Configuration.model_fields]
+        raise explain(error, f"configuration {name}", known) from None

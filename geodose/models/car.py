@@ -1,0 +1,66 @@
+"""The CAR law of standardised residuals, and its fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from geodose.arrays import Floats, Ints
+from geodose.data.substrate import Substrate
+from geodose.inference import car
+
+HIGHEST_RHO = 0.999
+FIT_HALO = 6  # hops of unobserved units that are integrated out around the fitted ones
+FIT_UNITS = 4000
+
+
+@dataclass(frozen=True)
+class CarLaw:
+    """Residuals sign(Z) |Z|^power, where Z has precision (I - rho S) / sigma^2."""
+
+    rho: float
+    sigma: float
+    power: float = 1.0
+
+    def gaussian(self, residual: Floats) -> Floats:
+        """Z, from the residual."""
+        return np.sign(residual) * np.abs(residual) ** (1 / self.power)
+
+
+def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarLaw:
+    """Maximum likelihood for residuals seen at `units` only, with sigma profiled out."""
+    kept = patches(len(units), FIT_UNITS)
+    around, spread = car.window(substrate.adjacency, units[kept], FIT_HALO)
+    seen = np.searchsorted(around, units[kept])
+    hidden = np.setdiff1d(np.arange(len(around)), seen)
+    values = np.zeros(len(around))
+    values[seen] = residual[kept]
+
+    def profile(rho: float) -> tuple[float, float]:
+        precision = car.unit_precision(spread, rho)
+        pulled = precision @ values
+        energy, log_determinant = values @ pulled, car.log_determinant(car.factorise(precision))
+        if len(hidden):
+            factor = car.factorise(precision[hidden][:, hidden])
+            energy -= pulled[hidden] @ factor.solve(pulled[hidden])
+            log_determinant -= car.log_determinant(factor)
+        variance = max(energy / len(seen), 1e-100)
+        return len(seen) * np.log(variance) - log_determinant, float(np.sqrt(variance))
+
+    # On the scale of -log(1 - rho), which resolves the values close to 1 that real fields have.
+    best = minimize_scalar(
+        lambda depth: profile(-np.expm1(-depth))[0],
+        bounds=(0, -np.log1p(-HIGHEST_RHO)),
+        method="bounded",
+        options={"xatol": 0.02},
+    )
+    rho = float(-np.expm1(-best.x))
+    return CarLaw(rho, profile(rho)[1])
+
+
+def patches(size: int, most: int, count: int = 8) -> Ints:
+    """At most `most` positions, as evenly spread runs: in spatial order, runs are compact."""
+    if size <= most:
+        return np.arange(size)
+    starts = np.linspace(0, size - most // count, count).astype(int)
+    return (starts[:, None] + np.arange(most // count)).ravel()

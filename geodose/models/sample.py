@@ -1,0 +1,69 @@
+"""One replication's data: what methods may see, and apart from it, what they are scored on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.data.cells import Cells
+from geodose.data.splits import Role
+from geodose.data.substrate import Substrate
+from geodose.models.car import CarLaw
+from geodose.models.dose_space import DoseSpace
+from geodose.models.outcome import OutcomeModel
+from geodose.models.treatment import DoseLaw
+
+
+@dataclass(frozen=True, eq=False)
+class Queries:
+    """What would `unit` give at `dose`? In spatial order, so that a slice is a compact block."""
+
+    unit: Ints
+    dose: Floats  # the realised dose; NaN without a treatment
+    centre: Floats  # the dose that the intervention aims at; NaN where doses are as observed
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def __getitem__(self, chosen: slice) -> "Queries":
+        return Queries(self.unit[chosen], self.dose[chosen], self.centre[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Oracle:
+    """The true laws, where a simulation knows them."""
+
+    outcome: OutcomeModel
+    treatment: DoseLaw
+    spatial: CarLaw
+    exact: bool  # False where the data hold something that these laws leave out
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    substrate: Substrate
+    feature_names: tuple[str, ...]
+    roles: Ints
+    dose: Floats | None  # by unit; None without a treatment
+    outcome: Floats  # by unit; NaN at every test unit
+    dose_space: DoseSpace | None
+    domain: tuple[float, float]
+    queries: Queries
+    oracle: Oracle | None = None
+
+    def units(self, *roles: Role) -> Ints:
+        return np.flatnonzero(np.isin(self.roles, roles))
+
+    def cells(self, units: Ints) -> Cells:
+        return Cells(units, self.substrate.features(units, self.feature_names))
+
+    def doses(self, units: Ints) -> Floats | None:
+        return None if self.dose is None else self.dose[units]
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Each query's outcome, for scoring alone. NaN where nobody knows it."""
+
+    observed: Floats
+    latent: Floats  # before measurement error

@@ -1,0 +1,47 @@
+"""Reading settings: TOML files as people save them, and the variables in their paths."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from geodose.errors import InputError
+
+_PACKAGE = Path(__file__).parent
+# A wheel carries the bundled files inside the package; a checkout keeps them beside it.
+BUNDLED = (
+    _PACKAGE / "_bundled" if (_PACKAGE / "_bundled").is_dir() else _PACKAGE.parent / "experiments"
+)
+
+
+def toml_files(folder: Path) -> dict[str, Path]:
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from error
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, or the UTF-16 that a byte-order mark declares."""
+    try:
+        raw = path.read_bytes()
+        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from error
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def expand(text: str) -> str:
+    """Put in the values of $VARIABLES and ${VARIABLES}."""
+    expanded = os.path.expandvars(text)
+    if unset := re.search(r"\$\{?([A-Z_][A-Z0-9_]*)", expanded):
+        raise InputError(f"{text} uses the variable {unset[1]}, which is not set. Export it.")
+    return expanded

@@ -1,0 +1,76 @@
+"""The controlled experiments: a square lattice whose covariates are drawn anew each time."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from geodose.arrays import Floats, Ints
+from geodose.data import graph as graphs
+from geodose.data.splits import Role
+from geodose.data.substrate import Substrate
+from geodose.seeds import Streams
+from geodose.simulation.fields import car_field
+from geodose.simulation.scenario import Scenario
+
+CELL_SIZE = 90.0
+
+
+def controlled_lattice(side: int) -> Substrate:
+    """Columns go to training, support, calibration and test; `role` holds the result."""
+    x, y = np.indices((side, side)).reshape(2, -1)
+    training, fifth = round(0.4 * side), round(0.2 * side)
+    starts = training + fifth * np.arange(3)
+    zone = Role.TRAINING + np.searchsorted(starts, x, side="right")
+    coords = (np.column_stack([x, y]) + 0.5) * CELL_SIZE
+    # Calibration and test share a piece of the graph; training and support have their own.
+    graph = graphs.queen(coords, np.minimum(zone, Role.CALIBRATION), CELL_SIZE)
+    return Substrate.build(
+        coords,
+        {"role": np.where(x > starts[-1], Role.UNUSED, zone)},
+        graph=graph,
+        cell_size=CELL_SIZE,
+        attrs={"label": f"generated {side} x {side} lattice"},
+    )
+
+
+class Controlled(Scenario):
+    domain: ClassVar[tuple[float, float]] = (-8.0, 8.0)
+    hidden_effect: ClassVar[float] = 0.8
+
+    sigma: float = Field(0.35, gt=0)
+    spatial_covariates: bool = True
+
+    def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
+        u, a = units, dose
+        if self.linear:
+            return 0.20 + 0.45 * u.x1 - 0.25 * u.x2 + 0.15 * u.x3 + 0.50 * a
+        land = 0.25 + 0.60 * u.x1 - 0.38 * u.x2 + 0.22 * (u.x3**2 - 1) + 0.10 * u.x4
+        response = 0.55 * a - 0.35 * a**2 + 0.25 * np.sin(2 * np.pi * a) + 0.20 * a * u.x1
+        return land + 0.18 * np.sin(np.pi * u.axis) + response
+
+    def covariates(self, substrate: Substrate, roles: Ints, streams: Streams) -> Substrate:
+        size = len(substrate)
+        columns = {}
+        for name, rho in (("x1", 0.45), ("x2", 0.25)):
+            noise = streams(name).standard_normal(size)
+            columns[name] = 0.8 * car_field(substrate.graph, rho * self.spatial_covariates, noise)
+        columns["x3"] = streams("x3").standard_normal(size)
+        columns["x3"] += self.design_shift * (roles == Role.TEST)
+        columns["x4"] = streams("x4").uniform(-1, 1, size)
+        columns["axis"] = 2 * (substrate.coords[:, 0] - substrate.coords[:, 0].min())
+        columns["axis"] = columns["axis"] / np.ptp(substrate.coords[:, 0]) - 1
+        columns["ue"] = np.clip(14 + 3 * streams("ue").standard_normal(size), 0, 50)
+        return replace(substrate, columns=pd.DataFrame(columns))
+
+    def driver_table(self, substrate: Substrate) -> pd.DataFrame:
+        u = substrate.columns
+        return u.assign(
+            pv=u.x1, rain=u.x2, soc=u.x3, slope=u.x4, roughness=u.x4, noise=0.035 + 0.006 * u.ue
+        )
+
+    def target_weights(self, units: pd.DataFrame) -> None:
+        """The design shift moves the targets' x3, not the choice of targets."""
+        return None

@@ -1,0 +1,174 @@
+"""The MineDoseBench generator: doses and outcomes with known laws, on any substrate."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+from scipy.special import expit, softmax
+
+from geodose.arrays import Floats, Ints
+from geodose.data.graph import groups
+from geodose.data.splits import Role, axis_rank
+from geodose.data.substrate import Substrate
+from geodose.errors import InputError, suggest
+from geodose.seeds import Streams
+from geodose.simulation.fields import car_field, smooth_field, standardised
+
+# Concentration, then what is added to the logits of the interior mean, atom 0 and atom 1.
+OVERLAPS = {
+    "good": (6, 0.0, 0.0, 0.0),
+    "moderate": (10, 0.0, 0.0, 0.0),
+    "poor": (24, -1.4, 0.6, -2.0),
+    "severe": (45, -2.2, 1.0, -3.5),
+}
+ATOM_SHIFTS = {"usual": (0.0, 0.0), "more": (0.75, 0.55), "none": (-np.inf, -np.inf)}
+DRIVER_COLUMNS = {
+    "pv": "pv_2024",
+    "pv_before": "pv_2023",
+    "rain": "rain_2024",
+    "soc": "soc",
+    "slope": "slope",
+    "awc": "awc",
+    "ue": "ue_2024",
+    "roughness": "roughness",
+}
+HIDDEN_RHO = 0.6
+YEAR_TO_YEAR = 0.5
+
+
+class Scenario(BaseModel):
+    """A data-generating law. Subclass it, and override `mean`, `scale` or `residual`.
+
+    Its fields are the keys of a configuration in TOML, and a subclass may add more.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    domain: ClassVar[tuple[float, float]] = (-1.0, 1.0)
+    hidden_effect: ClassVar[float] = 0.05
+
+    rho: float = Field(0.4, ge=0, le=0.999)
+    sigma: float = Field(0.04, gt=0)
+    power: float = Field(1.0, ge=1, le=3)
+    field: Literal["car", "long-range", "temporal"] = "car"
+    overlap: Literal["good", "moderate", "poor", "severe"] = "moderate"
+    confounding: Literal["none", "usual", "strong", "hidden"] = "usual"
+    atoms: Literal["usual", "more", "none"] = "usual"
+    linear: bool = False
+    dose_noise: bool = False
+    measurement_noise: bool = False
+    dose_bias: float = 0.0
+    substrate_bias: float = 0.0
+    design_shift: float = 0.0
+    drivers: dict[str, str] = {}
+
+    @field_validator("drivers")
+    @classmethod
+    def _known_drivers(cls, drivers: dict[str, str]) -> dict[str, str]:
+        for name in drivers.keys() - DRIVER_COLUMNS.keys():
+            raise ValueError(f"There is no driver {name!r}. {suggest(name, DRIVER_COLUMNS)}")
+        return drivers
+
+    def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
+        """The outcome's mean. `units` has a column for each driver."""
+        u, a = units, dose
+        if self.linear:
+            return 0.60 * u.trend + 0.030 * u.pv - 0.018 * u.rain + 0.010 * u.soc + 0.050 * a
+        land = 0.65 * u.trend + 0.032 * u.pv - 0.020 * u.rain + 0.012 * (u.soc**2 - 1)
+        terrain = 0.015 * np.sin(np.pi * u.axis) - 0.010 * u.slope + 0.008 * u.awc
+        response = 0.055 * a - 0.035 * a**2 + 0.025 * np.sin(2 * np.pi * a) + 0.020 * a * u.pv
+        return land + terrain + response
+
+    def scale(self, units: pd.DataFrame, dose: Floats) -> Floats:
+        """What the residual is multiplied by."""
+        return 0.5 + 1.5 * dose**2 if self.dose_noise else np.ones(len(units))
+
+    def residual(self, substrate: Substrate, roles: Ints, streams: Streams) -> Floats:
+        """One value a unit, which serves its whole dose-response curve."""
+        noise = streams("residual").standard_normal(len(substrate))
+        if self.field == "long-range":
+            field = np.sqrt(0.9) * _long_range(substrate, streams) + np.sqrt(0.1) * noise
+        else:
+            field = car_field(substrate.graph, self.rho, noise)
+        if self.field == "temporal":
+            # Training sees the first year, calibration the second, and targets live in the third.
+            years = [field]
+            for year in (2, 3):
+                noise = streams("residual", year).standard_normal(len(substrate))
+                fresh = car_field(substrate.graph, self.rho, noise)
+                years.append(YEAR_TO_YEAR * years[-1] + np.sqrt(1 - YEAR_TO_YEAR**2) * fresh)
+            field = np.select([roles == Role.TRAINING, roles == Role.TEST], years[::2], years[1])
+        return np.sign(field) * np.abs(self.sigma * field) ** self.power
+
+    def covariates(self, substrate: Substrate, roles: Ints, streams: Streams) -> Substrate:
+        """The substrate of one replication. Here its columns are fixed."""
+        return substrate
+
+    def driver_table(self, substrate: Substrate) -> pd.DataFrame:
+        raw = {}
+        for driver, column in (DRIVER_COLUMNS | self.drivers).items():
+            if column not in substrate.columns:
+                raise InputError(
+                    f"The driver {driver!r} needs the column {column!r}, which the substrate lacks. "
+                    f"Map it to another with drivers.{driver}. {suggest(column, substrate.columns)}"
+                )
+            raw[driver] = np.where(substrate.eligible, substrate.column(column), np.nan)
+        raw["slope"] = np.log1p(np.abs(raw["slope"]))
+        raw["axis"] = axis_rank(substrate.coords, substrate.site)
+        table = pd.DataFrame({name: standardised(values) for name, values in raw.items()})
+        # Cover comes in percent from DEA, and as a proportion from an index such as NDVI.
+        whole = 100 if np.nanmax(np.abs(raw["pv"])) > 1 else 1
+        table["trend"] = (raw["pv"] - raw["pv_before"]) / whole
+        table["noise"] = 0.012 + 0.0015 * np.clip(raw["ue"], 0, 50)
+        return table.fillna(0.0)
+
+    def hidden_field(self, substrate: Substrate, streams: Streams) -> Floats:
+        if self.confounding != "hidden":
+            return np.zeros(len(substrate))
+        noise = streams("hidden").standard_normal(len(substrate))
+        return standardised(car_field(substrate.graph, HIDDEN_RHO, noise))
+
+    def dose_law(self, units: pd.DataFrame, hidden: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Chances of atom 0, atom 1 and the interior, (unit, 3), and Beta shapes, (unit, 2)."""
+        u, c = units, 0.65 if self.confounding == "usual" else 1.0
+        eta = -0.10 + c * (0.80 * u.pv - 0.50 * u.rain + 0.35 * u.soc + 0.20 * u.axis) + hidden
+        zero = -1.60 + c * (0.45 * u.pv - 0.30 * u.soc + 0.10 * u.axis) - 0.55 * hidden
+        one = -1.80 + c * (-0.35 * u.pv + 0.50 * u.rain + 0.20 * u.slope) + 0.55 * hidden
+        logits = np.column_stack([eta, zero, one])
+        if self.confounding == "none":
+            logits[:] = 0.0, -1.55, -1.70
+        concentration, *shifts = OVERLAPS[self.overlap]
+        logits = logits + shifts + [0.0, *ATOM_SHIFTS[self.atoms]]
+        middle = expit(logits[:, 0])
+        shapes = np.clip(concentration * np.column_stack([middle, 1 - middle]), 1, 100)
+        return softmax(np.column_stack([logits[:, 1:], np.zeros(len(u))]), axis=1), shapes
+
+    def measurement_error(self, units: pd.DataFrame, dose: Floats, normal: Floats) -> Floats:
+        noise = units.noise * normal if self.measurement_noise else 0.0
+        bias = self.substrate_bias * (0.7 * units.roughness - 0.3 * units.soc)
+        return noise + bias + self.dose_bias * (dose - 0.5)
+
+    def target_weights(self, units: pd.DataFrame) -> Floats | None:
+        """How likely each test unit is to be a target; None if all are alike."""
+        return np.exp(self.design_shift * units.pv.to_numpy()) if self.design_shift else None
+
+    @property
+    def oracle_is_exact(self) -> bool:
+        """Whether `mean`, `scale`, `dose_law` and the CAR law are the whole truth."""
+        hooks = ("residual", "measurement_error", "hidden_field")
+        overridden = any(getattr(type(self), hook) is not getattr(Scenario, hook) for hook in hooks)
+        mismeasured = self.measurement_noise or self.dose_bias or self.substrate_bias
+        return self.field == "car" and not (
+            overridden or mismeasured or self.confounding == "hidden"
+        )
+
+
+def _long_range(substrate: Substrate, streams: Streams) -> Floats:
+    if substrate.cell_size is None:
+        raise InputError('field = "long-range" needs a lattice substrate. Use field = "car".')
+    field = np.empty(len(substrate))
+    for site, members in groups(substrate.site).items():
+        cells = substrate.coords[members] / substrate.cell_size
+        field[members] = smooth_field(cells, 2.5, streams("long range", site))
+    return field
