@@ -1,0 +1,77 @@
+"""From a recipe to a substrate."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geodose.data.graph import queen
+from geodose.data.lattice import coarsen
+from geodose.data.substrate import Substrate
+from geodose.earth.recipe import Recipe
+from geodose.earth.recipe_file import read_recipe, validate
+from geodose.errors import require
+
+GEO_PACKAGES = ("geopandas", "rasterio", "netCDF4", "pystac_client")
+
+
+def build_substrate(recipe: str | Path | Mapping[str, Any] | Recipe) -> Substrate:
+    """Build the substrate that a TOML file, a bundled recipe's name or a dictionary describes.
+
+    Relative paths start from the file's folder, or else from the current one.
+    """
+    if isinstance(recipe, Recipe):
+        return build_in(Path(), recipe)
+    if isinstance(recipe, Mapping):
+        return build_in(Path(), validate(recipe, "The recipe"))
+    settings, folder = read_recipe(recipe)
+    return build_in(folder, validate(settings, str(recipe)))
+
+
+def build_in(folder: Path, recipe: Recipe) -> Substrate:
+    """Build a recipe whose relative paths start from `folder`."""
+    for package in GEO_PACKAGES:
+        require(package, "Building a substrate")
+    from geodose.earth.survey import survey  # only now that its packages are known to be there
+
+    cells, measured, notes = survey(recipe, folder)
+    step = cells.lattice.step
+    site = np.unique(cells.site, return_inverse=True)[1]
+    substrate = Substrate.build(
+        cells.centres,
+        measured.columns,
+        site=cells.site,
+        graph=queen(cells.centres, site, step),
+        eligible=np.all([np.ones(len(cells), bool), *measured.passes.values()], axis=0),
+        # Nominally square pixels can differ from it, and from each other, in the fourth digit.
+        cell_size=step[0] if step[0] == step[1] else float(f"{np.mean(step):.3g}"),
+        crs=cells.lattice.crs.to_string(),
+    )
+    if recipe.coarsen > 1:
+        substrate = coarsen(substrate, recipe.coarsen)
+    counts = {
+        "sites": _site_counts(substrate),
+        "screened": len(cells),
+        "failed": {screen: int(np.sum(~passed)) for screen, passed in measured.passes.items()},
+    }
+    attrs = {
+        "label": recipe.label,
+        "recipe": recipe.model_dump(mode="json", exclude_none=True),
+        "years": measured.years,
+        "quality_columns": measured.quality,
+        "counts": counts,
+        "notes": notes,
+    }
+    return replace(substrate, attrs=attrs)
+
+
+def _site_counts(substrate: Substrate) -> dict[str, dict[str, int]]:
+    degree = np.diff(substrate.graph.indptr)
+    weights = {"cells": None, "eligible": substrate.eligible, "edges": degree / 2}
+    totals = {key: np.bincount(substrate.site, weight) for key, weight in weights.items()}
+    return {
+        name: {key: int(total[code]) for key, total in totals.items()}
+        for code, name in enumerate(substrate.site_names)
+    }

@@ -1,0 +1,167 @@
+"""The lattice, and which of its cells belong to which site."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from math import ceil, floor
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+from shapely.geometry.base import BaseGeometry
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.data.graph import groups
+from geodose.earth.projections import Bounds
+from geodose.earth.rasters import Band, Grid
+from geodose.errors import InputError
+
+MAX_CELLS = 20_000_000
+MAX_PIXELS_ACROSS = 2048  # one cell's pixels are always held at once
+SEARCH_BLOCK = 128
+ROUNDING = 1e-9  # so that a share of exactly 0.7 meets a threshold of 0.7
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Cell (i, j) has its lower left corner at origin + (i, j) * step."""
+
+    crs: CRS
+    step: tuple[float, float]
+    origin: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def on_pixels(cls, band: Band) -> "Lattice":
+        width, shear_x, _, shear_y, height, _ = band.grid.transform[:6]
+        if shear_x or shear_y or not np.isclose(abs(width), abs(height), rtol=0.01):
+            raise InputError(
+                f"The pixels of {band.source} are not upright squares. Give cell_size in metres."
+            )
+        return cls(band.grid.crs, (abs(width), abs(height)), band.grid.bounds[:2])
+
+    def point(self, index: np.ndarray) -> Floats:
+        return np.add(self.origin, index * np.array(self.step))
+
+    def boxes(self, index: Ints, side: int = 1) -> np.ndarray:
+        return shapely.box(*self.point(index).T, *self.point(index + side).T)
+
+    def covering(self, bounds: Bounds, side: int = 1) -> Ints:
+        """The first cell of each block of side x side cells that the bounds need."""
+        low, high = (np.reshape(bounds, (2, 2)) - self.origin) / self.step
+        _check_count(np.prod((high - low) / side + 1))
+        axes = [np.arange(floor(a), ceil(b), side) for a, b in zip(low, high, strict=True)]
+        return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    lattice: Lattice
+    index: Ints  # (cell, 2)
+    site: np.ndarray  # names
+    inside: Floats  # share of the cell that lies in its site
+    clipped: np.ndarray  # that part as a shape; None where it is the whole cell
+
+    @classmethod
+    def within_bounds(cls, lattice: Lattice, bounds: Bounds) -> "Cells":
+        index = lattice.covering(bounds)
+        size = len(index)
+        return cls(lattice, index, np.full(size, "site"), np.ones(size), np.full(size, None))
+
+    @classmethod
+    def within_sites(
+        cls, lattice: Lattice, outlines: Mapping[str, BaseGeometry], min_inside: float
+    ) -> "Cells":
+        """A cell that reaches `min_inside` in two sites goes to the one with more of it."""
+        _check_count(sum(outline.area for outline in outlines.values()) / np.prod(lattice.step))
+        found = [
+            block[block["inside"] >= min_inside - ROUNDING].assign(site=site)
+            for site, outline in outlines.items()
+            for block in _overlay(lattice, outline)
+        ]
+        if not any(map(len, found)):
+            raise no_cells(lattice, min_inside)
+        table = pd.concat(found).sort_values("inside", ascending=False, kind="stable")
+        table = table.drop_duplicates(["i", "j"]).sort_values(["j", "i"])
+        columns = (table[name].to_numpy() for name in ("site", "inside", "clipped"))
+        return cls(lattice, table[["i", "j"]].to_numpy(), *columns)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, which: Ints | Bools) -> "Cells":
+        return Cells(
+            self.lattice,
+            self.index[which],
+            self.site[which],
+            self.inside[which],
+            self.clipped[which],
+        )
+
+    @property
+    def centres(self) -> Floats:
+        return self.lattice.point(self.index + 0.5)
+
+    @property
+    def bounds(self) -> Bounds:
+        corners = np.array([self.index.min(axis=0), self.index.max(axis=0) + 1])
+        left, bottom, right, top = self.lattice.point(corners).ravel().tolist()
+        return left, bottom, right, top
+
+    def supports(self) -> np.ndarray:
+        """The part of each cell that lies in its site."""
+        is_whole = shapely.is_missing(self.clipped)
+        return np.where(is_whole, self.lattice.boxes(self.index), self.clipped)
+
+    def pixels_across(self, grid: Grid) -> float:
+        """How many of the grid's pixels span one cell."""
+        corners = self.lattice.point(
+            self.index[len(self) // 2] + np.array([[0, 0], [1, 0], [0, 1]])
+        )
+        position = grid.position(corners, self.lattice.crs)
+        return float(np.linalg.norm(position[1:] - position[0], axis=1).max())
+
+    def tiles(self, tile_size: int, pixels_across: float) -> Iterator[Ints]:
+        """The members of each square of about tile_size pixels a side, row by row."""
+        if pixels_across > MAX_PIXELS_ACROSS:
+            raise InputError(
+                f"A cell spans {pixels_across:,.0f} pixels, over the limit of {MAX_PIXELS_ACROSS}. "
+                "Choose a smaller cell_size, or resample the raster."
+            )
+        side = max(1, int(tile_size / max(pixels_across, 1)))
+        i, j = ((self.index - self.index.min(axis=0)) // side).T
+        yield from groups(j * (i.max() + 1) + i).values()
+
+
+def no_cells(lattice: Lattice, min_inside: float) -> InputError:
+    return InputError(
+        f"No cell of {lattice.step[0]:g} m lies {min_inside:.0%} inside the footprints or rasters. "
+        "Check that they overlap, or lower cell_size or min_inside."
+    )
+
+
+def _overlay(lattice: Lattice, outline: BaseGeometry) -> Iterator[pd.DataFrame]:
+    """Each cell that the outline meets, a block at a time."""
+    if outline.is_empty:
+        return
+    shapely.prepare(outline)
+    offsets = np.array(list(product(range(SEARCH_BLOCK), repeat=2)))
+    starts = lattice.covering(outline.bounds, SEARCH_BLOCK)
+    for start in starts[shapely.intersects(outline, lattice.boxes(starts, SEARCH_BLOCK))]:
+        near = outline.intersection(lattice.boxes(start - 1, SEARCH_BLOCK + 2))
+        boxes = lattice.boxes(start + offsets)
+        met = shapely.intersects(outline, boxes)
+        boxes, (i, j) = boxes[met], (start + offsets[met]).T
+        cut = ~shapely.covers(outline, boxes)
+        clipped, inside = np.full(len(boxes), None), np.ones(len(boxes))
+        clipped[cut] = shapely.intersection(near, boxes[cut])
+        inside[cut] = shapely.area(clipped[cut]) / np.prod(lattice.step)
+        yield pd.DataFrame({"i": i, "j": j, "inside": inside, "clipped": clipped})
+
+
+def _check_count(count: float) -> None:
+    if not count <= MAX_CELLS:
+        raise InputError(
+            f"The lattice would have {count:,.0f} cells or more, and the limit is {MAX_CELLS:,}. "
+            "Raise cell_size (it is in metres), or give smaller footprints."
+        )

@@ -1,0 +1,129 @@
+"""Digital Earth Australia's Landsat Fractional Cover and Water Observations, Collection 3.
+
+Names, aliases and bits follow the product definitions of ga_ls_fc_3 and ga_ls_wo_3 in
+github.com/GeoscienceAustralia/dea-config.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Floats
+from geodose.earth.cells import Cells
+from geodose.earth.composites import (
+    Acquisition,
+    Composite,
+    Observation,
+    Samples,
+    group_by_day,
+    mosaic,
+    ratio,
+)
+from geodose.earth.projections import LONGITUDE_LATITUDE, centre_in_degrees, project_bounds
+from geodose.earth.rasters import Band, open_bands, raster_files
+from geodose.earth.recipe import Dea
+from geodose.earth.recipe_file import locate
+from geodose.earth.stac import find_assets
+from geodose.errors import InputError
+
+ALIASES = {"green_veg": "pv", "dead_veg": "npv", "bare": "bs", "err": "ue"}
+FLAGS = {
+    "nodata": 1,
+    "noncontiguous": 2,
+    "low_solar_angle": 4,
+    "terrain_shadow": 8,
+    "high_slope": 16,
+    "cloud_shadow": 32,
+    "cloud": 64,
+    "water_observed": 128,
+}
+DRY, WET = 0, FLAGS["water_observed"]
+# As in ga_ls_fc_3_091086_2020-04-04_final_pv.tif
+DATE_IN_NAME = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])")
+
+
+class FractionalCover:
+    def __init__(self, settings: Dea, folder: Path, cells: Cells) -> None:
+        self.settings, self.bands = settings, [*dict.fromkeys(settings.bands), "ue"]
+        wanted = {*self.bands, "water"}
+        if settings.stac:
+            found = _from_catalogue(settings, folder, cells, wanted)
+        else:
+            found = _from_files(locate(str(settings.path), folder), wanted)
+        # Landsat crosses eastern Australia near midnight UTC, which would split a pass in two.
+        longitude, _ = centre_in_degrees(cells.bounds, cells.lattice.crs)
+        to_solar_time = pd.Timedelta(hours=longitude / 15)
+        days = group_by_day(((time + to_solar_time).date(), b.name, b) for time, b in found)
+        self.days = {day: scenes for day, scenes in days.items() if wanted <= set(scenes)}
+        if not self.days:
+            absent = ", ".join(sorted(wanted.difference(*days.values())))
+            raise InputError(
+                f"{settings.stac or settings.path} has no day with all of "
+                f"{', '.join(sorted(wanted))} for this place and these years"
+                f"{f' (none has {absent})' if absent else ''}. "
+                "Supply both Fractional Cover and Water Observations."
+            )
+
+    def observe(self, day: Acquisition, samples: Samples) -> Observation:
+        values = {}
+        for name in self.bands:
+            most = self.settings.max_ue if name == "ue" else self.settings.max_cover
+            scenes = map(samples.read, day[name])
+            values[name] = mosaic(np.where((s >= 0) & (s <= most), s, np.nan) for s in scenes)
+        flags = _fuse_flags([samples.read(band) for band in day["water"]])
+        flags &= ~sum(FLAGS[name] for name in set(self.settings.ignored_flags))
+        return Observation(values, clear=(flags == DRY) | (flags == WET), wet=flags == WET)
+
+    def capped_shares(self, composite: Composite) -> dict[str, tuple[Floats, float]]:
+        ue = composite.values["ue"]
+        high = ratio((ue >= self.settings.high_ue).sum(axis=1), np.isfinite(ue).sum(axis=1))
+        return {
+            "water": (composite.wet, self.settings.max_water),
+            "high_ue": (high, self.settings.max_high_ue),
+        }
+
+
+def _fuse_flags(scenes: list[Floats]) -> np.ndarray:
+    """Where scenes of one day overlap, a flag that any of them raises stands."""
+    flags = np.nan_to_num(scenes, nan=FLAGS["nodata"]).astype(int)
+    has_data = flags & FLAGS["nodata"] == 0
+    return np.where(has_data.any(axis=0), np.bitwise_or.reduce(flags * has_data), FLAGS["nodata"])
+
+
+def _band_name(text: str) -> str:
+    """DEA's name for a band, from a variable, an asset key or the end of a file name."""
+    text = text.lower()
+    aliased = (name for alias, name in ALIASES.items() if f"_{text}".endswith(f"_{alias}"))
+    return next(aliased, text.rpartition("_")[2])
+
+
+def _from_files(path: Path, wanted: set[str]) -> Iterator[tuple[pd.Timestamp, Band]]:
+    for file in raster_files(path, "**/*"):
+        stamp = DATE_IN_NAME.search(file.name)
+        for band in open_bands(file):
+            names = [_band_name(band.name), _band_name(file.stem) if not band.name else ""]
+            if name := next((name for name in names if name in wanted), None):
+                if not (time := band.time or (stamp and pd.Timestamp(stamp[0]))):
+                    raise InputError(
+                        f"{file} has no date. Give it a time coordinate, or put YYYY-MM-DD in its "
+                        "name. To use one scene as it is, list it under [[layers]]."
+                    )
+                yield time, replace(band, name=name)
+
+
+def _from_catalogue(
+    settings: Dea, folder: Path, cells: Cells, wanted: set[str]
+) -> Iterator[tuple[pd.Timestamp, Band]]:
+    bounds = project_bounds(cells.bounds, cells.lattice.crs, LONGITUDE_LATITUDE)
+    # The first year's window may open in the year before.
+    wraps = settings.months != sorted(settings.months)
+    start = pd.Timestamp(min(settings.years) - wraps, settings.months[0], 1)
+    period = start - pd.Timedelta(days=1), pd.Timestamp(max(settings.years) + 1, 1, 1)
+    assets = find_assets(str(settings.stac), folder, settings.collections, bounds, period)
+    for time, key, href in assets:
+        if (name := _band_name(key)) in wanted:
+            yield time, replace(open_bands(href)[0], name=name)

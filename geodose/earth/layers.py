@@ -1,0 +1,134 @@
+"""Area-weighted means of rasters over cells."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from geodose.arrays import Floats
+from geodose.earth.cells import Cells
+from geodose.earth.measurements import Measurements
+from geodose.earth.names import match, plain
+from geodose.earth.overlap import Overlap, overlap
+from geodose.earth.rasters import Band, Grid, open_bands, raster_files
+from geodose.earth.recipe import Layer
+from geodose.earth.recipe_file import locate
+from geodose.errors import InputError
+
+MAX_CLASSES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    name: str
+    bands: list[Band]  # several only where they are summed or averaged over time
+    settings: Layer
+
+    @property
+    def year(self) -> int | None:
+        """The latest of its dates, else the recipe's `year`, else the latest year in its name."""
+        dated = [band.time.year for band in self.bands if band.time is not None]
+        named = map(int, re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", self.name))
+        return max(dated, default=self.settings.year or max(named, default=None))
+
+    def read(self, pixels: Overlap) -> Floats:
+        total = np.zeros(len(pixels.share))
+        for band in self.bands:
+            values = band.at(pixels.column, pixels.row)
+            if (nodata := self.settings.nodata) is not None:
+                values[np.isclose(values, nodata, rtol=1e-7, atol=0)] = np.nan  # float32 files
+            total += values
+        steps = len(self.bands) if self.settings.over_time == "mean" else 1
+        return total * self.settings.scale / steps
+
+
+def open_covariates(layer: Layer, folder: Path) -> list[Covariate]:
+    files = raster_files(locate(layer.path, folder))
+    covariates = [covariate for file in files for covariate in _covariates_of(file, layer)]
+    if layer.name and len(covariates) > 1:
+        raise InputError(
+            f"{layer.path} holds {len(covariates)} layers, which cannot all be called "
+            f"{layer.name!r}. Choose one with `variable` or its own path, or remove `name`."
+        )
+    return covariates
+
+
+def _covariates_of(file: Path, layer: Layer) -> Iterator[Covariate]:
+    variables = defaultdict(list)
+    for band in open_bands(file, layer.crs):
+        variables[band.name or "1"].append(band)
+    chosen = list(variables)
+    if layer.variable:
+        chosen = [match(layer.variable, variables, f"{file} has no variable or band")]
+    for variable in chosen:
+        bands = variables[variable]
+        if layer.year:
+            bands = [band for band in bands if band.time is None or band.time.year == layer.year]
+        if not bands:
+            raise InputError(f"{file} has no {variable!r} in {layer.year}. Correct `year`.")
+        if len(bands) > 1 and layer.over_time is None:
+            raise InputError(
+                f"{file}: {variable!r} has {len(bands)} dates. In a recipe, composite it under "
+                "[[stacks]], set `over_time`, or choose another `variable`."
+            )
+        if len(variables) == 1:
+            name = file.stem
+        else:
+            name = f"{file.stem}_{variable}" if variable.isdigit() else variable
+        yield Covariate(layer.name or plain(name), bands, layer)
+
+
+def measure_layers(
+    covariates: list[Covariate], cells: Cells, tile_size: int, into: Measurements
+) -> Floats:
+    """Add each covariate's columns. Returns the least share of each cell that one has data for."""
+    by_grid: dict[Grid, list[Covariate]] = defaultdict(list)
+    for covariate in covariates:
+        by_grid[covariate.bands[0].grid].append(covariate)
+    valid = {covariate: np.zeros(len(cells)) for covariate in covariates}
+    sums: dict[Covariate, dict[str, Floats]] = {
+        covariate: defaultdict(lambda: np.zeros(len(cells))) for covariate in covariates
+    }
+    for grid, sharing in by_grid.items():
+        for members in cells.tiles(tile_size, cells.pixels_across(grid)):
+            pixels = overlap(cells[members].supports(), cells.lattice.crs, grid)
+            for covariate in sharing:
+                values = covariate.read(pixels)
+                known = ~np.isnan(values)
+                cell, share = pixels.polygon[known], pixels.share[known]
+                valid[covariate][members] = np.bincount(cell, share, len(members))
+                for name, term in _terms(covariate, values[known]):
+                    sums[covariate][name][members] = np.bincount(cell, share * term, len(members))
+                    _check_class_count(covariate, len(sums[covariate]))
+    for covariate, area in valid.items():
+        if not area.any():
+            raise InputError(
+                f"{covariate.bands[0].source} has no data in any cell. "
+                "Check that it covers the same ground as the other inputs, and check its `crs`."
+            )
+        for name in sorted(sums[covariate], key=lambda name: (len(name), name)):
+            into.add(name, sums[covariate][name] / np.where(area, area, np.nan), covariate.year)
+    return np.minimum.reduce(list(valid.values())).round(12)
+
+
+def _terms(covariate: Covariate, values: Floats) -> Iterator[tuple[str, np.ndarray]]:
+    """What to average. Angles and classes become terms whose means hold at any cell size."""
+    if covariate.settings.kind == "circular":
+        yield f"{covariate.name}_sin", np.sin(np.radians(values))
+        yield f"{covariate.name}_cos", np.cos(np.radians(values))
+    elif covariate.settings.kind == "categorical":
+        for code in np.unique(values):
+            yield f"{covariate.name}_is_{code:.15g}", values == code
+    else:
+        yield covariate.name, values
+
+
+def _check_class_count(covariate: Covariate, count: int) -> None:
+    if count > MAX_CLASSES:
+        raise InputError(
+            f"{covariate.name!r} has more than {MAX_CLASSES} classes. "
+            'Merge some, or remove kind = "categorical".'
+        )

@@ -1,0 +1,50 @@
+"""Columns as they accumulate, with what is known about each."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats
+from geodose.earth.names import match
+from geodose.earth.recipe import Derived
+from geodose.errors import InputError
+
+
+@dataclass
+class Measurements:
+    columns: dict[str, Floats] = field(default_factory=dict)
+    years: dict[str, int] = field(default_factory=dict)  # the latest that a column draws on
+    quality: list[str] = field(default_factory=list)  # columns about the data, not the land
+    passes: dict[str, Bools] = field(default_factory=dict)  # by screen
+
+    def add(
+        self, name: str, values: Floats, year: int | None = None, *, quality: bool = False
+    ) -> None:
+        if name in self.columns:
+            raise InputError(
+                f"Two columns would be called {name!r}. "
+                "Give a layer another `name`, or a stack a `prefix`."
+            )
+        self.columns[name] = values
+        if year is not None:
+            self.years[name] = year
+        if quality:
+            self.quality.append(name)
+
+    def keep(self, cells: Bools) -> None:
+        self.columns = {name: values[cells] for name, values in self.columns.items()}
+        self.passes = {name: passed[cells] for name, passed in self.passes.items()}
+
+    def derive(self, name: str, rule: Derived) -> None:
+        """Unknown wherever one of its sources is."""
+        sources = [
+            match(source, self.columns, f"derived.{name} needs a column, but none is called")
+            for source in rule.difference or rule.mean or rule.max or ()
+        ]
+        stacked = np.array([self.columns[source] for source in sources])
+        if rule.difference:
+            values = stacked[0] - stacked[1]
+        else:
+            values = stacked.mean(axis=0) if rule.mean else stacked.max(axis=0)
+        year = max((self.years[s] for s in sources if s in self.years), default=None)
+        self.add(name, rule.scale * values, year, quality=set(sources) <= set(self.quality))

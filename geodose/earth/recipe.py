@@ -1,0 +1,157 @@
+"""What a recipe may say. The defaults are the thresholds of the GeoDose-CP paper."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Length = Annotated[float, Field(gt=0)]
+Year = Annotated[int, Field(ge=1900, le=2200)]
+Month = Annotated[int, Field(ge=1, le=12)]
+WaterFlag = Literal[
+    "noncontiguous", "low_solar_angle", "terrain_shadow", "high_slope", "cloud_shadow", "cloud"
+]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Footprints(Table):
+    """Polygons that bound the sites."""
+
+    path: str
+    layer: str | None = None
+    site_column: str | None = None
+    sites: list[str] | None = Field(None, min_length=1)
+    crs: str | None = None
+
+    @model_validator(mode="after")
+    def _sites_have_a_column(self) -> Self:
+        if self.sites and not self.site_column:
+            raise ValueError("`sites` needs a `site_column` to look them up in")
+        return self
+
+
+class Layer(Table):
+    """A raster, or a folder of them, to average over each cell."""
+
+    path: str
+    name: str | None = None
+    variable: str | None = None
+    kind: Literal["continuous", "circular", "categorical"] = "continuous"
+    over_time: Literal["sum", "mean"] | None = None
+    year: Year | None = None
+    scale: float = 1.0
+    nodata: float | None = None
+    crs: str | None = None
+
+
+class Compositing(Table):
+    """How acquisitions become one value for each cell and year."""
+
+    years: list[Year] = Field(min_length=1)
+    months: list[Month] = Field(list(range(1, 13)), min_length=1, max_length=12)
+    prefix: str = ""
+    pixel_size: Length | None = None
+    min_usable_pixels: Share = 0.7
+    min_observations: int = Field(3, ge=1)
+    min_valid_pixels: Share = 0.7
+
+    @field_validator("months")
+    @classmethod
+    def _are_one_window(cls, months: list[int]) -> list[int]:
+        if any(after != before % 12 + 1 for before, after in pairwise(months)):
+            raise ValueError("List consecutive months, as in [6, 7, 8] or [12, 1, 2]")
+        return months
+
+
+class Stack(Compositing):
+    """NetCDF or Zarr variables with a time dimension."""
+
+    path: str
+    bands: list[str] = Field(min_length=1)
+    cloud: str | None = None
+    clear_values: list[int] = Field([0], min_length=1)
+    crs: str | None = None
+
+
+class Dea(Compositing):
+    """Digital Earth Australia's Fractional Cover, masked by its Water Observations."""
+
+    path: str | None = None
+    stac: str | None = None
+    collections: list[str] = Field(["ga_ls_fc_3", "ga_ls_wo_3"], min_length=1)
+    bands: list[Literal["pv", "npv", "bs"]] = Field(["pv"], min_length=1)
+    ignored_flags: list[WaterFlag] = []
+    max_cover: float = 100
+    max_ue: float = 127
+    max_water: Share = 0.5
+    high_ue: float = 25
+    max_high_ue: Share = 0.5
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.path is None) == (self.stac is None):
+            raise ValueError("give either `path` or `stac`")
+        return self
+
+
+class Derived(Table):
+    """A column computed from others."""
+
+    difference: list[str] | None = Field(None, min_length=2, max_length=2)
+    mean: list[str] | None = Field(None, min_length=1)
+    max: list[str] | None = Field(None, min_length=1)
+    scale: float = 1.0
+
+    @model_validator(mode="after")
+    def _has_one_operation(self) -> Self:
+        if [self.difference, self.mean, self.max].count(None) != 2:
+            raise ValueError("give exactly one of `difference`, `mean` and `max`")
+        return self
+
+
+class Recipe(Table):
+    """Everything that decides a substrate."""
+
+    label: str = "substrate"
+    crs: str | None = None
+    cell_size: Length | Literal["pixel"] = 90.0
+    min_inside: float = Field(0.7, gt=0, le=1)
+    min_valid_area: Share = 0.99
+    coarsen: int = Field(1, ge=1)
+    tile_size: int = Field(256, ge=1)
+    footprints: Footprints | None = None
+    layers: list[Layer] = []
+    stacks: list[Stack] = []
+    dea: Dea | None = None
+    derived: dict[str, Derived] = {}
+
+    @field_validator("cell_size", mode="wrap")
+    @classmethod
+    def _one_complaint(cls, value: object, validate: Callable[[object], object]) -> object:
+        try:
+            return validate(value)
+        except ValueError as error:
+            raise ValueError('Give a positive number of metres, or "pixel"') from error
+
+    @model_validator(mode="after")
+    def _has_an_extent(self) -> Self:
+        has_rasters = self.layers or self.stacks
+        if not (self.footprints or has_rasters):
+            raise ValueError("nothing bounds the lattice. Add [footprints] or [[layers]].")
+        if self.cell_size == "pixel" and not has_rasters:
+            raise ValueError('cell_size = "pixel" needs a layer or a stack to take pixels from.')
+        return self
+
+
+KEYS = sorted(
+    {
+        key
+        for table in (Recipe, Footprints, Layer, Stack, Dea, Derived)
+        for key in table.model_fields
+    }
+)
