@@ -4,6 +4,7 @@ import re
 import unicodedata
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def _is_value(cell: object) -> bool:
     return isinstance(cell, Real | Decimal | np.bool_)
 
 
-def _distinct(table: Table, name: str) -> tuple[np.ndarray, list[object]]:
+def _distinct(table: Table, name: str) -> tuple[np.ndarray, list[Any]]:
     try:
         codes, cells = pd.factorize(table.frame[name])
     except TypeError as error:

@@ -119,7 +119,7 @@ def _values(variable: xr.Variable, sizes: dict[str, int], options: ReadOptions) 
         stored = stored.copy(data=np.char.decode(stored.to_numpy(), "utf-8", "replace"))
     values = xr.decode_cf(xr.Dataset({"v": stored}), decode_times=False)["v"].variable
     if stored.dtype.kind in "iuf":
-        declared = [variable.attrs.get(key) for key in ("nodata", "nodatavals")]
+        declared = [variable.attrs.get(key, ()) for key in ("nodata", "nodatavals")]
         nodata = [float(n) for value in declared for n in np.ravel(value) if n is not None]
         if (missing := is_nodata(stored.to_numpy(), [*nodata, *options.nodata])).any():
             values = values.copy(data=np.where(missing, np.nan, values.to_numpy()))

@@ -1,8 +1,11 @@
 """Recognising points as the cell centres of a lattice, in spite of holes and rounding."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from geodose.arrays import Floats, Ints
 
@@ -26,43 +29,35 @@ class Lattice:
 
 def find_lattice(points: Floats) -> Lattice | None:
     """The lattice of these points, or None if they are scattered or all in one place."""
-    east, north = _axis(points[:, 0]), _axis(points[:, 1])
-    if east is None or north is None or not (east[1] or north[1]):
-        return None
-    cells = np.column_stack([east[0], north[0]])
-    # Any rounded coordinates lie on some fine lattice, but its cells are not side by side.
-    stride = cells[:, 1].max() + 2
-    taken = np.unique(cells[:, 0] * stride + cells[:, 1])
-    sides = np.isin(taken + 1, taken).sum() + np.isin(taken + stride, taken).sum()
-    if 2 * sides < MIN_SIDE_NEIGHBOURS * len(taken):
-        return None
-    step = np.array([east[1] or north[1], north[1] or east[1]])  # a transect has one step only
-    return Lattice(cells, points.min(axis=0), step)
-
-
-def _axis(values: Floats) -> tuple[Ints, float] | None:
-    """Each value's number of steps from the lowest, and the step: 0 if there is one level."""
-    levels, level_of = np.unique(values, return_inverse=True)
-    gaps = np.diff(levels)
-    if not len(gaps):
-        return np.zeros(len(values), np.int64), 0.0
-    # Noise splits one level into several. So try the smallest gap, then the smallest after each
-    # tenfold leap in their sizes, coarsest first.
-    sizes = np.unique(gaps)
-    smallest = sizes[np.append(True, sizes[1:] > 10 * sizes[:-1])]
-    for size in smallest[::-1]:
-        rough = gaps[(gaps >= size) & (gaps < 1.5 * size)].mean()
-        if np.ptp(levels) > MAX_STEPS * rough:
-            break
-        steps = np.append(0, np.cumsum(np.rint(gaps / rough))).astype(np.int64)
-        step = float(f"{np.ptp(levels) / steps[-1]:.10g}")
-        off = np.abs(levels - levels[0] - steps * step).max()
-        if off <= TOLERANCE * step and not _is_spread(gaps[gaps < size], step):
-            return steps[level_of], step
+    places = len(pd.unique(points[:, 0] + 1j * points[:, 1]))
+    for (east, width), (north, height) in product(_axes(points[:, 0]), _axes(points[:, 1])):
+        stride = north.max() + 2
+        taken = pd.Index(east * stride + north).unique()
+        # Far-apart patches fit a lattice that is too coarse, where many points share a cell.
+        # Rounded coordinates fit one that is too fine, where no cells are side by side.
+        sides = (taken + 1).isin(taken).sum() + (taken + stride).isin(taken).sum()
+        if len(taken) >= 0.9 * places and 2 * sides >= MIN_SIDE_NEIGHBOURS * len(taken):
+            step = np.array([width or height, height or width])  # a transect has only one step
+            return Lattice(np.column_stack([east, north]), points.min(axis=0), step)
     return None
 
 
-def _is_spread(gaps: Floats, step: float) -> bool:
-    """Whether these gaps are the even steps of small patches far apart, and so are not noise."""
-    real = gaps[gaps > 1e-6 * step]
-    return len(real) > 0 and bool(np.mean(real < 1.1 * real.min()) > 0.5)
+def _axes(values: Floats) -> Iterator[tuple[Ints, float]]:
+    """Ways to count the values in even steps from the lowest, with the step, coarsest first."""
+    levels, level_of = np.unique(values, return_inverse=True)
+    gaps = np.diff(levels)
+    # Noise splits a level into several, so any leap in the size of gaps may be where it ends.
+    sizes = np.unique(gaps)
+    for smallest in sizes[np.diff(np.log(sizes), prepend=-np.inf) > np.log(5)][::-1]:
+        cluster = np.append(0, np.cumsum(gaps >= smallest))
+        centres = np.bincount(cluster, levels - levels[0]) / np.bincount(cluster)
+        apart = np.diff(centres)
+        jumps = np.rint(apart / apart[apart < 1.5 * apart.min()].mean())
+        if jumps.sum() > MAX_STEPS:
+            return
+        steps = np.append(0, np.cumsum(jumps)).astype(np.int64)[cluster]
+        step = float(f"{np.ptp(centres) / steps[-1]:.10g}")
+        if np.abs(levels - levels[0] - centres[0] - steps * step).max() <= TOLERANCE * step:
+            yield steps[level_of], step
+    if len(levels) == 1:
+        yield np.zeros(len(values), np.int64), 0.0

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from geodose.files.sheets import read_excel
 from geodose.files.table import DEFAULT_OPTIONS, ReadOptions, Table
 from geodose.files.vectors import from_frame, read_parquet, read_vector, shapefile_parts
 
-Source = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table
 Reader = Callable[[Path, ReadOptions], Table]
 
 READERS: dict[str, Reader] = {
@@ -51,7 +51,7 @@ def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
         return _tidy(from_dataset(source, "The Dataset", options), options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"The data must be a path, a DataFrame or an xarray Dataset, not {type(source).__name__}."
+            f"Give a path, a DataFrame or an xarray Dataset, not a {type(source).__name__}."
         )
     path = _existing(source)
     try:

@@ -72,7 +72,7 @@ def _find_header(rows: list[Sequence[Any]], name: str, delimited: bool) -> int:
     if not rows:
         raise InputError(f"{name} is empty. Check that it is the file you meant.")
     width = Counter(map(len if delimited else _extent, reversed(rows))).most_common(1)[0][0]
-    words = []
+    words: list[int] = []
     for cells in rows:
         is_prose = delimited and _extent(cells) > width and words.count(0) == len(words)
         words.append(0 if is_prose else sum(map(_is_word, cells)))

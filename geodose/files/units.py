@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.data.graph import edges, keep_edges
 from geodose.data.substrate import Substrate
 from geodose.errors import InputError
 from geodose.files.columns import as_feature, as_labels, as_numbers, nodata_warnings, one_hot
@@ -18,7 +20,7 @@ from geodose.files.neighbours import Layout, find_layout
 from geodose.files.read import Source, read_table
 from geodose.files.table import DEFAULT_OPTIONS, ReadOptions, Table
 
-Column = Floats | pd.Categorical
+Column: TypeAlias = Floats | pd.Categorical
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,9 +185,11 @@ def _layout(
     sites: pd.Categorical | None,
 ) -> Layout:
     stored = table.substrate
-    if stored and place.names == table.coords and np.array_equal(sites, table.frame["site"][rows]):
-        return Layout(stored.graph[rows][:, rows], stored.cell_size, [])
     codes = np.zeros(len(rows), int) if sites is None else sites.codes
+    if stored and place.names == table.coords:
+        graph = stored.graph[rows][:, rows]
+        first, second = edges(graph)
+        return Layout(keep_edges(graph, codes[first] == codes[second]), stored.cell_size, [])
     shapes = None if table.geometry is None else table.geometry[rows]
     return find_layout(native, planar, codes, shapes, place.in_degrees)
 
