@@ -6,9 +6,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from distributed import Client
+from distributed.comm import get_address_host
 
 from geodose.clusters.connection import Connection, Say
-from geodose.clusters.scheduler import quiet_dask
+from geodose.clusters.scheduler import announce_tunnel, quiet_dask
 from geodose.errors import InputError
 
 _CONNECT_SECONDS = 5
@@ -18,7 +19,8 @@ _CONNECT_SECONDS = 5
 def join(scheduler: str, say: Say) -> Iterator[Connection]:
     address = _address_of(scheduler)
     with quiet_dask(), closing(_open_client(address)) as client:
-        say(f"Dashboard: {client.dashboard_link}")
+        if port := client.scheduler_info()["services"].get("dashboard"):
+            announce_tunnel(get_address_host(address), port, say)
         yield Connection(client)
 
 
@@ -40,5 +42,6 @@ def _open_client(address: str) -> Client:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the Dask scheduler at {address}: {str(error).rstrip('.')}. Check that it "
-            "is running and that the address is right."
+            "is running and that the address is right. A tls:// address needs its certificates "
+            "in Dask's configuration, under distributed.comm.tls."
         ) from error

@@ -1,13 +1,19 @@
-"""Settings shared by the schedulers that run inside the driver."""
+"""Where a scheduler's dashboard listens, and what reaches the terminal."""
 
+import getpass
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 LOOPBACK = "127.0.0.1"
 # Dask moves to a free port when this one is taken.
 DASHBOARD_PORT = 8787
+
+
+def announce_tunnel(host: str, port: int, say: Callable[[str], None]) -> None:
+    say(f"Dashboard: http://{LOOPBACK}:{port}/status")
+    say(f"From your own machine: ssh -N -L {port}:{LOOPBACK}:{port} {getpass.getuser()}@{host}")
 
 
 @contextmanager

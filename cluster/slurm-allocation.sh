@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# The scheduler, the workers and geodose inside one SLURM allocation: for sites where compute nodes
+# cannot reach the login node, or where nothing may run there for long.
+# Activate geodose's environment, go to a folder that all nodes share, and submit:
+#   sbatch slurm-allocation.sh run minedosebench --out runs/bench
+# If the time runs out, the same command resumes. Set INTERFACE (such as ib0) to choose the network.
+#SBATCH --job-name=geodose
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=16
+#SBATCH --mem-per-cpu=4G
+#SBATCH --time=02:00:00
+#SBATCH --output=geodose-%j.log
+set -euo pipefail
+
+private=$(mktemp -d "$PWD/.geodose-job-XXXXXX")
+trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$private"' EXIT
+
+# Only holders of this job's key can connect.
+openssl req -x509 -newkey rsa:2048 -nodes -days 60 -subj /CN=geodose \
+    -keyout "$private/key.pem" -out "$private/certificate.pem" 2>/dev/null
+export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True
+export DASK_DISTRIBUTED__COMM__TLS__CA_FILE=$private/certificate.pem
+for role in SCHEDULER WORKER CLIENT; do
+    export "DASK_DISTRIBUTED__COMM__TLS__${role}__CERT=$private/certificate.pem"
+    export "DASK_DISTRIBUTED__COMM__TLS__${role}__KEY=$private/key.pem"
+done
+export DASK_LOGGING__DISTRIBUTED=warning
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+network=(--protocol tls --scheduler-file "$private/scheduler.json" ${INTERFACE:+--interface "$INTERFACE"})
+
+dask scheduler "${network[@]}" --port 0 --dashboard-address 127.0.0.1:8787 &
+until [[ -s $private/scheduler.json ]]; do
+    kill -0 $! # ends the job if the scheduler has failed
+    sleep 0.5
+done
+
+# One worker for each task. The others go on if one is lost.
+srun --kill-on-bad-exit=0 --wait=0 dask worker "${network[@]}" --nthreads 1 --memory-limit 0 \
+    --death-timeout 60 --no-dashboard --dashboard-address 127.0.0.1:0 &
+
+geodose "$@" --scheduler "$private/scheduler.json"

@@ -1,0 +1,32 @@
+"""`geodose cluster`: look at a profile, and try it, before a run."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(no_args_is_help=True, help="Inspect and test a SLURM or PBS profile.")
+
+ProfilePath = Annotated[Path, typer.Argument(metavar="PROFILE", help="A cluster profile (TOML).")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that the run will use.")]
+
+
+@app.command()
+def script(profile: ProfilePath, out: Out = Path()) -> None:
+    """Print the job script without submitting it."""
+    from geodose.clusters.profile import read_profile
+    from geodose.clusters.script import job_script
+
+    typer.echo(job_script(read_profile(profile), out), nl=False)
+
+
+@app.command()
+def check(profile: ProfilePath, out: Out = Path()) -> None:
+    """Submit one job, and verify the network, package versions and the shared store."""
+    import signal
+
+    from geodose.clusters.check import check_profile
+    from geodose.clusters.profile import read_profile
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the job is cancelled
+    check_profile(read_profile(profile), out, typer.echo)

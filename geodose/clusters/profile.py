@@ -1,0 +1,109 @@
+"""The TOML file that describes a site's batch jobs."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from dask.utils import parse_bytes
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from geodose.errors import InputError, explain
+
+_LEAST_MEMORY_PER_CORE = 500e6
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"[\w@][\w.,:@/+=-]*", text):
+        raise ValueError("Use letters, digits and . , : @ / + = - only")
+    return text
+
+
+def _directive(text: str) -> str:
+    if not text.startswith("-") or not text.isprintable():
+        raise ValueError('Write one option on one line, such as "--qos=long" or "-l place=free"')
+    return text
+
+
+Word = Annotated[str, AfterValidator(_word)]
+
+
+class Profile(BaseModel):
+    """The keys are explained in `cluster/slurm.toml` and `cluster/pbs.toml`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    system: Literal["slurm", "pbs"]
+    cores: int = Field(ge=1)
+    memory: str
+    walltime: str
+    max_jobs: int = Field(ge=1)
+    min_jobs: int = Field(default=0, ge=0)
+    queue: Word | None = None
+    account: Word | None = None
+    resources: Word | None = None
+    directives: list[Annotated[str, AfterValidator(_directive)]] = []
+    setup: list[str] = []
+    python: str | None = Field(default=None, min_length=1)
+    login_interface: Word | None = None
+    worker_interface: Word | None = None
+    port: int = Field(default=0, ge=0, le=65535)
+    tls: bool = True
+    timeout: float = Field(default=3600, gt=0)
+
+    @field_validator("memory", mode="before")
+    @classmethod
+    def _has_a_unit(cls, memory: object) -> object:
+        if not (isinstance(memory, str) and re.fullmatch(r"(?i)\d+(\.\d+)? ?[MGT](i?B)?", memory)):
+            raise ValueError('Give the memory of one job with its unit, such as "16GiB"')
+        return memory
+
+    @field_validator("walltime", mode="before")
+    @classmethod
+    def _is_unambiguous(cls, walltime: object) -> object:
+        # SLURM reads "90" as minutes and PBS as seconds.
+        if not (isinstance(walltime, str) and re.fullmatch(r"\d+:[0-5]\d:[0-5]\d", walltime)):
+            raise ValueError('Write hours, minutes and seconds in quotes, such as "48:00:00"')
+        return walltime
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.min_jobs > self.max_jobs:
+            raise ValueError("min_jobs exceeds max_jobs. Lower it.")
+        if self.walltime_seconds < 60:
+            raise ValueError("walltime is too short for a worker to start. Give a minute or more.")
+        if parse_bytes(self.memory) / self.cores < _LEAST_MEMORY_PER_CORE:
+            raise ValueError(
+                f"memory is for the whole job, and {self.memory} leaves its {self.cores} "
+                "workers under 500MB each. Raise it."
+            )
+        if self.resources and self.system != "pbs":
+            raise ValueError("resources is for PBS only. Put SLURM options in directives.")
+        return self
+
+    @property
+    def walltime_seconds(self) -> int:
+        hours, minutes, seconds = map(int, self.walltime.split(":"))
+        return 3600 * hours + 60 * minutes + seconds
+
+
+def read_profile(path: Path) -> Profile:
+    try:
+        return Profile.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the cluster profile {path}: {error.strerror}. "
+            "Start from cluster/slurm.toml or cluster/pbs.toml in the geodose repository."
+        ) from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
+    except ValidationError as error:
+        raise explain(error, str(path), Profile.model_fields) from error

@@ -1,0 +1,1 @@
+from clusters.rig import slurm  # noqa: F401
