@@ -1,0 +1,120 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+from shapely import Point, box
+from typer.testing import CliRunner
+
+from geodose.cli.substrate import substrate
+from geodose.data.substrate_store import open_substrate
+from geodose.earth.build import build_substrate
+from geodose.errors import InputError
+
+LAYER = '[[layers]]\npath = "v.tif"\n'
+SITES = '[footprints]\npath = "sites.gpkg"\n'
+
+
+def run(arguments):
+    app = typer.Typer()
+    app.command()(substrate)
+    return CliRunner().invoke(app, arguments.split(), catch_exceptions=False).output
+
+
+@pytest.fixture(autouse=True)
+def inputs(write_tif, write_sites):
+    write_tif("v.tif", np.arange(144.0).reshape(12, 12))
+    write_sites(("[b]west", box(0, 0, 180, 360)), ("east", box(180, 0, 360, 270)))
+
+
+def test_flags_alone_build_and_count(write_tif):
+    write_tif("more/Soil pH.tif", np.ones((12, 9)))
+    flags = "--footprints sites.gpkg --site-column MINE --raster v.tif --raster more"
+    lines = [line.split() for line in run(f"{flags} --out out/s.zarr").splitlines()]
+    assert ["[b]west", "8", "8", "16"] in lines
+    assert ["All", "14", "11", "27"] in lines
+    assert ["valid_area", ">=", "0.99", "3"] in lines
+    built = open_substrate("out/s.zarr")
+    assert list(built.columns) == ["v", "soil_ph", "valid_area", "inside"]
+    assert build_substrate(built.attrs["recipe"]).columns.equals(built.columns)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_paths_start_at_the_recipe_and_flags_override_it(monkeypatch, encoding):
+    monkeypatch.setenv("LAYER", "v")
+    Path("recipes").mkdir()
+    Path("recipes/mine.toml").write_text('[[layers]]\npath = "../${LAYER}.tif"', encoding)
+    run("recipes/mine.toml --cell-size 60 --coarsen 2 --out s.zarr")
+    built = open_substrate("s.zarr")
+    assert (len(built), built.cell_size, built.attrs["label"]) == (9, 120, "mine")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("cellsize = 30\n" + LAYER, "Did you mean 'cell_size'"),
+        ("cell_size = -1\n" + LAYER, "cell_size = -1 is not valid"),
+        ("min_inside = 70\n" + LAYER, "min_inside = 70"),
+        ("cell_size = ", "not valid TOML"),
+        ("", "nothing bounds the lattice"),
+        ("cell_size = 0.001\n" + LAYER, "the limit is 20,000,000"),
+        ("cell_size = 0.001\n" + SITES, "the limit is 20,000,000"),
+        ("cell_size = 900\n" + SITES, "No cell of 900 m"),
+        ("cell_size = 900\n" + LAYER, "No cell of 900 m"),
+        ('crs = "EPSG:4326"\n' + LAYER, "projection in metres"),
+        ('crs = "albers-ish"\n' + LAYER, "not a coordinate system"),
+        ('[[layers]]\npath = "vv.tif"', "Did you mean 'v.tif'"),
+        ('[[layers]]\npath = "$NO_SUCH_FOLDER/v.tif"', "NO_SUCH_FOLDER, which is not set"),
+        ('[[layers]]\npath = "r.toml"', "cannot be read as a raster"),
+        ('[footprints]\npath = "v.tif"', "cannot be read as polygons"),
+        (LAYER + LAYER, "Two columns would be called 'v'"),
+        (LAYER + 'kind = "categorical"', "more than 64 classes"),
+        (SITES + LAYER + 'crs = "EPSG:3577"\n' + LAYER + 'crs = "EPSG:32756"', "no data in any"),
+        (SITES + 'site_column = "mines"', "Did you mean 'mine'"),
+        (SITES + 'site_column = "mine"\nsites = ["eats"]', "Did you mean 'east'"),
+        (SITES + 'crs = "EPSG:4326"', "beyond those"),
+        (SITES + "[dea]\nyears = [2024]", "either `path` or `stac`"),
+        (SITES + '[dea]\nyears = [2024]\npath = "."', "none has pv, ue, water"),
+        (SITES + '[dea]\nyears = [2024]\npath = "."\nmonths = [8, 6]', "consecutive months"),
+        (LAYER + '[derived]\nd = { difference = ["v", "w"] }', "none is called 'w'"),
+    ],
+)
+def test_a_bad_recipe_names_its_fault(text, message):
+    Path("r.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        run("r.toml --out s.zarr")
+    assert not Path("s.zarr").exists()
+
+
+def test_bad_files_and_flags_name_their_fault(write_tif, write_sites):
+    write_tif("bare.tif", np.ones((3, 3)), crs=None)
+    write_sites(("a", Point(0, 0)), name="points.gpkg")
+    write_sites(("a", box(0, 0, 90, 90)), (None, box(0, 0, 9, 9)), name="unnamed.gpkg")
+    whole = Path(write_tif("cut.tif", np.ones((99, 99))))
+    whole.write_bytes(whole.read_bytes()[:30_000])
+    for arguments, message in {
+        "": "nothing to build from",
+        "sentinel": "Did you mean 'sentinel2'",
+        "--raster bare.tif": "does not state its coordinate system",
+        "--raster cut.tif": "cannot be read as a raster",
+        "--raster v.tif --site-column mine": "Add --footprints",
+        "--footprints points.gpkg": "holds no polygons",
+        "--footprints unnamed.gpkg --site-column mine": "feature 2 has no 'mine'",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            run(f"{arguments} --out s.zarr")
+
+
+@pytest.mark.parametrize("out", ["v.tif", ".", "v.tif/s.zarr"])
+def test_other_files_are_never_replaced(out):
+    before = Path("v.tif").read_bytes()
+    with pytest.raises(InputError, match="Change --out"):
+        run(f"--raster v.tif --out {out}")
+    assert Path("v.tif").read_bytes() == before
+
+
+def test_a_missing_extra_names_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    with pytest.raises(InputError, match="pip install"):
+        run("--raster v.tif --out s.zarr")

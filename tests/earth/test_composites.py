@@ -1,0 +1,213 @@
+import tomllib
+import warnings
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pystac
+import pytest
+import shapely
+import xarray as xr
+from shapely import box
+
+from geodose.earth.build import build_substrate
+from geodose.earth.recipe_file import bundled_recipes
+from geodose.errors import InputError
+
+X, Y = 19_556 * 90, -40_889 * 90  # a lattice corner in the Hunter Valley
+PRODUCTS = {"pv": ("ga_ls_fc_3", 255), "ue": ("ga_ls_fc_3", 255), "water": ("ga_ls_wo_3", 1)}
+
+
+@pytest.fixture
+def write_scene(write_tif):
+    """Writes bands as DEA names them, with their south-west corner at (X, Y)."""
+
+    def write(day, row=83, folder="dea", **bands):
+        files = {}
+        for band, values in bands.items():
+            product, nodata = PRODUCTS[band]
+            name = f"{folder}/{product}/{product}_090{row:03}_{day}_final_{band}.tif"
+            top = Y + 30 * len(values)
+            files[band] = write_tif(name, values.astype("uint8"), X, top, nodata=nodata)
+        return files
+
+    return write
+
+
+def random_scenes(count, side):
+    rng, shape = np.random.default_rng(1), (count, side, side)
+    by_cell = np.kron(rng.random((3, side // 3, side // 3)), np.ones((3, 3)))
+    pv = np.where(rng.random(shape) < 0.03, 255, rng.integers(0, 104, shape))
+    ue = rng.integers(0, 12, shape) + (28 * by_cell[0]).astype(int)
+    flagged = rng.choice([1, 2, 4, 8, 16, 32, 64, 192], shape)
+    water = np.where(rng.random(shape) < 0.4 * by_cell[1], flagged, 0)
+    water[:5] = np.where(by_cell[2] > 0.8, 128, water[:5])
+    return pv, ue, water
+
+
+def one_cell_by_hand(pv, ue, water):
+    """The paper's rules on (date, pixel) arrays."""
+    good = (water == 0) & (pv <= 100)
+    accepted = good.mean(axis=1) >= 0.7
+    used = [good[:, pixel] & accepted for pixel in range(pv.shape[1])]
+    pvs, ues = (
+        np.array([np.median(band[u, p]) for p, u in enumerate(used) if u.sum() >= 3])
+        for band in (pv, ue)
+    )
+    clear = np.isin(water, [0, 128])
+    row = {
+        "pv": np.median(pvs) if len(pvs) else np.nan,
+        "ue": np.median(ues) if len(ues) else np.nan,
+        "high_ue": np.mean(ues >= 25) if len(ues) else np.nan,
+        "observations": accepted.sum(),
+        "valid_pixels": len(pvs) / len(used),
+        "unclear": 1 - clear.mean(),
+        "water": np.mean(water[clear] == 128),
+    }
+    is_seen = row["observations"] >= 3 and row["valid_pixels"] >= 0.7
+    return row, is_seen and row["water"] <= 0.5 and row["high_ue"] <= 0.5
+
+
+def test_dea_composites_follow_the_rules_cell_by_cell(write_scene, write_sites):
+    pv, ue, water = random_scenes(8, 30)
+    for step in range(8):
+        write_scene(f"2024-{step + 1:02}-10", pv=pv[step], ue=ue[step], water=water[step])
+    write_scene("2024-11-11", pv=pv[0], ue=ue[0])  # no water mask, so it cannot be used
+    site = box(X, Y, X + 900, Y + 900).difference(box(X, Y, X + 30, Y + 30))
+    recipe = {"footprints": write_sites(("a", site)), "dea": {"path": "dea", "years": [2024]}}
+    built = build_substrate(recipe)
+
+    row, column = np.indices((30, 30))
+    x, y = X + 30 * column + 15, Y + 900 - 30 * row - 15
+    for unit, (east, north) in enumerate(built.coords):
+        mine = (abs(x - east) < 45) & (abs(y - north) < 45) & shapely.contains_xy(site, x, y)
+        expected, eligible = one_cell_by_hand(pv[:, mine], ue[:, mine], water[:, mine])
+        found = {name: built.column(f"{name}_2024")[unit] for name in expected}
+        assert found == pytest.approx(expected, nan_ok=True)
+        assert built.eligible[unit] == eligible
+    assert len(built) == 100 and built.eligible.any()
+    assert all(built.attrs["counts"]["failed"].values()), "every screen should be exercised"
+    assert build_substrate(recipe | {"tile_size": 7}).columns.equals(built.columns)
+
+
+def write_catalogue(scenes):
+    catalogue = pystac.Catalog("dea", "A local stand-in")
+    products = {name: pystac.Catalog(name, name) for name, _ in PRODUCTS.values()}
+    catalogue.add_children(products.values())
+    for number, (time, files, west) in enumerate(scenes):
+        area = box(west, -34, west + 3, -31)
+        for product, child in products.items():
+            properties = {"odc:product": product}
+            geometry = area.__geo_interface__
+            item = pystac.Item(f"{product}_{number}", geometry, list(area.bounds), time, properties)
+            for band in (band for band in files if PRODUCTS[band][0] == product):
+                item.add_asset(band, pystac.Asset(str(Path(files[band]).absolute())))
+            child.add_item(item)
+    catalogue.normalize_hrefs("stac")
+    catalogue.make_all_asset_hrefs_relative()
+    catalogue.save(pystac.CatalogType.SELF_CONTAINED)
+
+
+def test_a_catalogue_fuses_the_scenes_of_a_pass(write_scene, write_sites):
+    """Of three cells, one is in the first scene only, and the second scene sees cloud in one."""
+
+    def cells(*values):
+        return np.kron([values], np.ones((3, 3)))
+
+    first = write_scene("a", pv=cells(10, 20, 255), ue=cells(5, 5, 255), water=cells(0, 0, 1))
+    second = write_scene("b", pv=cells(255, 21, 30), ue=cells(255, 5, 5), water=cells(1, 64, 0))
+    absent = dict.fromkeys(PRODUCTS, "never-opened.tif")
+    write_catalogue(
+        [
+            (datetime(2023, 12, 31, 23, 59, 50, tzinfo=UTC), first, 150),
+            (datetime(2024, 1, 1, 0, 0, 14, tzinfo=UTC), second, 150),
+            (datetime(2024, 5, 5, tzinfo=UTC), absent, 120),
+            (datetime(2020, 5, 5, tzinfo=UTC), absent, 150),
+        ]
+    )
+    dea = {"stac": "stac/catalog.json", "years": [2024], "min_observations": 1}
+    recipe = {"footprints": write_sites(("a", box(X, Y, X + 270, Y + 90))), "dea": dea}
+    built = build_substrate(recipe)
+    np.testing.assert_array_equal(built.column("pv_2024"), [10, np.nan, 30])
+    assert built.column("unclear_2024").tolist() == [0, 1, 0]
+    lenient = build_substrate(recipe | {"dea": dea | {"ignored_flags": ["cloud"]}})
+    assert lenient.column("pv_2024").tolist() == [10, 20, 30]
+    with pytest.raises(InputError, match="cannot be read as a STAC catalogue"):
+        build_substrate(recipe | {"dea": dea | {"stac": "sites.gpkg"}})
+
+
+def test_the_nsw_recipe_runs_on_synthetic_files(write_scene, write_sites, write_tif):
+    recipe = tomllib.loads(bundled_recipes()["nsw"].read_text())
+    del recipe["dea"]["stac"]
+    recipe["dea"]["path"] = "nsw/dea"
+    mines = enumerate([*recipe["footprints"]["sites"], "Another mine"])
+    strips = [(mine, box(X + 90 * n, Y, X + 90 * n + 90, Y + 180)) for n, mine in mines]
+    write_sites(*strips, name="nsw/footprints.gpkg")
+    ones = np.ones((6, 18))
+    for year, pv, ue in [(2023, 30, 22), (2024, 40, 9), (2025, 35, 9)]:
+        for month in (1, 2, 3):
+            bands = {"pv": pv * ones, "ue": ue * ones, "water": 0 * ones}
+            write_scene(f"{year}-0{month}-01", folder="nsw/dea", **bands)
+    Path("nsw/silo").mkdir()
+    for layer in recipe["layers"]:
+        if "over_time" in layer:
+            time = pd.date_range(layer["name"][-4:], periods=2 if "rain" in layer["name"] else 3)
+            coords = {"time": time, "lat": [-35.0, -30], "lon": [148.0, 153]}
+            xr.DataArray(1.0, coords, list(coords), "daily").to_netcdf(layer["path"])
+        else:
+            name = layer["path"].replace("nsw/soil", "nsw/soil/soc.tif")
+            write_tif(name, ones, X, Y + 180)
+    built = build_substrate(recipe)
+    assert len(built.site_names) == 5 and built.eligible.sum() == 10
+    derived = {"pv_change": -0.05, "pv_trend": 0.1, "water_balance": -1, "ue_max": 22}
+    assert built.columns[list(derived)].iloc[0].to_dict() == pytest.approx(derived)
+    years = [built.attrs["years"].get(name) for name in [*derived, "unclear_2023", "soc"]]
+    assert years == [2025, 2024, 2024, 2025, 2023, None]
+
+
+def write_cube(time, **variables):
+    coords = {"time": pd.to_datetime(time), "y": Y + np.arange(15.0, 90, 30)}
+    coords["x"] = X + np.arange(15.0, 120, 30)
+    arrays = {
+        name: (list(coords), np.multiply.outer(values, np.ones((3, 4))))
+        for name, values in variables.items()
+    }
+    xr.Dataset(arrays, coords, {"crs": "EPSG:9473"}).to_netcdf("cube.nc")
+
+
+def test_a_southern_summer_belongs_to_the_year_in_which_it_ends():
+    time = ["2019-12-05", "2020-01-05", "2020-02-05", "2020-02-09", "2020-06-05", "2020-12-05"]
+    write_cube(time, NDVI=[1, 2, 6, 99, 99, 99], scl=[4, 5, 4, 9, 4, 4])
+    stack = {"path": "cube.nc", "bands": ["ndvi"], "cloud": "scl", "clear_values": [4, 5]}
+    stack |= {"years": [2020], "months": [12, 1, 2], "prefix": "summer_"}
+    built = build_substrate({"stacks": [stack]})
+    assert built.columns[["summer_ndvi_2020", "summer_unclear_2020"]].values.tolist() == [[2, 0.25]]
+    with pytest.raises(InputError, match="chosen months of 2018"):
+        build_substrate({"stacks": [stack | {"years": [2018]}]})
+
+
+def test_dea_as_one_netcdf_with_aliases(write_sites):
+    time = ["2024-01-01", "2024-02-01", "2024-03-01", "2024-04-01"]
+    write_cube(time, green_veg=[1, 2, 9, 50], UE=[3] * 4, bare=[7] * 4, water=[0, 0, 0, 128])
+    dea = {"path": "cube.nc", "years": [2024], "bands": ["pv", "bs"]}
+    built = build_substrate(
+        {"footprints": write_sites(("a", box(X, Y, X + 90, Y + 90))), "dea": dea}
+    )
+    assert built.columns[["pv_2024", "bs_2024", "water_2024"]].values.tolist() == [[2, 7, 0.25]]
+
+
+def test_sentinel2_matches_xarray(public_data, monkeypatch):
+    monkeypatch.setenv("GEODOSE_DATA", str(public_data))
+    built = build_substrate("sentinel2")
+    cube = xr.load_dataset(public_data / "sentinel2-ndvi.nc")
+    x, y = (xr.DataArray(axis) for axis in built.coords.T)
+    cube = cube.sel(x=x, y=y, method="nearest", tolerance=1e-3)
+    summer = cube.ndvi.where((cube.cloud == 0) & cube.time.dt.month.isin([6, 7, 8]))
+    with warnings.catch_warnings(action="ignore"):
+        medians = summer.groupby("time.year").median().to_numpy()
+    found = built.columns[["ndvi_2015", "ndvi_2016", "ndvi_2017", "ndvi_change", "elevation"]]
+    np.testing.assert_allclose(found.T, [*medians, medians[2] - medians[1], cube.dem], atol=1e-6)
+    assert (len(built), built.cell_size) == (101 * 100, 10)
+    assert built.graph.nnz // 2 == 101 * 99 + 100 * 100 + 2 * 100 * 99
+    assert built.attrs["years"]["ndvi_change"] == 2017
