@@ -8,6 +8,7 @@ changes, raise when damaged, and share an index that workers on unlike processor
 import ast
 import hashlib
 import inspect
+import os
 import pickle
 import sys
 import uuid
@@ -78,7 +79,8 @@ class _CacheFiles:
 
     def _path(self, key: tuple[Any, ...]) -> Path:
         signature, processor, (_, closure) = key
-        variant = (signature, processor, closure, numba.__version__, numba.config.BOUNDSCHECK)
+        bounds_checked = os.environ.get("NUMBA_BOUNDSCHECK")
+        variant = (signature, processor, closure, numba.__version__, bounds_checked)
         return Path(
             f"{self._stem}.{hashlib.sha256(repr(variant).encode()).hexdigest()[:16]}.kernel"
         )

@@ -100,8 +100,9 @@ class OrbitBlock:
             if precision is None or mean is None:
                 raise InputError("The residual law is missing. Give precision and mean.")
             precision, mean = _precision(precision, size), _finite("mean", mean, (size,))
-            arrays = (location, scale, dose_density, outcomes, precision, mean)
-            self._law = OrbitBatch(*(array[None] for array in arrays), power=power)  # type: ignore[misc]
+            self._law = OrbitBatch(
+                location, scale, dose_density, outcomes[None], precision, mean, power
+            )
         elif precision is not None or mean is not None or as_number("power", power) != 1:
             raise InputError("log_density replaces precision, mean and power. Give one law only.")
         elif not callable(log_density):

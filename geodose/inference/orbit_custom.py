@@ -12,7 +12,7 @@ from scipy.special import softmax
 from geodose.arrays import Floats, Ints
 from geodose.errors import InputError
 from geodose.inference.orbit_kernels import LEVEL_MARGIN
-from geodose.inference.orbit_weights import SCORE_TIE
+from geodose.inference.orbit_weights import LOG_ZERO, SCORE_TIE
 
 FIRST_SAMPLES = 33  # in each segment, evenly and again geometrically
 REFINEMENTS = 12
@@ -111,9 +111,9 @@ class CustomOrbit:
                 f"log_density turned residuals of shape {residuals.shape} into shape "
                 f"{values.shape}. It must reduce the last axis alone."
             )
-        if not (values < np.inf).all():
-            raise InputError("log_density gave NaN or +inf. Return -inf where the density is zero.")
-        return values
+        if np.isnan(values).any():
+            raise InputError("log_density gave NaN. Return -inf where the density is zero.")
+        return np.minimum(values, -LOG_ZERO)  # at a pole, the states on it take all the weight
 
 
 def _sample(

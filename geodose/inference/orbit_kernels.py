@@ -41,7 +41,7 @@ Blocks = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
 @inner
 def load(orbit: Orbit, table: Ints, blocks: Blocks, query: int, power: float) -> tuple[float, bool]:
-    """Fill `orbit`. Returns its peak log weight, NaN if it has none, and whether it is quadratic."""
+    """Fill `orbit`. Returns its peak log weight (NaN if none) and whether it is quadratic."""
     location, scale, dose_density, outcomes, precision, mean = blocks
     quadratic = load_payloads(
         orbit,
@@ -108,7 +108,7 @@ def invert(
     """Search each segment of [low, high], in the variable whose power `warp` is z."""
     size, cuts = len(orbit.gain), search.cuts
     place_cuts(orbit, cuts)
-    count, standing = np.intp(0), np.nan
+    count, standing = int(np.intp(0)), np.nan  # a bare 0 would compile the callees twice
     for segment in range(2 * size - 1):
         start = max(low, signed_power(cuts[segment], 1 / warp))
         stop = min(high, signed_power(cuts[segment + 1], 1 / warp))
