@@ -8,7 +8,14 @@ __version__ = "0.1.0"
 # The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
 _HOMES = {
     "InputError": "geodose.errors",
+    "Method": "geodose.methods.protocol",
     "OrbitBlock": "geodose.inference.orbit",
+    "Refusal": "geodose.inference.gates",
+    "Scenario": "geodose.simulation.scenario",
+    "Sets": "geodose.methods.protocol",
+    "open_run": "geodose.engine.stored_run",
+    "open_substrate": "geodose.data.substrate_store",
+    "run_experiment": "geodose.engine.api",
 }
 __all__ = list(_HOMES)
 

@@ -55,3 +55,11 @@ def groups(labels: Ints) -> dict[int, Ints]:
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     return dict(zip(values.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def padded(graph: Graph) -> Ints:
+    """A row of neighbours for each unit, padded with -1."""
+    degree = np.diff(graph.indptr)
+    table = np.full((len(degree), max(degree.max(), 1)), -1, np.int32)
+    table[np.arange(table.shape[1]) < degree[:, None]] = graph.indices
+    return table

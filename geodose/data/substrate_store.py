@@ -13,7 +13,7 @@ import zarr
 from scipy import sparse
 
 from geodose.arrays import Floats, Ints
-from geodose.data.graph import Graph, groups
+from geodose.data.graph import Graph, groups, padded
 from geodose.data.substrate import Substrate
 from geodose.errors import InputError
 
@@ -41,7 +41,7 @@ def write_substrate(substrate: Substrate, path: Path, chunk_size: int = CHUNK_SI
         "eligible": (substrate.eligible, ("unit",)),
         "row": (substrate.row, ("unit",)),
         "columns": (substrate.columns.to_numpy(float), ("unit", "column")),
-        "neighbours": (_padded(substrate.graph), ("unit", "neighbour")),
+        "neighbours": (padded(substrate.graph), ("unit", "neighbour")),
     }
     for name, (values, dimensions) in arrays.items():
         group.create_array(
@@ -132,13 +132,6 @@ class StoredSubstrate:
             return np.asarray(array[chunks.start * self.chunk_size : chunks.stop * self.chunk_size])
         except (RuntimeError, ValueError) as error:
             raise damaged from error
-
-
-def _padded(graph: Graph) -> Ints:
-    degree = np.diff(graph.indptr)
-    table = np.full((len(degree), max(degree.max(), 1)), -1, np.int32)
-    table[np.arange(table.shape[1]) < degree[:, None]] = graph.indices
-    return table
 
 
 def _unpadded(table: Ints, size: int) -> Graph:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator, model_validator
 
 from geodose.files.table import ReadOptions
 
@@ -79,6 +79,11 @@ class Experiment(Settings):
     method: dict[str, dict[str, Any]] = {}
     learner: dict[str, dict[str, Any]] = {}
     folder: Path = Path()  # where the researcher's own modules are looked for first
+
+    @field_validator("learners", "methods")
+    @classmethod
+    def _each_once(cls, names: list[str]) -> list[str]:
+        return list(dict.fromkeys(names))
 
     def replications_of(self, configuration: str) -> list[int]:
         """Replications are numbered from 1."""

@@ -67,6 +67,12 @@ class Replication:
                 chosen.append(rng.choice(units, count, p=weights[units] / weights[units].sum()))
         return np.sort(np.concatenate(chosen))
 
+    @property
+    def counts_vary(self) -> bool:
+        """Whether another replication could have another number of queries."""
+        fixed = self.configuration.split in ("band", "given") and not self.experiment.data
+        return not fixed
+
     def query_count(self, substrate: Substrate) -> int:
         doses = self.experiment.data.doses if self.experiment.data else []
         return len(self.targets(substrate, self.roles(substrate))) * max(len(doses), 1)

@@ -63,7 +63,7 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
         dose_space=space,
         domain=scenario.domain,
         queries=Queries(targets, dose, np.full(len(targets), centre)),
-        oracle=Oracle(laws, laws, spatial, exact),
+        oracle=Oracle(laws, laws, spatial, laws, exact),
     )
     return sample, Truth(*world.outcomes(targets, dose))
 

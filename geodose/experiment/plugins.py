@@ -4,12 +4,14 @@ import inspect
 import sys
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
-from pydantic import ValidationError
+from pydantic import ValidationError, create_model
 
 from geodose.errors import InputError, explain, suggest
-from geodose.experiment.config import Configuration, Experiment
+from geodose.experiment.config import Configuration, Experiment, Settings
+from geodose.methods.labels import METHODS
+from geodose.methods.protocol import Method
 from geodose.models.outcome import LEARNERS
 from geodose.simulation.controlled import Controlled
 from geodose.simulation.scenario import Scenario
@@ -53,6 +55,34 @@ def own_files(experiment: Experiment) -> list[Path]:
     modules = {name.partition(":")[0].removesuffix(".py") for name in names if ":" in name}
     paths = (experiment.folder / f"{module.replace('.', '/')}.py" for module in sorted(modules))
     return [path for path in paths if path.is_file()]
+
+
+def make_methods(experiment: Experiment) -> dict[str, Method]:
+    """Fresh, uncalibrated methods by their labels."""
+    methods = {}
+    for label in experiment.methods:
+        options = dict(experiment.method.get(label, {}))
+        methods[label] = make_method(str(options.pop("use", label)), options, experiment.folder)
+    return methods
+
+
+def make_method(name: str, options: dict[str, Any], folder: Path) -> Method:
+    """The options are checked against the annotations of the method's `__init__`."""
+    kind = find("method", name, METHODS, folder)
+    if not (inspect.isclass(kind) and issubclass(kind, Method)) or inspect.isabstract(kind):
+        raise InputError(
+            f"{name!r} must subclass geodose.Method, and define calibrate and predict."
+        )
+    hints = get_type_hints(kind.__init__, include_extras=True)
+    fields: dict[str, Any] = {
+        key: (hints.get(key, Any), ... if option.default is option.empty else option.default)
+        for key, option in inspect.signature(kind).parameters.items()
+    }
+    try:
+        checked = create_model("Options", __base__=Settings, **fields).model_validate(options)
+    except ValidationError as error:
+        raise explain(error, f"method {name}", fields) from None
+    return kind(**{key: getattr(checked, key) for key in options})
 
 
 def make_learner(experiment: Experiment, label: str) -> Any:

@@ -9,6 +9,7 @@ from geodose.data.cells import Cells
 from geodose.data.splits import Role
 from geodose.data.substrate import Substrate
 from geodose.models.car import CarLaw
+from geodose.models.design_ratio import DesignRatio
 from geodose.models.dose_space import DoseSpace
 from geodose.models.outcome import OutcomeModel
 from geodose.models.treatment import DoseLaw
@@ -36,6 +37,7 @@ class Oracle:
     outcome: OutcomeModel
     treatment: DoseLaw
     spatial: CarLaw
+    design: DesignRatio
     exact: bool  # False where the data hold something that these laws leave out
 
 

@@ -1,20 +1,19 @@
 """Treatment laws g(a | u), as densities on the mixed measure of a DoseSpace."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaln, expit, logit, softmax, xlog1py, xlogy
-from sklearn.linear_model import LogisticRegression, Ridge
+from scipy.special import betaln, expit, logit, xlog1py, xlogy
+from sklearn.linear_model import Ridge
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.data.cells import Cells
 from geodose.models.dose_space import DoseSpace
+from geodose.models.logistic import Multinomial, Standardiser
 
 NEARBY_DOSES = 5  # fewer than this within half a bandwidth is a gap
 SMOOTHING_DOSES = 20  # the marginal density's window widens until it holds this many
 DOSE_BINS = 8
-MOST_FITTED = 20_000
 
 
 class DoseLaw(ABC):
@@ -138,39 +137,6 @@ class FlexibleLaw(DoseLaw):
     def _bin(self, dose: Floats) -> Ints:
         interior_bin = np.searchsorted(self.edges, dose) * ~self.space.is_atom(dose)
         return self.space.kind(dose) + interior_bin
-
-
-@dataclass(frozen=True, eq=False)
-class Standardiser:
-    centre: Floats
-    spread: Floats
-
-    @classmethod
-    def of(cls, features: Floats) -> "Standardiser":
-        varies = np.ptp(features, axis=0) > 0
-        return cls(features.mean(axis=0), np.where(varies, features.std(axis=0), np.inf))
-
-    def __call__(self, features: Floats) -> Floats:
-        return (features - self.centre) / self.spread
-
-
-class Multinomial:
-    """Logistic regression that gives chance zero to the classes it never saw."""
-
-    def __init__(self, features: Floats, label: Ints, classes: int, strength: float) -> None:
-        self.shares = np.bincount(label, minlength=classes) / len(label)
-        self.slopes = np.zeros((features.shape[1], classes))
-        self.intercepts = np.where(self.shares > 0, 0.0, -np.inf)
-        # An even thinning, plus one member of each class.
-        seen, first = np.unique(label, return_index=True)
-        kept = np.union1d(np.arange(0, len(label), len(label) // MOST_FITTED + 1), first)
-        if len(seen) > 1:
-            model = LogisticRegression(C=strength, max_iter=1000).fit(features[kept], label[kept])
-            fitted = seen if len(seen) > 2 else seen[1:]  # two classes share one logit
-            self.slopes[:, fitted], self.intercepts[fitted] = model.coef_.T, model.intercept_
-
-    def chances(self, features: Floats) -> Floats:
-        return softmax(features @ self.slopes + self.intercepts, axis=1)
 
 
 def _share(space: DoseSpace, dose: Floats) -> Floats:

@@ -74,3 +74,6 @@ class Controlled(Scenario):
     def target_weights(self, units: pd.DataFrame) -> None:
         """The design shift moves the targets' x3, not the choice of targets."""
         return None
+
+    def design_ratio(self, units: pd.DataFrame) -> Floats:
+        return np.exp(self.design_shift * units.x3.to_numpy())

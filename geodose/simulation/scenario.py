@@ -151,7 +151,10 @@ class Scenario(BaseModel):
 
     def target_weights(self, units: pd.DataFrame) -> Floats | None:
         """How likely each test unit is to be a target; None if all are alike."""
-        return np.exp(self.design_shift * units.pv.to_numpy()) if self.design_shift else None
+        return self.design_ratio(units) if self.design_shift else None
+
+    def design_ratio(self, units: pd.DataFrame) -> Floats:
+        return np.exp(self.design_shift * units.pv.to_numpy())
 
     @property
     def oracle_is_exact(self) -> bool:

@@ -42,7 +42,7 @@ class World:
 
 @dataclass(frozen=True, eq=False)
 class TrueLaws(DoseLaw):
-    """The scenario's outcome and treatment laws. A hidden confounder stays hidden from them too."""
+    """The scenario's outcome, treatment and design laws. A hidden confounder stays hidden from them too."""
 
     scenario: Scenario
     drivers: pd.DataFrame
@@ -57,6 +57,9 @@ class TrueLaws(DoseLaw):
     def density(self, cells: Cells, dose: Floats) -> Floats:
         chances, shapes = self.scenario.dose_law(self.drivers.iloc[cells.unit])
         return beta_mixture_density(self.space, chances, shapes, dose)
+
+    def ratio(self, cells: Cells) -> Floats:
+        return self.scenario.design_ratio(self.drivers.iloc[cells.unit])
 
     def supports(self, dose: Floats) -> Bools:
         return ~self.space.is_atom(dose) | (self.scenario.atoms != "none")

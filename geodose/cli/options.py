@@ -1,0 +1,75 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from geodose.errors import InputError
+
+WHERE, DATA, READING, TUNING = "Where to run", "Columns", "Reading the file", "Tuning"
+
+Out = Annotated[Path | None, Option(help="The run's folder. The same command resumes it.")]
+Replications = Annotated[int | None, Option(help="How many; raising it adds only the new ones.")]
+Learner = Annotated[
+    str | None, Option(help="rf, xgb, hist-forest, oracle or module:name; a,b for two.")
+]
+Methods = Annotated[str | None, Option(help="Labels with commas between, as in M1,M6,M7.")]
+Targets = Annotated[str | None, Option(help="Targets for each site and replication, or 'all'.")]
+Alpha = Annotated[float | None, Option(help="The share of outcomes that sets may miss (0.1).")]
+Seed = Annotated[int | None, Option(help="Every random choice follows from it.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the size, and stop.")]
+
+Workers = Annotated[int | None, Option(help="Local processes (one a core).", rich_help_panel=WHERE)]
+Cluster = Annotated[Path | None, Option(help="A SLURM or PBS profile.", rich_help_panel=WHERE)]
+Scheduler = Annotated[str | None, Option(help="A running Dask scheduler.", rich_help_panel=WHERE)]
+
+BlockSize = Annotated[int | None, Option(help="Queries a task (1024).", rich_help_panel=TUNING)]
+ChunkSize = Annotated[
+    int | None, Option(help="Units a stored chunk (4096).", rich_help_panel=TUNING)
+]
+FitCache = Annotated[
+    Path | None,
+    Option(
+        help="A private folder that keeps outcome models for later runs.", rich_help_panel=TUNING
+    ),
+]
+
+DataFile = Annotated[Path, Argument(help="A table, vector file, raster or substrate.")]
+Outcome = Annotated[str, Option(help="The outcome's column.", rich_help_panel=DATA)]
+Treatment = Annotated[str | None, Option(help="The dose's column.", rich_help_panel=DATA)]
+Coords = Annotated[
+    tuple[str, str] | None, Option(help="The x and y columns.", rich_help_panel=DATA)
+]
+Features = Annotated[
+    str | None, Option(help="Columns known before treatment, as in a,b.", rich_help_panel=DATA)
+]
+Site = Annotated[str | None, Option(help="The column that names each site.", rich_help_panel=DATA)]
+Domain = Annotated[
+    tuple[float, float] | None,
+    Option(help="The lowest and highest possible outcome.", rich_help_panel=DATA),
+]
+
+Encoding = Annotated[str | None, Option(help="As in cp1252.", rich_help_panel=READING)]
+Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,", rich_help_panel=READING)]
+Layer = Annotated[str | None, Option(help="A sheet or a layer.", rich_help_panel=READING)]
+Crs = Annotated[str | None, Option(help="As in EPSG:32612.", rich_help_panel=READING)]
+Nodata = Annotated[
+    list[float] | None, Option(help="A value that means missing.", rich_help_panel=READING)
+]
+
+
+def listed(text: str | None) -> list[str] | None:
+    return None if text is None else [part.strip() for part in text.split(",") if part.strip()]
+
+
+def target_count(text: str | None) -> int | str | None:
+    if text is None or text == "all":
+        return text
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"--targets takes a positive whole number or 'all', not {text!r}.")
+    return int(text)
+
+
+def given(**settings: Any) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value is not None}

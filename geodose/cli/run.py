@@ -1,0 +1,123 @@
+"""`geodose run`, `geodose evaluate` and `geodose list`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from geodose.cli import options as o
+from geodose.errors import InputError, suggest
+from geodose.settings import BUNDLED, read_toml, toml_files
+
+SPLITS = ("band", "blocks", "random", "site")
+
+
+def run(
+    experiment: Annotated[str, Argument(help="A TOML file, or a name from `geodose list`.")],
+    out: o.Out = None,
+    replications: o.Replications = None,
+    only: Annotated[str | None, Option(help="Configurations to keep, as in 'S4*,S5*'.")] = None,
+    learner: o.Learner = None,
+    methods: o.Methods = None,
+    targets: o.Targets = None,
+    seed: o.Seed = None,
+    dry_run: o.DryRun = False,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
+    scheduler: o.Scheduler = None,
+    block_size: o.BlockSize = None,
+    chunk_size: o.ChunkSize = None,
+    fit_cache: o.FitCache = None,
+) -> None:
+    """Run an experiment, or resume it."""
+    from geodose.cli.session import run_in_terminal
+    from geodose.clusters.compute import Compute
+    from geodose.experiment.load import load_experiment
+
+    settings = load_experiment(
+        experiment,
+        replications=replications,
+        only=o.listed(only),
+        learners=o.listed(learner),
+        methods=o.listed(methods),
+        targets=o.target_count(targets),
+        seed=seed,
+    )
+    compute = Compute(workers, cluster, scheduler)
+    run_in_terminal(settings, out, compute, dry_run, block_size, chunk_size, fit_cache)
+
+
+def evaluate(
+    data: o.DataFile,
+    outcome: o.Outcome,
+    treatment: o.Treatment = None,
+    coords: o.Coords = None,
+    features: o.Features = None,
+    site: o.Site = None,
+    domain: o.Domain = None,
+    out: o.Out = None,
+    split: Annotated[str, Option(help="band, blocks, random or site; a,b for two.")] = "blocks",
+    replications: o.Replications = 4,
+    learner: o.Learner = "xgb",
+    methods: o.Methods = None,
+    targets: o.Targets = "all",
+    alpha: o.Alpha = None,
+    seed: o.Seed = None,
+    dry_run: o.DryRun = False,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    layer: o.Layer = None,
+    crs: o.Crs = None,
+    nodata: o.Nodata = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
+    scheduler: o.Scheduler = None,
+    block_size: o.BlockSize = None,
+    chunk_size: o.ChunkSize = None,
+    fit_cache: o.FitCache = None,
+) -> None:
+    """Score the methods on your own data: held-out cells, at the doses they received."""
+    from geodose.cli.session import run_in_terminal
+    from geodose.clusters.compute import Compute
+    from geodose.experiment.load import load_experiment
+
+    splits = o.listed(split) or [split]
+    for name in splits:
+        if name not in SPLITS:
+            raise InputError(f"Unknown --split {name!r}. {suggest(name, SPLITS)}")
+    usual = ["M1", "M2", "M3", "M4", "M5", "M6", "M7", *([] if treatment else ["GS"])]
+    settings = load_experiment(
+        {"name": data.stem, "configurations": {name: {"split": name} for name in splits}},
+        data=o.given(
+            path=data,
+            outcome=outcome,
+            treatment=treatment,
+            coords=coords,
+            features=o.listed(features),
+            site=site,
+            domain=domain,
+            read=o.given(encoding=encoding, decimal=decimal, layer=layer, crs=crs, nodata=nodata),
+        ),
+        replications=replications,
+        learners=o.listed(learner),
+        methods=o.listed(methods) or usual,
+        targets=o.target_count(targets),
+        alpha=alpha,
+        seed=seed,
+    )
+    compute = Compute(workers, cluster, scheduler)
+    run_in_terminal(settings, out, compute, dry_run, block_size, chunk_size, fit_cache)
+
+
+def list_bundled() -> None:
+    """Show the bundled experiments, recipes, methods and learners."""
+    from geodose.methods.labels import METHODS
+    from geodose.models.outcome import LEARNERS
+
+    print("Experiments (geodose run NAME --out DIR)")
+    for name, path in toml_files(BUNDLED).items():
+        print(f"  {name:<24} {read_toml(path)['description']}")
+    print("\nMethods")
+    for label, method in METHODS.items():
+        print(f"  {label:<4} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
+    print(f"\nLearners: {', '.join(LEARNERS)}, oracle")
+    print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(BUNDLED / 'recipes'))}")

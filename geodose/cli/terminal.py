@@ -1,0 +1,14 @@
+"""The one console, which prints users' text as text."""
+
+import sys
+
+from rich.console import Console
+
+# A job's log has no width, and a wrapped table cannot be read there.
+console = Console(
+    markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200
+)
+
+
+def say(line: str) -> None:
+    console.print(line, soft_wrap=True)

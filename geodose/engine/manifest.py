@@ -1,0 +1,94 @@
+"""run.json: what a run is. With it the stored blocks can be read, without inputs or user code."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel, ValidationError
+
+from geodose.errors import InputError
+from geodose.experiment.config import Experiment
+from geodose.files.atomic import replacing
+from geodose.metrics.strata import Strata
+
+FORMAT = 1
+NAME = "run.json"
+
+
+class Job(NamedTuple):
+    """What one fit serves."""
+
+    configuration: str
+    learner: str
+    replication: int
+
+
+class Layout(BaseModel):
+    """One configuration's part of the run."""
+
+    substrate: str  # a folder under substrates/
+    seen_substrate: str  # the same units, with the graph that methods get
+    label: str
+    strata: Strata
+    queries: dict[int, int]  # by replication
+
+
+class Manifest(BaseModel):
+    geodose_run_format: int = FORMAT
+    experiment: Experiment
+    fingerprints: dict[str, str]  # of each input, by its path
+    layouts: dict[str, Layout]
+    claims: dict[str, str]  # what each method says of its coverage
+    block_size: int
+    versions: dict[str, str]
+
+    def jobs(self) -> Iterator[Job]:
+        """Replication by replication, so that a partial run has some of every configuration."""
+        for replication in range(1, self.last_replication + 1):
+            for learner in self.experiment.learners:
+                for name, layout in self.layouts.items():
+                    if layout.queries.get(replication):
+                        yield Job(name, learner, replication)
+
+    def blocks(self, job: Job) -> range:
+        return range(
+            -(-self.layouts[job.configuration].queries[job.replication] // self.block_size)
+        )
+
+    def rows(self, job: Job, block: int) -> slice:
+        """The job's queries that a block answers."""
+        queries = self.layouts[job.configuration].queries[job.replication]
+        return slice(block * self.block_size, min((block + 1) * self.block_size, queries))
+
+    @property
+    def last_replication(self) -> int:
+        return max(max(layout.queries) for layout in self.layouts.values())
+
+    @property
+    def block_count(self) -> int:
+        return sum(len(self.blocks(job)) for job in self.jobs())
+
+    @property
+    def query_count(self) -> int:
+        each = sum(sum(layout.queries.values()) for layout in self.layouts.values())
+        return each * len(self.experiment.learners)
+
+    def write(self, folder: Path) -> None:
+        with replacing(folder / NAME) as draft:
+            draft.write_text(self.model_dump_json(indent=1), "utf-8")
+
+
+def read_manifest(folder: Path) -> Manifest:
+    not_a_run = InputError(f"{folder} is not a geodose run: it has no readable {NAME}.")
+    try:
+        stored: Any = json.loads((folder / NAME).read_text("utf-8"))
+        version = int(stored["geodose_run_format"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise not_a_run from None
+    if version > FORMAT:
+        raise InputError(f"{folder} was written by a newer geodose. Upgrade geodose to open it.")
+    try:
+        return Manifest.model_validate(stored)
+    except ValidationError:
+        raise not_a_run from None

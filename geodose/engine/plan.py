@@ -1,0 +1,144 @@
+"""Checks an experiment and works out its size. Nothing is written and no worker is started."""
+
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import xgboost
+
+import geodose
+from geodose.data.substrate import Substrate
+from geodose.engine.manifest import Layout, Manifest
+from geodose.errors import InputError, suggest
+from geodose.experiment import plugins, substrates
+from geodose.experiment.config import Configuration, Experiment
+from geodose.experiment.design import Replication
+from geodose.experiment.draw import draw
+from geodose.files.read import fingerprint
+from geodose.files.units import Units
+from geodose.metrics.strata import Strata
+
+BLOCK_SIZE = 1024
+DOSE_BINS = 5
+SIMULATION_KEYS = ("scenario", "substrate", "features", "dose")
+PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "distributed", "zarr", "xarray", "pandas")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    manifest: Manifest
+    substrates: dict[str, Substrate]  # by the folder that each is stored in
+    units: Units | None  # the user's data, as read
+
+
+def make_plan(
+    experiment: Experiment, say: Callable[[str], None], block_size: int | None = None
+) -> Plan:
+    if block_size is not None and block_size < 1:
+        raise InputError(f"The block size must be at least 1, not {block_size}.")
+    claims = {label: method.claim for label, method in plugins.make_methods(experiment).items()}
+    for label in experiment.learners:
+        plugins.make_learner(experiment, label)
+    for name in experiment.configurations:
+        _check_configuration(experiment, name)
+
+    units, observed = None, None
+    if data := experiment.data:
+        configurations = experiment.configurations.values()
+        units = substrates.read_units(data, any(c.split == "folds" for c in configurations))
+        for note in units.notes:
+            say(note)
+        screened = sorted({column for c in configurations for column in c.screen})
+        observed = substrates.observed_substrate(units, data, screened)
+
+    stored: dict[str, Substrate] = {}
+    layouts = {
+        name: _lay_out(experiment, name, observed, stored) for name in experiment.configurations
+    }
+    most = max(max(layout.queries.values()) for layout in layouts.values())
+    if most == 0:
+        raise InputError("The split leaves no test units. Add rows, or choose another split.")
+    manifest = Manifest(
+        experiment=experiment,
+        fingerprints={str(path): fingerprint(path) for path in _inputs(experiment)},
+        layouts=layouts,
+        claims=claims,
+        block_size=min(block_size or BLOCK_SIZE, most),
+        versions={
+            "geodose": geodose.__version__,
+            "python": platform.python_version(),
+            "xgboost": xgboost.__version__,
+            **{package: version(package) for package in PACKAGES},
+        },
+    )
+    return Plan(manifest, stored, units)
+
+
+def _check_configuration(experiment: Experiment, name: str) -> None:
+    configuration = experiment.configurations[name]
+    if experiment.data is None:
+        plugins.make_scenario(experiment, name)
+        if configuration.split == "folds":
+            raise InputError(f"configuration {name}: the folds split needs [data].")
+        return
+    for key in configuration.model_extra or {}:
+        hint = suggest(key, Configuration.model_fields.keys() - SIMULATION_KEYS)
+        raise InputError(f"configuration {name}: unknown key {key!r} for real data. {hint}")
+    for key in SIMULATION_KEYS:
+        if getattr(configuration, key) != Configuration.model_fields[key].default:
+            raise InputError(f"configuration {name}: {key!r} is for simulations. See [data].")
+
+
+def _lay_out(
+    experiment: Experiment, name: str, observed: Substrate | None, stored: dict[str, Substrate]
+) -> Layout:
+    """Adds the substrates that the configuration needs to `stored`."""
+    configuration = experiment.configurations[name]
+    replications = [Replication(experiment, name, n) for n in experiment.replications_of(name)]
+    true, seen = (substrates.view_name(configuration, g) for g in ("full", configuration.graph))
+    if true not in stored:
+        base = observed or substrates.simulation_substrate(configuration.substrate)
+        stored[true] = substrates.view(base, configuration)
+        if not (observed or substrates.is_generated(configuration.substrate)):
+            draw(replications[0], stored[true], stored[true])  # names a missing driver or feature
+    substrate = stored[true]
+    if seen not in stored:
+        stored[seen] = substrates.as_methods_see_it(substrate, configuration.graph)
+    if replications[0].counts_vary:
+        queries = {r.number: r.query_count(substrate) for r in replications}
+    else:
+        count = replications[0].query_count(substrate)
+        queries = {r.number: count for r in replications}
+    return Layout(
+        substrate=true,
+        seen_substrate=seen,
+        label=str(substrate.attrs.get("label", Path(configuration.substrate).name)),
+        strata=_strata(experiment, name, substrate),
+        queries=queries,
+    )
+
+
+def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
+    cuts = np.linspace(0, 1, DOSE_BINS + 1)
+    if experiment.data is None:
+        edges, span = cuts, np.ptp(plugins.make_scenario(experiment, name).domain)
+    else:
+        outcome = substrate.column(substrate.attrs["outcome"])[substrate.eligible]
+        span = max(np.nanmax(outcome) - np.nanmin(outcome), np.ptp(experiment.data.domain or 0))
+        edges = np.empty(0)
+        if treatment := substrate.attrs["treatment"]:
+            edges = np.unique(np.nanquantile(substrate.column(treatment)[substrate.eligible], cuts))
+    quantum = 2.0 ** (np.ceil(np.log2(span or 1.0)) - 30)
+    return Strata(
+        list(substrate.site_names), edges.tolist(), experiment.data is None, float(quantum)
+    )
+
+
+def _inputs(experiment: Experiment) -> list[Path]:
+    names = dict.fromkeys(c.substrate for c in experiment.configurations.values())
+    stores = [Path(name) for name in names if not substrates.is_generated(name)]
+    data = [experiment.data.path] if experiment.data else []
+    return [*data, *stores, *plugins.own_files(experiment)]

@@ -1,0 +1,127 @@
+"""A run's folder, read back: live, stopped or finished."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geodose.arrays import Floats
+from geodose.data.substrate import Substrate
+from geodose.data.substrate_store import open_substrate
+from geodose.engine.folder import is_live, substrate_path
+from geodose.engine.manifest import Job, read_manifest
+from geodose.engine.reducer import Reducer, read_failures
+from geodose.engine.store import Address, ResultStore, address, open_dataset
+from geodose.errors import InputError, suggest
+from geodose.metrics.fields import FIELDS
+
+WHOLE_FIELDS = ("unit", "row", "site", "band", "cluster", "refusal")
+
+
+def open_run(folder: str | Path) -> "Run":
+    """The blocks that are finished and sound at this moment. No input file or user code is needed."""
+    folder = Path(folder).expanduser()
+    reducer = Reducer(read_manifest(folder))
+    missing = reducer.recover(folder)
+    for failure in read_failures(folder):
+        job = Job(failure.configuration, failure.learner, failure.replication)
+        if failure.block in missing.get(job, ()):
+            reducer.fail(failure)
+    return Run(folder, reducer)
+
+
+class Run:
+    """Get one from `open_run` or `run_experiment`."""
+
+    def __init__(self, folder: Path, reducer: Reducer, summary: pd.DataFrame | None = None) -> None:
+        self.folder, self._reducer, self._summary = folder, reducer, summary
+        self._manifest = reducer.manifest
+        self.experiment = reducer.manifest.experiment
+        self.versions = reducer.manifest.versions
+        self.failures = reducer.failures
+        self.finished_blocks, self.total_blocks = reducer.finished, reducer.blocks
+
+    def __repr__(self) -> str:
+        return (
+            f"<Run {self.folder}: {self.status}, {self.finished_blocks}/{self.total_blocks} blocks>"
+        )
+
+    @property
+    def status(self) -> str:
+        """One of finished, running, failed and stopped."""
+        if self.finished_blocks == self.total_blocks:
+            return "finished"
+        if is_live(self.folder):
+            return "running"
+        all_tried = self.finished_blocks + len(self.failures) == self.total_blocks
+        return "failed" if all_tried else "stopped"
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each configuration, learner and method."""
+        if self._summary is None:
+            self._summary = self._reducer.summary()
+        return self._summary
+
+    @cached_property
+    def strata(self) -> pd.DataFrame:
+        """Coverage by site, band, dose bin and distance from calibration."""
+        return self._reducer.strata()
+
+    @cached_property
+    def refusals(self) -> pd.DataFrame:
+        return self._reducer.refusals()
+
+    def dataset(self) -> xr.Dataset:
+        """Every query, lazily. Unfinished blocks and padding are NaN."""
+        return open_dataset(self.folder)
+
+    def queries(
+        self, configuration: str | None = None, learner: str | None = None, intervals: bool = False
+    ) -> pd.DataFrame:
+        """A row for each finished query and method. `intervals` adds each set's components."""
+        methods, frames = self.experiment.methods, []
+        for job, store, where, answers in self._blocks(configuration, learner):
+            size = answers.shape[-1]
+            frame = {
+                **job._asdict(),
+                "method": np.repeat(methods, size),
+                "query": np.tile(where[-1] * store.block_size + np.arange(size), len(methods)),
+                **dict(zip(FIELDS, np.concatenate(answers, axis=1), strict=True)),
+            }
+            if intervals:
+                sets = np.concatenate(store.intervals(where, answers)).tolist()
+                frame["intervals"] = [[(a, b) for a, b in pieces if a <= b] for pieces in sets]
+            frames.append(pd.DataFrame(frame))
+        columns = [*Job._fields, "method", "query", *FIELDS, *["intervals"] * intervals]
+        table = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=columns)
+        return table.astype(dict.fromkeys(WHOLE_FIELDS, int))
+
+    def substrate(self, configuration: str) -> Substrate:
+        """The units that a configuration ran on, with their true graph."""
+        layouts = self._manifest.layouts
+        _require(configuration, list(layouts), "configuration")
+        return open_substrate(substrate_path(self.folder, layouts[configuration].substrate))
+
+    def _blocks(
+        self, configuration: str | None, learner: str | None
+    ) -> Iterator[tuple[Job, ResultStore, Address, Floats]]:
+        _require(configuration, list(self._manifest.layouts), "configuration")
+        _require(learner, self.experiment.learners, "learner")
+        if not self.finished_blocks:
+            return
+        store = ResultStore(self.folder)
+        for job in self._manifest.jobs():
+            if configuration in (None, job.configuration) and learner in (None, job.learner):
+                for block in self._manifest.blocks(job):
+                    where = address(self._manifest, job, block)
+                    if (answers := store.read(where)) is not None:
+                        yield job, store, where, answers
+
+
+def _require(name: str | None, known: list[str], kind: str) -> None:
+    if name is not None and name not in known:
+        raise InputError(f"The run has no {kind} {name!r}. {suggest(name, known)}")

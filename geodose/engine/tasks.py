@@ -1,0 +1,143 @@
+"""What workers run. Each task follows from paths and seeds, so any of them can be run again."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.data.substrate import Substrate
+from geodose.data.substrate_store import StoredSubstrate
+from geodose.engine.folder import substrate_path
+from geodose.engine.store import Address, ResultStore
+from geodose.experiment import plugins
+from geodose.experiment.design import Replication
+from geodose.experiment.draw import draw
+from geodose.inference import gates
+from geodose.methods.fit import Fit
+from geodose.methods.frozen import Frozen, freeze, train, with_fitted_scale
+from geodose.methods.transport import Transport, TransportedScores
+from geodose.metrics.fields import FIELDS
+from geodose.metrics.scoring import score
+from geodose.metrics.strata import Strata
+from geodose.metrics.tally import Tally, tally
+from geodose.models.outcome import FittedOutcome, OutcomeModel
+from geodose.models.sample import Sample, Truth
+
+
+@dataclass(frozen=True)
+class Workspace:
+    folder: Path
+    attempt: str  # new each time a run starts, so a long-lived worker never serves stale files
+    fit_cache: Path | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    """All that a worker needs to know to fit one replication with one learner."""
+
+    workspace: Workspace
+    replication: Replication
+    learner: str
+    substrate: str
+    seen_substrate: str
+    strata: Strata
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The result of a fit, which stays on the workers while its blocks need it."""
+
+    frozen: Frozen
+    facts: dict[str, Floats | Ints]  # the query fields, outcomes included; methods never see them
+    strata: Strata
+    workspace: Workspace
+    substrate: str
+    redrawn: Substrate | None  # where the scenario drew features that the stored one lacks
+
+
+def fit_outcome_model(order: Order) -> FittedOutcome | None:
+    """The part of a fit that configurations with identical training data share."""
+    return _train(order, _draw(order)[0])
+
+
+def fit(order: Order, trained: FittedOutcome | None = None) -> Fitted:
+    experiment = order.replication.experiment
+    sample, truth = _draw(order)
+    model: OutcomeModel
+    if trained := trained or _train(order, sample):
+        model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained
+    elif sample.oracle:
+        model = sample.oracle.outcome
+    nuisances = Fit(sample, model, experiment.alpha, order.replication.streams)
+    frozen = freeze(nuisances, plugins.make_methods(experiment))
+    facts = order.strata.describe(sample)
+    facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}
+    if sample.oracle:
+        facts["oracle_refuses"] = _oracle_refuses(nuisances, frozen)
+    stored = _whole(order.workspace, order.substrate)
+    redrawn = None if sample.substrate.columns is stored.columns else sample.substrate
+    return Fitted(frozen, facts, order.strata, order.workspace, order.seen_substrate, redrawn)
+
+
+def infer(fitted: Fitted, rows: slice, where: Address) -> Tally:
+    """Answer one block, store its rows, and hand back only their tally."""
+    answers, intervals = answer(fitted, rows)
+    _results(fitted.workspace).write(where, answers, intervals)
+    return tally(answers, fitted.strata)
+
+
+def answer(fitted: Fitted, rows: slice) -> tuple[Floats, list[Floats]]:
+    """A (method, field, query) array, and each method's components."""
+    reader = fitted.redrawn or _chunked(fitted.workspace, fitted.substrate)
+    block = fitted.frozen.block(rows, reader)
+    facts = {name: np.asarray(values[rows], float) for name, values in fitted.facts.items()}
+    scored = [
+        score(sets, block, facts["outcome"], facts["latent_outcome"])
+        for sets in fitted.frozen.answer(block).values()
+    ]
+    unknown = np.full(len(block), np.nan)
+    tables = (facts | method.fields for method in scored)
+    answers = np.array([[table.get(name, unknown) for name in FIELDS] for table in tables])
+    return answers, [method.intervals for method in scored]
+
+
+def _draw(order: Order) -> tuple[Sample, Truth]:
+    true, seen = (_whole(order.workspace, name) for name in (order.substrate, order.seen_substrate))
+    return draw(order.replication, true, seen)
+
+
+def _train(order: Order, sample: Sample) -> FittedOutcome | None:
+    learner = plugins.make_learner(order.replication.experiment, order.learner)
+    if learner is None:
+        return None
+    return train(sample, learner, order.replication.streams, order.workspace.fit_cache)
+
+
+def _oracle_refuses(nuisances: Fit, frozen: Frozen) -> Floats:
+    """Where the true treatment law fails the gates: a set returned there has false support."""
+    pool, transport = (
+        nuisances.calibration,
+        Transport(nuisances.dose_space, nuisances.oracle.treatment),
+    )
+    weights = TransportedScores(
+        transport, pool.residual, nuisances.cells(pool.unit), pool.dose, nuisances.centres
+    )
+    block = frozen.block(slice(None), nuisances.sample.substrate)
+    return (gates.first(transport.positivity(block.centre), weights.read(block).gates) > 0) * 1.0
+
+
+@lru_cache(4)
+def _whole(workspace: Workspace, name: str) -> Substrate:
+    return _chunked(workspace, name).load()
+
+
+@lru_cache(8)
+def _chunked(workspace: Workspace, name: str) -> StoredSubstrate:
+    return StoredSubstrate(substrate_path(workspace.folder, name))
+
+
+@lru_cache(2)
+def _results(workspace: Workspace) -> ResultStore:
+    return ResultStore(workspace.folder, "r+")

@@ -1,0 +1,79 @@
+"""Why a query gets no set. The codes are stored in runs, so they never change."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats, Ints
+
+SMALLEST_ESS = 3
+LARGEST_WEIGHT = 0.5
+FEWEST_GRAPH_SAFE = 20
+
+
+class Refusal(IntEnum):
+    NONE = 0
+    NOT_APPLICABLE = 1  # outside the method's definition; counted apart from refusals
+    NO_TREATMENT = 2
+    INELIGIBLE = 3
+    UNOBSERVED_ATOM = 4
+    BEYOND_DATA = 5
+    DOSE_GAP = 6
+    NO_LOCAL_CALIBRATION = 7
+    LOW_ESS = 8
+    HEAVY_WEIGHT = 9
+    FEW_GRAPH_SAFE = 10
+    VACUOUS_BOUND = 11
+    UNBOUNDED = 12
+    NUMERICAL = 13
+
+    @property
+    def sentence(self) -> str:
+        return _SENTENCES[self]
+
+    def where(self, failed: Bools) -> Ints:
+        """This code where the gate failed, and zero elsewhere."""
+        return np.where(failed, int(self), 0)
+
+
+_SENTENCES = {
+    Refusal.NONE: "",
+    Refusal.NOT_APPLICABLE: "This method is not defined for such a query.",
+    Refusal.NO_TREATMENT: "This method cannot operate without a real treatment, and none was given.",
+    Refusal.INELIGIBLE: "This cell failed a quality screen or lacks a value that is needed.",
+    Refusal.UNOBSERVED_ATOM: "No unit that was fitted on received exactly this dose.",
+    Refusal.BEYOND_DATA: "This dose lies beyond the observed doses.",
+    Refusal.DOSE_GAP: "This dose lies in a gap: almost no unit received a dose near it.",
+    Refusal.NO_LOCAL_CALIBRATION: "This cell's site has no calibration units.",
+    Refusal.LOW_ESS: f"Calibration holds fewer than {SMALLEST_ESS} effective units near this dose.",
+    Refusal.HEAVY_WEIGHT: "One calibration unit carries over half of the weight at this dose.",
+    Refusal.FEW_GRAPH_SAFE: f"Fewer than {FEWEST_GRAPH_SAFE} calibration units are spatially apart.",
+    Refusal.VACUOUS_BOUND: "The sparse approximation omits so much that no coverage bound is left.",
+    Refusal.UNBOUNDED: "Too few comparable calibration units: the set would be unbounded.",
+    Refusal.NUMERICAL: "A numerical check failed while the set was computed.",
+}
+
+
+def first(*gates: Ints) -> Ints:
+    """For each query, the code of the first gate that failed."""
+    return np.select([gate != 0 for gate in gates], gates, 0)
+
+
+def weight_gates(ess: Floats, largest: Floats) -> Ints:
+    return first(
+        Refusal.LOW_ESS.where(ess < SMALLEST_ESS - 1e-9),
+        Refusal.HEAVY_WEIGHT.where(largest > LARGEST_WEIGHT),
+    )
+
+
+def graph_safe_gate(count: Ints) -> Ints:
+    return Refusal.FEW_GRAPH_SAFE.where(count < FEWEST_GRAPH_SAFE)
+
+
+def sparse_penalty(omitted_information: Floats | float) -> Floats:
+    """Pinsker's bound on the coverage that the Vecchia route can lose."""
+    return np.sqrt(np.asarray(omitted_information) / 2)
+
+
+def bound_gate(alpha: float, omitted_information: Floats) -> Ints:
+    return Refusal.VACUOUS_BOUND.where(sparse_penalty(omitted_information) >= 1 - alpha)

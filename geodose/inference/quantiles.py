@@ -1,0 +1,74 @@
+"""Weighted conformal quantiles and p-values, with the target's weight at infinity."""
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+
+
+class WeightedScores:
+    """Calibration scores, sorted once so that each query costs a binary search.
+
+    Each method takes `without`: (query, k) indices of scores that a query may not use, or -1.
+    """
+
+    def __init__(self, scores: Floats, weights: Floats | None = None) -> None:
+        order = np.argsort(scores, kind="stable")
+        self.scores = scores[order]
+        self.weights = np.ones(len(scores)) if weights is None else weights[order]
+        self.cumulative = np.concatenate([[0.0], np.cumsum(self.weights)])
+        self.position = np.argsort(order).astype(np.int32)
+        self.heaviest = np.argsort(-self.weights, kind="stable")[:256]
+        self.squares = float(self.weights @ self.weights)
+
+    def quantile(self, alpha: float, target_weight: Floats, without: Ints | None = None) -> Floats:
+        """Infinite where the scores cannot reach the level. The rank is never clipped."""
+        position, removed = self._removed(without, len(target_weight))
+        total = self.cumulative[-1] - removed.sum(axis=1) + target_weight
+        level = (1 - alpha) * total * (1 - 1e-12)  # 0.9 x 10 must count as 9
+        count = np.searchsorted(self.cumulative, level)
+        for _ in range(position.shape[1]):  # each pass steps over at least one removed score
+            skipped = (removed * (position < count[:, None])).sum(axis=1)
+            count = np.searchsorted(self.cumulative, level + skipped)
+        reached = (count >= 1) & (count <= len(self.scores))
+        quantile = np.full(len(count), np.inf)
+        quantile[reached] = self.scores[count[reached] - 1]
+        return quantile
+
+    def pvalue(
+        self,
+        score: Floats,
+        target_weight: Floats,
+        tie_break: Floats | float = 1.0,
+        without: Ints | None = None,
+    ) -> Floats:
+        position, removed = self._removed(without, len(score))
+
+        def weight_from(start: Ints) -> Floats:
+            gone = (removed * (position >= start[:, None])).sum(axis=1)
+            return self.cumulative[-1] - self.cumulative[start] - gone
+
+        above = weight_from(np.searchsorted(self.scores, score, side="right"))
+        tied = weight_from(np.searchsorted(self.scores, score)) - above + target_weight
+        with np.errstate(invalid="ignore"):
+            return (above + tie_break * tied) / (
+                weight_from(np.zeros(len(score), int)) + target_weight
+            )
+
+    def concentration(self, queries: int, without: Ints | None = None) -> tuple[Floats, Floats]:
+        """The effective sample size, and the largest normalised weight."""
+        position, removed = self._removed(without, queries)
+        total = self.cumulative[-1] - removed.sum(axis=1)
+        squares = self.squares - (removed**2).sum(axis=1)
+        top = self.heaviest[: position.shape[1] + 1]
+        present = (top[None, :, None] != position[:, None, :]).all(axis=2)
+        largest = (self.weights[top] * present).max(axis=1, initial=0.0)
+        usable = largest > 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ess = total**2 / np.maximum(squares, largest**2)
+            return np.where(usable, ess, 0.0), np.where(usable, largest / total, 1.0)
+
+    def _removed(self, without: Ints | None, queries: int) -> tuple[Ints, Floats]:
+        if without is None:
+            return np.empty((queries, 0), int), np.empty((queries, 0))
+        position = np.where(without >= 0, self.position[without], -1)
+        return position, self.weights[position] * (without >= 0)

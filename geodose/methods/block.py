@@ -1,0 +1,59 @@
+"""A block of queries, as a method sees it. It holds no target's outcome."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+from geodose.arrays import Floats, Ints
+from geodose.data.cells import Cells
+from geodose.data.graph import Graph
+from geodose.models.outcome import OutcomeModel
+
+T = TypeVar("T")
+
+
+class Reader(Protocol):
+    """A substrate in memory, or one on disk that is read chunk by chunk."""
+
+    def features(self, units: Ints, names: Sequence[str]) -> Floats: ...
+    def adjacency(self, units: Ints) -> Graph: ...
+
+
+@dataclass(eq=False)
+class Block:
+    unit: Ints
+    coords: Floats
+    site: Ints
+    dose: Floats | None  # None without a treatment
+    centre: Floats  # the dose that the intervention aims at; NaN where doses are as observed
+    alpha: float
+    domain: tuple[float, float]
+    model: OutcomeModel
+    reader: Reader
+    feature_names: tuple[str, ...]
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return self.cells_at(self.unit)
+
+    @cached_property
+    def location(self) -> Floats:
+        return self.model.location(self.cells, self.dose)
+
+    @cached_property
+    def scale(self) -> Floats:
+        return self.model.scale(self.cells, self.dose)
+
+    def cells_at(self, units: Ints) -> Cells:
+        return Cells(units, self.reader.features(units, self.feature_names))
+
+    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Work that several methods need is done once a block."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        return self._shared[key]

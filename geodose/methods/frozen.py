@@ -1,0 +1,91 @@
+"""The two steps that every use of geodose shares: freeze a sample, then answer its queries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.data.splits import Role
+from geodose.inference.gates import Refusal
+from geodose.methods.block import Block, Reader
+from geodose.methods.fit import Fit
+from geodose.methods.protocol import Method, Sets
+from geodose.models.outcome import FittedOutcome, OutcomeModel, fit_outcome
+from geodose.models.sample import Queries, Sample
+from geodose.seeds import Streams
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """Calibrated methods and their queries. It holds neither the graph nor the features."""
+
+    model: OutcomeModel
+    methods: Mapping[str, Method]
+    queries: Queries
+    coords: Floats  # of each query
+    site: Ints
+    has_dose: bool
+    alpha: float
+    domain: tuple[float, float]
+    feature_names: tuple[str, ...]
+
+    def block(self, rows: slice, reader: Reader) -> Block:
+        queries = self.queries[rows]
+        return Block(
+            unit=queries.unit,
+            coords=self.coords[rows],
+            site=self.site[rows],
+            dose=queries.dose if self.has_dose else None,
+            centre=queries.centre,
+            alpha=self.alpha,
+            domain=self.domain,
+            model=self.model,
+            reader=reader,
+            feature_names=self.feature_names,
+        )
+
+    def answer(self, block: Block) -> dict[str, Sets]:
+        return {
+            label: method.predict(block)
+            if self.has_dose or not method.needs_dose
+            else Sets.refused(len(block), Refusal.NO_TREATMENT)
+            for label, method in self.methods.items()
+        }
+
+
+def train(
+    sample: Sample, learner: Any, streams: Streams, cache: Path | None = None
+) -> FittedOutcome:
+    """The outcome's location, from the training units."""
+    units = sample.units(Role.TRAINING)
+    design = sample.cells(units).with_dose(sample.doses(units))
+    return fit_outcome(learner, design, sample.outcome[units], streams.integer("learner"), cache)
+
+
+def with_fitted_scale(sample: Sample, model: FittedOutcome) -> FittedOutcome:
+    """The outcome's scale, from the support units: training residuals would be too small."""
+    units = sample.units(Role.SUPPORT)
+    return model.with_fitted_scale(sample.cells(units), sample.doses(units), sample.outcome[units])
+
+
+def freeze(fit: Fit, methods: Mapping[str, Method]) -> Frozen:
+    sample = fit.sample
+    has_dose = sample.dose is not None
+    for method in methods.values():
+        if has_dose or not method.needs_dose:
+            method.calibrate(fit)
+    units = np.asarray(sample.queries.unit)
+    return Frozen(
+        model=fit.model,
+        methods=methods,
+        queries=sample.queries,
+        coords=sample.substrate.coords[units],
+        site=sample.substrate.site[units],
+        has_dose=has_dose,
+        alpha=fit.alpha,
+        domain=sample.domain,
+        feature_names=sample.feature_names,
+    )

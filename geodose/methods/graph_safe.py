@@ -1,0 +1,35 @@
+"""Calibration units of which no two are neighbours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Ints
+from geodose.data.graph import Graph, padded
+from geodose.methods.block import Block
+
+
+@dataclass(frozen=True, eq=False)
+class GraphSafe:
+    position: Ints  # within the calibration units
+    unit: Ints
+
+    @classmethod
+    def among(cls, units: Ints, graph: Graph) -> "GraphSafe":
+        """Greedily, in spatial order."""
+        blocked = np.zeros(graph.shape[0], bool)
+        chosen = []
+        for position, unit in enumerate(units.tolist()):
+            if not blocked[unit]:
+                chosen.append(position)
+                blocked[graph.indices[graph.indptr[unit] : graph.indptr[unit + 1]]] = True
+        return cls(np.array(chosen), units[chosen])
+
+    def beside(self, block: Block) -> Ints:
+        """(query, k): the members next to each target, which it may not use, or -1."""
+        around = block.shared("neighbours", lambda: padded(block.reader.adjacency(block.unit)))
+        member = np.minimum(np.searchsorted(self.unit, around), len(self.unit) - 1)
+        return np.where(self.unit[member] == around, member, -1)
+
+    def count(self, block: Block) -> Ints:
+        return len(self.unit) - (self.beside(block) >= 0).sum(axis=1)

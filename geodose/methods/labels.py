@@ -1,0 +1,21 @@
+"""The labels under which the built-in methods are known."""
+
+from geodose.methods.comparators import ContinuousTreatment, LocalSpatial, ShiftWeighted
+from geodose.methods.innovation import Innovation
+from geodose.methods.orbits import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.protocol import Method
+from geodose.methods.split import DoseWeighted, GraphSafeSplit, GraphSafeWeighted, Split
+
+METHODS: dict[str, type[Method]] = {
+    "M1": Split,
+    "M2": DoseWeighted,
+    "M3": ResidualOrbit,
+    "M4": ProductOrbit,
+    "M5": GraphSafeWeighted,
+    "M6": JointOrbit,
+    "M7": Innovation,
+    "GS": GraphSafeSplit,
+    "E1": ContinuousTreatment,
+    "E2": ShiftWeighted,
+    "E3": LocalSpatial,
+}

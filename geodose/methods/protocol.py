@@ -1,0 +1,57 @@
+"""What a method is: it calibrates once on a Fit, then turns each Block into Sets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.methods.block import Block
+from geodose.methods.fit import Fit
+
+# The p-value of one outcome a query. The second argument is the share of ties that counts.
+PValue = Callable[[Floats, Any], Floats]
+
+
+@dataclass(eq=False)
+class Sets:
+    """A prediction set or a refusal for each query of a block."""
+
+    intervals: Floats  # (query, component, 2): sorted, disjoint, padded with NaN
+    refusal: Ints | None = None  # Refusal codes; zero where the set is returned
+    prediction: Floats | None = None  # by default, the outcome model's
+    pvalue: PValue | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)  # see metrics/fields.py
+
+    @classmethod
+    def between(cls, lower: Floats, upper: Floats, **rest: Any) -> "Sets":
+        """One interval a query. Infinite ends are cut to the outcome's domain when scored."""
+        return cls(np.column_stack([lower, upper])[:, None, :], **rest)
+
+    @classmethod
+    def refused(cls, queries: int, code: int) -> "Sets":
+        return cls(np.full((queries, 1, 2), np.nan), np.full(queries, code))
+
+
+class Method(ABC):
+    """The arguments of `__init__` are the method's options in TOML.
+
+    `calibrate` runs once a replication, and keeps on `self` what `predict` needs. That travels to
+    the workers, so keep the parts of the Fit that you use and not the Fit itself. A query's answer
+    must not depend on which other queries share its block.
+    """
+
+    needs_dose: ClassVar[bool] = False
+
+    @abstractmethod
+    def calibrate(self, fit: Fit) -> None: ...
+
+    @abstractmethod
+    def predict(self, block: Block) -> Sets: ...
+
+    @property
+    def claim(self) -> str:
+        """What can be said of this method's coverage, for the summary and the report."""
+        return "Coverage is measured only."

@@ -1,0 +1,41 @@
+"""What is kept of each query and method. All are float64, and NaN where they do not apply."""
+
+QUERY_FIELDS = {
+    "unit": "index of the target in the substrate",
+    "row": "row of the target in the user's data, from 0",
+    "site": "index of the target's site",
+    "x": "planar coordinate of the target",
+    "y": "planar coordinate of the target",
+    "dose": "the realised dose",
+    "aimed_dose": "the intervention's centre; NaN where doses are as observed",
+    "outcome": "the outcome as measured",
+    "latent_outcome": "the outcome before measurement error",
+    "distance": "to the nearest calibration unit of the site, in unit spacings",
+    "band": "quarter of the test units' rank along their site's axis, from 0",
+    "dose_bin": "index of the dose's bin; atoms come last",
+    "cluster": "what the bootstrap resamples: a site if simulated, else a patch",
+    "oracle_refuses": "1 where the true treatment law would fail the gates",
+}
+ANSWER_FIELDS = {
+    "refusal": "0 where the set was returned, else a refusal code",
+    "prediction": "the method's point prediction",
+    "lower": "the set's lowest point",
+    "upper": "the set's highest point",
+    "components": "the number of intervals in the set",
+    "width": "the set's total length within the domain",
+    "vacuous": "1 where the set fills 99% of the domain",
+    "covered": "1 where the set holds the outcome",
+    "latent_covered": "1 where the set holds the latent outcome",
+    "interval_score": "width, plus 2 / alpha times the distance from the outcome to the set",
+    "pvalue": "the conformal p-value of the outcome",
+}
+DIAGNOSTIC_FIELDS = {
+    "ess": "effective sample size of the calibration weights",
+    "largest_weight": "the largest normalised calibration weight",
+    "graph_safe_count": "calibration units that touch neither each other nor the target",
+    "omitted_information": "N2's L, in nats",
+    "omitted_is_exact": "0 where a wider neighbourhood stood in for the exact route in L",
+    "true_laws": "1 where every law that the method used is the true one",
+    "local_positivity": "g(a | u) / g(a): near 0 where cells like this never get this dose",
+}
+FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS

@@ -1,0 +1,75 @@
+"""The groups of queries that coverage is reported in."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.data.splits import Role, axis_rank
+from geodose.inference.gates import Refusal
+from geodose.inference.neighbours import NeighbourIndex
+from geodose.models.covariance import spacing
+from geodose.models.sample import Sample
+
+BANDS = 4
+PATCHES = 32
+DISTANCE_EDGES = (1.5, 3, 6, 12, 24)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """How one configuration's queries are grouped and added up."""
+
+    site_names: list[str]
+    dose_edges: list[float]  # of the bins, both ends included; empty without a treatment
+    simulated: bool
+    quantum: float  # sums of lengths are whole multiples of this, so their order cannot matter
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """For each way of grouping, the names of its groups."""
+        doses = [f"{low:.4g} to {high:.4g}" for low, high in pairwise(self.dose_edges)]
+        distances = [f"{low:g} to {high:g}" for low, high in pairwise((0, *DISTANCE_EDGES))]
+        return {
+            "site": self.site_names,
+            "band": [str(band + 1) for band in range(BANDS)],
+            "dose": [*doses, "atoms"],
+            "distance": [*distances, f"over {DISTANCE_EDGES[-1]}"],
+            "refusal": [code.name for code in Refusal],
+            "cluster": self.site_names if self.simulated else list(map(str, range(PATCHES))),
+        }
+
+    def describe(self, sample: Sample) -> dict[str, Floats | Ints]:
+        """The fields that place each query of a sample."""
+        substrate, queries = sample.substrate, sample.queries
+        coords, site = substrate.coords[queries.unit], substrate.site[queries.unit]
+        test, pool = sample.units(Role.TEST), sample.units(Role.CALIBRATION)
+        rank = axis_rank(substrate.coords, substrate.site)[test].argsort(kind="stable").argsort()
+        index = NeighbourIndex(substrate.coords[pool], substrate.site[pool])
+        step = substrate.cell_size or spacing(substrate.coords, substrate.site)
+        fields = {
+            "unit": queries.unit,
+            "row": substrate.row[queries.unit],
+            "site": site,
+            "x": coords[:, 0],
+            "y": coords[:, 1],
+            "dose": queries.dose,
+            "aimed_dose": queries.centre,
+            "distance": index.nearest(coords, site, 1)[1][:, 0] / step,
+            "band": rank[np.searchsorted(test, queries.unit)] * BANDS // len(test),
+            # Replications of real data reuse its units, so there the bootstrap resamples patches.
+            "cluster": site if self.simulated else queries.unit * PATCHES // len(substrate),
+        }
+        if sample.dose_space:
+            bins = np.searchsorted(self.dose_edges[1:-1], queries.dose, side="right")
+            atoms = len(self.labels["dose"]) - 1
+            fields["dose_bin"] = np.where(sample.dose_space.is_atom(queries.dose), atoms, bins)
+        return fields
+
+
+def groups_of(fields: dict[str, Floats]) -> dict[str, Floats]:
+    """Each query's group under each way of grouping, or NaN."""
+    same = {name: fields[name] for name in ("site", "band", "refusal", "cluster")}
+    distance = np.searchsorted(DISTANCE_EDGES, fields["distance"]).astype(float)
+    return same | {"dose": fields["dose_bin"], "distance": distance}

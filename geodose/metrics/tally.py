@@ -1,0 +1,85 @@
+"""Counts and sums of scored queries. They are integers, so they merge exactly in any order."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.inference.gates import Refusal
+from geodose.metrics.fields import FIELDS
+from geodose.metrics.strata import Strata, groups_of
+
+# The first four are all that the bootstrap needs of a cluster.
+SUMS = (
+    *("returned", "width", "scored", "covered"),
+    *("queries", "not_applicable", "vacuous", "interval_score", "latent_covered", "false_support"),
+    *("audited", "conditioned", "omitted_information", "stood_in", "true_laws", "laddered"),
+)
+CLUSTER_SUMS = 4
+NAT = 2.0**-40  # the quantum of omitted information
+LARGEST_TERM = 2.0**44  # in quanta; an absurd outlier is capped, and cannot overflow a sum
+
+Tally = dict[str, Ints]  # for each way of grouping: (method, group, sum)
+
+
+def tally(answers: Floats, strata: Strata) -> Tally:
+    """`answers` is (method, field, query)."""
+    fields = dict(zip(FIELDS, answers.transpose(1, 0, 2), strict=True))
+    returned = fields["refusal"] == 0
+    terms = {
+        "returned": returned,
+        "width": fields["width"] / strata.quantum,
+        "scored": ~np.isnan(fields["covered"]),
+        "queries": np.ones(returned.shape),
+        "not_applicable": fields["refusal"] == Refusal.NOT_APPLICABLE,
+        "interval_score": fields["interval_score"] / strata.quantum,
+        "false_support": returned * fields["oracle_refuses"],
+        "audited": ~np.isnan(fields["oracle_refuses"]),
+        "conditioned": ~np.isnan(fields["omitted_information"]),
+        "omitted_information": np.ceil(fields["omitted_information"] / NAT),
+        "stood_in": fields["omitted_is_exact"] == 0,
+        "laddered": ~np.isnan(fields["true_laws"]),
+    }
+    values = np.stack([terms[name] if name in terms else fields[name] for name in SUMS], axis=-1)
+    whole = np.rint(np.minimum(np.nan_to_num(values), LARGEST_TERM)).astype(np.int64)
+    result, labels = {}, strata.labels
+    for kind, group in groups_of(fields).items():
+        result[kind] = np.zeros((len(answers), len(labels[kind]), len(SUMS)), np.int64)
+        method, query = np.nonzero(~np.isnan(group))
+        np.add.at(result[kind], (method, group[method, query].astype(int)), whole[method, query])
+    return result
+
+
+@dataclass(eq=False)
+class Totals:
+    """All that the reducer keeps of one configuration and learner."""
+
+    strata: Strata
+    methods: int
+    sums: Tally = field(init=False)
+    clusters: dict[int, Ints] = field(default_factory=dict)  # by replication
+    failed: int = 0  # queries
+
+    def __post_init__(self) -> None:
+        self.sums = tally(np.empty((self.methods, len(FIELDS), 0)), self.strata)
+
+    def add(self, replication: int, part: Tally) -> None:
+        for kind, sums in part.items():
+            self.sums[kind] += sums
+        key = replication if self.strata.simulated else 0
+        self.clusters[key] = self.clusters.get(key, 0) + part["cluster"][..., :CLUSTER_SUMS]
+
+    def named(self, kind: str) -> dict[str, Floats]:
+        """Each sum as a (method, group) array, in its own units."""
+        return self._in_units(self.sums[kind])
+
+    def by_cluster(self) -> dict[str, Floats]:
+        """As `named`, over every cluster that the bootstrap resamples."""
+        none = self.sums["cluster"][:, :0, :CLUSTER_SUMS]
+        parts = [self.clusters[replication] for replication in sorted(self.clusters)]
+        return self._in_units(np.concatenate([none, *parts], axis=1))
+
+    def _in_units(self, sums: Ints) -> dict[str, Floats]:
+        length = self.strata.quantum
+        units = {"width": length, "interval_score": length, "omitted_information": NAT}
+        return {SUMS[i]: sums[..., i] * units.get(SUMS[i], 1.0) for i in range(sums.shape[-1])}

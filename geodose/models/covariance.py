@@ -1,0 +1,83 @@
+"""A Matern covariance with a nugget, fitted by Vecchia likelihood. It needs no graph."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from geodose.arrays import Floats, Ints
+from geodose.inference import kriging
+from geodose.inference.neighbours import NeighbourIndex
+from geodose.models.car import patches
+
+FIT_NEIGHBOURS = 10
+FIT_UNITS = 2000
+SMALLEST_NUGGET = 1e-3  # keeps duplicate coordinates apart
+
+
+@dataclass(frozen=True)
+class CovarianceLaw:
+    variance: Annotated[float, Field(gt=0)]
+    range: Annotated[float, Field(gt=0)]
+    nugget: Annotated[float, Field(gt=0, le=1)]  # the share of the variance that is white
+    smoothness: Literal[0.5, 1.5, 2.5] = 0.5  # type: ignore[valid-type]  # 0.5 is the exponential
+
+    def covariances(self, coords: Floats) -> Floats:
+        """(group, member, 2) coordinates to (group, member, member) covariances."""
+        return self.variance * kriging.correlations(
+            coords, self.range, self.nugget, self.smoothness
+        )
+
+    def condition(
+        self, coords: Floats, values: Floats, points: Floats, neighbours: Ints
+    ) -> tuple[Floats, Floats]:
+        """Mean and deviation at each point, given its `neighbours` among `coords`."""
+        mean, variance = kriging.krige(
+            coords, values, points, neighbours, self.range, self.nugget, self.smoothness
+        )
+        return mean, np.sqrt(self.variance * variance)
+
+
+def predecessors(coords: Floats, site: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """Each unit's nearest earlier ones in a random order, which mixes short and long lags."""
+    rank = rng.permutation(len(site))
+    return NeighbourIndex(coords, site, rank).nearest(coords, site, count, before=rank)[0]
+
+
+def fit_covariance(
+    coords: Floats, site: Ints, residual: Floats, rng: np.random.Generator
+) -> CovarianceLaw:
+    kept = patches(len(site), FIT_UNITS)
+    coords, site, residual = coords[kept], site[kept], residual[kept]
+    earlier = predecessors(coords, site, FIT_NEIGHBOURS, rng)
+    step, extent = spacing(coords, site), float(np.hypot(*np.ptp(coords, axis=0)))
+
+    def profile(point: Floats, smoothness: float) -> tuple[float, CovarianceLaw]:
+        shape = step * float(np.exp(point[0])), max(float(expit(point[1])), SMALLEST_NUGGET)
+        mean, variance = kriging.krige(coords, residual, coords, earlier, *shape, smoothness)
+        size = max(float(np.mean((residual - mean) ** 2 / variance)), 1e-100)
+        return np.log(size) + np.log(variance).mean(), CovarianceLaw(size, *shape, smoothness)
+
+    fits, start = [], np.array([1.0, -0.5])
+    for smoothness in (0.5, 1.5, 2.5):
+        best = minimize(
+            lambda point, smoothness: profile(point, smoothness)[0],
+            start,
+            args=(smoothness,),
+            method="L-BFGS-B",
+            bounds=[(-1.5, max(np.log(extent / step + 1), 1.0)), (-7, 5)],
+            options={"ftol": 1e-4, "eps": 1e-4},
+        )
+        fits.append(profile(best.x, smoothness))
+        start = best.x
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def spacing(coords: Floats, site: Ints) -> float:
+    """The median distance from a unit to the nearest one that lies elsewhere."""
+    some = slice(None, None, len(site) // FIT_UNITS + 1)
+    gaps = NeighbourIndex(coords, site).nearest(coords[some], site[some], 1, beyond=0.0)[1]
+    return float(np.median(gaps[np.isfinite(gaps)])) if np.isfinite(gaps).any() else 1.0
