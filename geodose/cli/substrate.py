@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Option, echo
 
 from geodose.errors import InputError
 
@@ -35,6 +35,7 @@ def substrate(
 
     if not (recipe or footprints or raster):
         raise InputError("There is nothing to build from. Give a recipe, --footprints or --raster.")
+    _check_destination(out)
     settings: dict[str, Any] = {"label": out.stem}
     folder = Path()
     if recipe:
@@ -49,15 +50,13 @@ def substrate(
             raise InputError("--site-column names a column of the footprints. Add --footprints.")
         settings["footprints"]["site_column"] = site_column
     settings.setdefault("layers", []).extend({"path": str(r.absolute())} for r in raster or ())
-    checked = validate(settings, "The command line")
 
-    _check_destination(out)
-    built = build_in(folder, checked)
+    built = build_in(folder, validate(settings, "The command line"))
     try:
         write_substrate(built, out)
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}. Change --out.") from error
-    print(_summary(built, out))
+    echo(_summary(built, out))
 
 
 def _check_destination(out: Path) -> None:

@@ -117,7 +117,7 @@ class Derived(Table):
 class Recipe(Table):
     """Everything that decides a substrate."""
 
-    label: str = "substrate"
+    label: str = Field("substrate", min_length=1)
     crs: str | None = None
     cell_size: Length | Literal["pixel"] = 90.0
     min_inside: float = Field(0.7, gt=0, le=1)

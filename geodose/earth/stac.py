@@ -29,7 +29,14 @@ def find_assets(
         address = str(path / "catalog.json" if path.is_dir() else path)
     try:
         items = _items(address, collections, bounds, period)
-    except (APIError, pystac.STACError, pystac.STACTypeError, OSError, ValueError) as error:
+    except (
+        APIError,
+        pystac.STACError,
+        pystac.STACTypeError,
+        OSError,
+        KeyError,
+        ValueError,
+    ) as error:
         raise InputError(
             f"{address} cannot be read as a STAC catalogue ({str(error)[:200]}). "
             "Check `stac`, or download the scenes and give their `path`."

@@ -85,11 +85,17 @@ def test_the_coarse_rebuild_needs_every_child_it_has(write_sites, write_tif, tmp
     assert coarse.attrs["counts"]["sites"] == {"a": {"cells": 3, "eligible": 2, "edges": 2}}
 
 
-@pytest.mark.parametrize("peer_sites", [1, pytest.param(13, marks=pytest.mark.slow)])
-def test_hunter_mines_agree_with_libpysal(public_data, monkeypatch, peer_sites):
+def test_one_hunter_mine_agrees_with_libpysal(public_data):
+    path = str(public_data / "hunter-mines.geojson")
+    footprints = {"path": path, "site_column": "Mine Name", "sites": ["Ashton Coal Mine"]}
+    assert_queen_within_sites(build_substrate({"footprints": footprints}), [0])
+
+
+@pytest.mark.slow
+def test_all_hunter_mines_agree_with_libpysal(public_data, monkeypatch):
     monkeypatch.setenv("GEODOSE_DATA", str(public_data))
     built = build_substrate("hunter-mines")
     assert (len(built.site_names), built.cell_size, built.crs) == (13, 90, "EPSG:9473")
     assert (built.coords % 90 == 45).all()
     assert len(np.unique(built.coords, axis=0)) == len(built)
-    assert_queen_within_sites(built, range(peer_sites))
+    assert_queen_within_sites(built, range(13))
