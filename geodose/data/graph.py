@@ -63,3 +63,10 @@ def padded(graph: Graph) -> Ints:
     table = np.full((len(degree), max(degree.max(), 1)), -1, np.int32)
     table[np.arange(table.shape[1]) < degree[:, None]] = graph.indices
     return table
+
+
+def unpadded(table: Ints, size: int) -> Graph:
+    present = table >= 0
+    starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
+    ones = np.ones(starts[-1], np.int8)
+    return sparse.csr_array((ones, table[present], starts), shape=(len(table), size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class Substrate:
         crs: str | None = None,
         attrs: Mapping[str, Any] | None = None,
     ) -> "Substrate":
-        """From arrays in any order. The default graph is queen on a lattice, else nearest points."""
+        """From arrays in any order. The default graph is queen on a lattice, else by distance."""
         coords = np.asarray(coords, float)
         size = len(coords)
         if size == 0:
@@ -98,9 +99,13 @@ class Substrate:
             values[:, position] = self.column(name)[units]
         return values
 
-    def adjacency(self, units: Ints) -> Graph:
-        """The graph's rows for these units."""
-        return self.graph[units]
+    def neighbours(self, units: Ints) -> Ints:
+        """A row of neighbours for each of these units, padded with -1."""
+        return self._neighbour_table[units]
+
+    @cached_property
+    def _neighbour_table(self) -> Ints:
+        return graphs.padded(self.graph)
 
 
 def z_order(coords: Floats) -> Ints:

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import zarr
-from scipy import sparse
 
 from geodose.arrays import Floats, Ints
-from geodose.data.graph import Graph, groups, padded
+from geodose.data.graph import groups, padded, unpadded
 from geodose.data.substrate import Substrate
 from geodose.errors import InputError
 
@@ -70,7 +69,7 @@ def open_substrate(path: str | Path) -> Substrate:
 
 
 class StoredSubstrate:
-    """Answers `features` and `adjacency` as a Substrate does, from only the chunks they touch."""
+    """Answers `features` and `neighbours` as a Substrate does, from only the chunks they touch."""
 
     def __init__(self, path: Path) -> None:
         if not is_substrate(path):
@@ -90,8 +89,8 @@ class StoredSubstrate:
         wanted = [self.attrs["column_names"].index(name) for name in names]
         return self._rows("columns", units)[:, wanted] if wanted else np.empty((len(units), 0))
 
-    def adjacency(self, units: Ints) -> Graph:
-        return _unpadded(self._rows("neighbours", units), self.size)
+    def neighbours(self, units: Ints) -> Ints:
+        return self._rows("neighbours", units)
 
     def load(self) -> Substrate:
         whole = {name: self._read_all(name) for name in self.arrays}
@@ -100,7 +99,7 @@ class StoredSubstrate:
             site=whole["site"],
             site_names=tuple(self.attrs["site_names"]),
             columns=pd.DataFrame(whole["columns"], columns=self.attrs["column_names"], copy=False),
-            graph=_unpadded(whole["neighbours"], self.size),
+            graph=unpadded(whole["neighbours"], self.size),
             eligible=whole["eligible"],
             row=whole["row"],
             cell_size=self.attrs["cell_size"],
@@ -132,10 +131,3 @@ class StoredSubstrate:
             return np.asarray(array[chunks.start * self.chunk_size : chunks.stop * self.chunk_size])
         except (RuntimeError, ValueError) as error:
             raise damaged from error
-
-
-def _unpadded(table: Ints, size: int) -> Graph:
-    present = table >= 0
-    starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
-    ones = np.ones(starts[-1], np.int8)
-    return sparse.csr_array((ones, table[present], starts), shape=(len(table), size))

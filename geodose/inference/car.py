@@ -4,13 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from geodose.arrays import Floats, Ints
-from geodose.data.graph import Graph
+from geodose.data.graph import Graph, unpadded
+from geodose.inference.cholesky import SparseCholesky
 from geodose.inference.gaussian import BlockLaw
-
-SOLVE_BATCH = 64  # columns solved at once; more would fall out of the cache
 
 
 def normalised_adjacency(graph: Graph, degree: Ints | None = None) -> sparse.csr_array:
@@ -27,47 +25,34 @@ def reach(rho: float, tolerance: float = 1e-12) -> int:
 
 
 def window(
-    adjacency: Callable[[Ints], Graph], seeds: Ints, hops: int
+    neighbours: Callable[[Ints], Ints], seeds: Ints, hops: int
 ) -> tuple[Ints, sparse.csr_array]:
     """The units within `hops` of the seeds, in order, and S among them. No other row is read."""
     frontier = np.unique(seeds)
-    rows = adjacency(frontier)
-    inside = np.zeros(rows.shape[1], bool)
-    inside[frontier] = True
+    rings, previous = [frontier], frontier[:0]
     for _ in range(hops):
-        frontier = np.unique(rows.indices[~inside[rows.indices]])
+        # A ring's neighbours lie in the ring before it, in itself, or in the next.
+        known = np.concatenate([[-1], previous, frontier])
+        previous, frontier = frontier, np.setdiff1d(neighbours(frontier), known)
         if len(frontier) == 0:
             break
-        inside[frontier] = True
-        rows = adjacency(frontier)
-    units = np.flatnonzero(inside)
-    rows = adjacency(units)
-    return units, normalised_adjacency(rows[:, units], np.diff(rows.indptr))
+        rings.append(frontier)
+    units = np.sort(np.concatenate(rings))
+    table = neighbours(units)
+    local = np.minimum(np.searchsorted(units, table), len(units) - 1)
+    inside = unpadded(np.where(units[local] == table, local, -1), len(units))
+    return units, normalised_adjacency(inside, (table >= 0).sum(axis=1))
 
 
 def unit_precision(spread: sparse.csr_array, rho: float) -> sparse.csr_array:
     return (sparse.eye_array(spread.shape[0]) - rho * spread).tocsr()
 
 
-def factorise(precision: sparse.csr_array) -> SuperLU:
-    """Without pivoting, which a positive definite matrix does not need."""
-    return splu(
-        precision.tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
-
-
-def log_determinant(factor: SuperLU) -> float:
-    return float(np.log(factor.U.diagonal()).sum())
-
-
 def covariances(precision: sparse.csr_array, members: Ints) -> Floats:
     """The marginal covariance within each row of `members`: (query, member, member)."""
     needed, position = np.unique(members, return_inverse=True)
     picker = sparse.eye_array(precision.shape[0], format="csc")[:, needed]
-    among = _inverse_form(precision, picker)
+    among = SparseCholesky(precision).inverse_form(picker)
     return among[position[:, :, None], position[:, None, :]]
 
 
@@ -78,18 +63,19 @@ def exact_law(precision: sparse.csr_array, observed: Ints, values: Floats, block
     """
     size = precision.shape[0]
     hidden = np.setdiff1d(np.arange(size), observed)
-    hidden_precision = precision[hidden][:, hidden]
+    hidden_rows = precision[hidden]
+    factor = SparseCholesky(hidden_rows[:, hidden])
     slots, slot_of = np.unique(block[:, :-1], return_inverse=True)
     targets, target_of = np.unique(block[:, -1], return_inverse=True)
 
     filled = np.zeros(size)
     filled[observed] = values
-    filled[hidden] = -factorise(hidden_precision).solve((precision @ filled)[hidden])
+    filled[hidden] = -factor.solve((precision @ filled)[hidden])
     gradient = (precision @ filled)[block[:, :-1]]
 
     # One form holds the Schur complement, the kriging weights and the kriging variances.
     picker = sparse.eye_array(size, format="csr")[hidden][:, targets]
-    form = _inverse_form(hidden_precision, sparse.hstack([precision[hidden][:, slots], picker]))
+    form = factor.inverse_form(sparse.hstack([hidden_rows[:, slots], picker]))
     target_of = target_of + len(slots)
     pairs = slot_of[:, :, None], slot_of[:, None, :]
     slot_covariance = np.linalg.inv(precision[slots][:, slots].toarray()[pairs] - form[pairs])
@@ -102,13 +88,3 @@ def exact_law(precision: sparse.csr_array, observed: Ints, values: Floats, block
     covariance = lift @ slot_covariance @ lift.transpose(0, 2, 1)
     covariance[:, -1, -1] += form[target_of, target_of]
     return BlockLaw(mean, covariance)
-
-
-def _inverse_form(precision: sparse.csr_array, columns: sparse.csc_array) -> Floats:
-    """columns' precision^-1 columns, a few columns at a time."""
-    factor, columns = factorise(precision), columns.tocsc()
-    form = np.empty((columns.shape[1],) * 2)
-    for start in range(0, columns.shape[1], SOLVE_BATCH):
-        batch = slice(start, start + SOLVE_BATCH)
-        form[:, batch] = columns.T @ factor.solve(columns[:, batch].toarray())
-    return form

@@ -7,7 +7,6 @@ from typing import Any, Protocol, TypeVar
 
 from geodose.arrays import Floats, Ints
 from geodose.data.cells import Cells
-from geodose.data.graph import Graph
 from geodose.models.outcome import OutcomeModel
 
 T = TypeVar("T")
@@ -17,7 +16,7 @@ class Reader(Protocol):
     """A substrate in memory, or one on disk that is read chunk by chunk."""
 
     def features(self, units: Ints, names: Sequence[str]) -> Floats: ...
-    def adjacency(self, units: Ints) -> Graph: ...
+    def neighbours(self, units: Ints) -> Ints: ...
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geodose.arrays import Ints
-from geodose.data.graph import Graph, padded
+from geodose.data.graph import Graph
 from geodose.methods.block import Block
 
 
@@ -27,7 +27,7 @@ class GraphSafe:
 
     def beside(self, block: Block) -> Ints:
         """(query, k): the members next to each target, which it may not use, or -1."""
-        around = block.shared("neighbours", lambda: padded(block.reader.adjacency(block.unit)))
+        around = block.reader.neighbours(block.unit)
         member = np.minimum(np.searchsorted(self.unit, around), len(self.unit) - 1)
         return np.where(self.unit[member] == around, member, -1)
 

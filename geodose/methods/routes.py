@@ -85,7 +85,7 @@ class Conditioner:
     ) -> tuple[BlockLaw, BlockLaw]:
         pool = self.pool
         units = np.column_stack([pool.unit[near], pool.unit[members], block.unit[rows]])
-        around, spread = car.window(block.reader.adjacency, units.ravel(), car.reach(law.rho))
+        around, spread = car.window(block.reader.neighbours, units.ravel(), car.reach(law.rho))
         precision = car.unit_precision(spread, law.rho) / law.sigma**2
         local = np.searchsorted(around, units)
         sparse = condition(car.covariances(precision, local), law.gaussian(pool.residual[near]))

@@ -1,6 +1,7 @@
 """The CAR law of standardised residuals, and its fit."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -8,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from geodose.arrays import Floats, Ints
 from geodose.data.substrate import Substrate
 from geodose.inference import car
+from geodose.inference.cholesky import BandedFamily
 
 HIGHEST_RHO = 0.999
 FIT_HALO = 6  # hops of unobserved units that are integrated out around the fitted ones
@@ -30,20 +32,21 @@ class CarLaw:
 def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarLaw:
     """Maximum likelihood for residuals seen at `units` only, with sigma profiled out."""
     kept = patches(len(units), FIT_UNITS)
-    around, spread = car.window(substrate.adjacency, units[kept], FIT_HALO)
+    around, spread = car.window(substrate.neighbours, units[kept], FIT_HALO)
     seen = np.searchsorted(around, units[kept])
     hidden = np.setdiff1d(np.arange(len(around)), seen)
     values = np.zeros(len(around))
     values[seen] = residual[kept]
+    pulled = spread @ values
+    whole = BandedFamily(spread)
+    unseen = BandedFamily(spread[hidden][:, hidden]) if len(hidden) else None
 
+    @cache
     def profile(rho: float) -> tuple[float, float]:
-        precision = car.unit_precision(spread, rho)
-        pulled = precision @ values
-        energy, log_determinant = values @ pulled, car.log_determinant(car.factorise(precision))
-        if len(hidden):
-            factor = car.factorise(precision[hidden][:, hidden])
-            energy -= pulled[hidden] @ factor.solve(pulled[hidden])
-            log_determinant -= car.log_determinant(factor)
+        energy, log_determinant = values @ (values - rho * pulled), whole.measure(rho, values)[0]
+        if unseen:
+            integrated, explained = unseen.measure(rho, rho * pulled[hidden])
+            energy, log_determinant = energy - explained, log_determinant - integrated
         variance = max(energy / len(seen), 1e-100)
         return len(seen) * np.log(variance) - log_determinant, float(np.sqrt(variance))
 
