@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 from geodose.arrays import Floats
 from geodose.errors import InputError
 from geodose.files.limits import MAX_LEVELS
+from geodose.files.names import fold
 from geodose.files.numbers import EITHER_WAY, MISSING_LABELS, MISSING_NUMBERS, is_number
 from geodose.files.table import Table
 
@@ -67,6 +69,18 @@ def one_hot(name: str, labels: pd.Categorical) -> dict[str, np.ndarray]:
             "or write them as plain numbers."
         )
     return {f"{name}={level}": labels.codes == n for n, level in enumerate(labels.categories)}
+
+
+def label_warnings(name: str, labels: pd.Categorical) -> list[str]:
+    """A sentence for labels that may be one label, typed in different ways."""
+    alike = defaultdict(list)
+    for label in labels.categories:
+        alike[fold(label).rstrip(".")].append(label)
+    return [
+        f"{name!r} has the labels {' and '.join(map(repr, group))}, which were kept apart."
+        for group in alike.values()
+        if len(group) > 1
+    ]
 
 
 def nodata_warnings(name: str, values: Floats) -> list[str]:

@@ -76,7 +76,9 @@ def _detect_encoding(path: Path) -> tuple[str, tuple[str, ...]]:
             text = head[:4000].decode(encoding, "replace")
             if "\0" not in text and sum(map(str.isascii, text)) > len(text) / 2:
                 return encoding, ()
-        raise InputError(f"{path.name} is not a text file. Give it the suffix of its format.")
+        raise InputError(
+            f"{path.name} holds NUL bytes, so it is damaged or is not text. Check its suffix."
+        )
     try:
         for _ in codecs.iterdecode(_blocks(path), "utf-8"):
             pass
@@ -95,6 +97,10 @@ def _guess_code_page(path: Path) -> str:
         w for block in _blocks(path) if not block.isascii() for w in re.split(rb"[\s,;]", block)
     )
     sample = b" ".join(islice((word for word in words if not word.isascii()), 2_000))
+    as_utf8 = sample.decode("utf-8", "replace")
+    if 4 * as_utf8.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", as_utf8)):
+        # Any code page would spell the same label in two ways.
+        raise InputError(f"{path.name} mixes UTF-8 with another encoding. Save it again as UTF-8.")
     western = sample.decode("cp1252", "replace")
     # Western words have an accent here and there, where other scripts are foreign throughout.
     if "\ufffd" not in western and not re.search(r"[^\x00-\x7f]{4}", western):

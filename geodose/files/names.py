@@ -25,6 +25,7 @@ def matches(name: str, known: Iterable[str]) -> list[str]:
 
 
 def find_column(table: Table, name: str) -> str:
+    name = str(name)  # a DataFrame's columns may be numbered
     found = matches(name, table.frame.columns)
     if len(found) == 1:
         return found[0]
@@ -38,7 +39,8 @@ def find_column(table: Table, name: str) -> str:
     if left_out := matches(name, table.unusable):
         raise InputError(f"{table.name}: {table.unusable[left_out[0]]}")
     hint = suggest(name, [*table.frame.columns, *table.unusable])
-    raise InputError(f"{table.name} has no column {name!r}. {hint}")
+    # A guessed encoding or header line may be the cause.
+    raise InputError(" ".join([f"{table.name} has no column {name!r}.", hint, *table.notes]))
 
 
 def find_layer(source: str, kind: str, layers: Sequence[str], wanted: str | None) -> str:
@@ -59,7 +61,7 @@ def find_coordinates(table: Table, coords: Sequence[str] | None) -> tuple[str, s
         return table.coords or _obvious_coordinates(table)
     if isinstance(coords, str) or len(coords) != 2:
         raise InputError(f"The coordinates are two column names, such as x y, not {coords!r}.")
-    first, second = (find_column(table, str(name)) for name in coords)
+    first, second = (find_column(table, name) for name in coords)
     if first == second:
         raise InputError(f"Both coordinates are {first!r}. Name two different columns.")
     if axis_name(first) in LATITUDES + NORTHINGS and axis_name(second) in LONGITUDES + EASTINGS:

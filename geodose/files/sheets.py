@@ -88,29 +88,26 @@ def _find_header(rows: list[Sequence[Any]], name: str, delimited: bool) -> int:
 def _body(
     rows: Iterable[Row], width: int, name: str, delimited: bool, notes: list[str]
 ) -> Iterator[Sequence[Any]]:
-    remarks: list[int] = []
-    for line, cells in rows:
-        first = str(cells[0]).lstrip()
-        if _is_remark(first, cells, width):
-            remarks.append(line)
-        elif len(cells) == width:
-            yield cells
-        elif delimited and (len(cells) < width or _extent(cells) > width):
-            raise InputError(
-                f"{name}, line {line}: there are {len(cells)} cells, but the header has {width}. "
-                "Add the missing cells, or put quotes round those that hold the separator."
-            )
-        else:
-            yield [*cells[:width], *[""] * (width - len(cells))]
-    if remarks:
-        notes.append(
-            f"Passed over {len(remarks):,} line(s) of remarks, the first at line {remarks[0]}."
-        )
+    lone: list[Row] = []  # footnotes, unless more data follows
+    for row in rows:
+        if _is_lone_text(row[1]):
+            lone.append(row)
+            continue
+        for line, cells in (*lone, row):
+            if len(cells) == width:
+                yield cells
+            elif not delimited or _extent(cells) <= width < len(cells):
+                yield [*cells[:width], *[""] * (width - len(cells))]
+            elif not cells[0].startswith("#"):
+                raise InputError(
+                    f"{name}, line {line}: found {len(cells)} cell(s), but the header has {width}. "
+                    "Add the missing cells, or put quotes round those that hold the separator."
+                )
+        lone.clear()
+    if lone:
+        notes.append(f"Passed over the text below the table, from line {lone[0][0]}.")
 
 
-def _is_remark(first: str, cells: Sequence[Any], width: int) -> bool:
-    """A comment, or words alone on their line, such as a footnote."""
-    if first.startswith("#") and len(cells) != width:
-        return True
-    alone = width > 1 and (len(cells) == 1 or cells[1] == "") and _extent(cells) == 1
-    return alone and _is_word(first) and not first[0].isdigit()
+def _is_lone_text(cells: Sequence[Any]) -> bool:
+    alone = (len(cells) == 1 or cells[1] == "") and _extent(cells) == 1
+    return alone and _is_word(cells[0])

@@ -11,7 +11,14 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.data.graph import edges, keep_edges
 from geodose.data.substrate import Substrate
 from geodose.errors import InputError
-from geodose.files.columns import as_feature, as_labels, as_numbers, nodata_warnings, one_hot
+from geodose.files.columns import (
+    as_feature,
+    as_labels,
+    as_numbers,
+    label_warnings,
+    nodata_warnings,
+    one_hot,
+)
 from geodose.files.coordinates import Coordinates, read_coordinates
 from geodose.files.crs import project, unwrap
 from geodose.files.limits import MAX_FEATURES, MAX_SITES, check_size
@@ -54,7 +61,7 @@ def load_units(
     outcome = find_column(table, outcome)
     treatment = None if treatment is None else find_column(table, treatment)
     features = [features] if isinstance(features, str) else [] if features is None else features
-    named = list(dict.fromkeys(find_column(table, str(name)) for name in features))
+    named = list(dict.fromkeys(find_column(table, name) for name in features))
     site = find_column(table, site) if site else "site" if table.substrate else None
     place = read_coordinates(table, coords)
     _check_roles(outcome, treatment, named, place.names)
@@ -81,6 +88,7 @@ def load_units(
         *_dropped_notes(dropped, len(table.frame)),
         *(note for name, values in responses.items() for note in nodata_warnings(name, values)),
         *encoding_notes,
+        *(note for name, values in sites.items() for note in label_warnings(name, values)),
         *_coordinate_notes(place, planar),
         *layout.notes,
     ]
@@ -209,6 +217,7 @@ def _encode(
             shown = [level.removeprefix(f"{name}=") for level in levels]
             listed = ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
             notes.append(f"Encoded {name!r} as {len(levels)} categories: {listed}.")
+            notes += label_warnings(name, values)
         else:
             encoded[name] = values
             notes += nodata_warnings(name, values)

@@ -26,7 +26,10 @@ def read_vector(path: Path, options: ReadOptions) -> Table:
     layer = find_layer(path.name, "layer", layers, options.layer)
     about = pyogrio.read_info(path, layer=layer)
     check_size(path.name, about["features"], len(about["fields"]))
-    frame = pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding)
+    with warnings.catch_warnings():
+        # A field of numbers and words comes as text, which is parsed later.
+        warnings.filterwarnings("ignore", "Could not parse column")
+        frame = pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding)
     return from_frame(frame, path.name)
 
 

@@ -1,6 +1,7 @@
 """Writing prediction sets in the format that a path's suffix names."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,9 @@ def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suf
     if suffix == ".csv":
         write_csv(_located(sets, place), path)
     elif suffix == ".gpkg":
-        _with_geometry(sets, table, place).to_file(path, driver="GPKG", layer=LAYER)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
+            _with_geometry(sets, table, place).to_file(path, driver="GPKG", layer=LAYER)
     elif suffix == ".parquet" and table.geometry is not None:
         _with_geometry(sets, table, place).to_parquet(path, index=False)
     elif suffix == ".parquet":

@@ -252,6 +252,7 @@ for name in ("s.csv", "s.parquet", "s.zarr", "s.tif"):
 """
 
 
+@pytest.mark.slow
 def test_without_the_geo_extra(field, tmp_path):
     for name in ("a.xlsx", "a.parquet", "grid.zarr"):
         SAVERS[name](field.assign(x=field["x"] / 1e5, y=field["y"] / 1e5), tmp_path / name)

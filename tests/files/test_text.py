@@ -109,6 +109,27 @@ def test_floats_are_read_exactly(values, tmp_path_factory):
     assert read_table(path).frame["a"].tolist() == values
 
 
+def test_a_wrong_guess_of_code_page_points_to_the_option(field, saved, load):
+    path = saved(field.to_csv(index=False).replace("elev", "wysokość"), "cp1250")
+    with pytest.raises(InputError, match="--encoding"):
+        load(path, features=["wysokość"])
+    assert (
+        load(path, features=["wysokość"], options=ReadOptions(encoding="cp1250")).features[0]
+        == "wysokość"
+    )
+
+
+def test_mixed_encodings_are_refused(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes(b"a,b\n" + "1,Löss\n".encode() * 9 + b"2,L\xf6ss\n")
+    with pytest.raises(InputError, match="mixes UTF-8"):
+        read_table(path)
+
+
+def test_a_row_with_only_a_name_keeps_its_number(saved):
+    table = read_table(saved("plot,a,b\np,1,2\nq,,\n# checked\nr,3,4\nSource: us,,\n"))
+    assert table.frame["plot"].tolist() == ["p", "q", "r"]
+
+
 def test_workbook_with_a_title_and_several_sheets(field, tmp_path, load, assert_same):
     book = openpyxl.Workbook()
     book.active.append(["Read me"])

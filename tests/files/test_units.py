@@ -77,6 +77,11 @@ def test_mistakes_are_named(changes, message, field, load):
         load(field, **changes)
 
 
+def test_labels_that_differ_in_case_are_pointed_out(field, load):
+    units = load(field.assign(soil=["clay"] * 34 + ["Clay"]), features=["soil"])
+    assert any("'Clay' and 'clay'" in note for note in units.notes)
+
+
 def test_an_identifier_is_no_feature():
     frame = at(np.arange(101), 0, name=[f"plot {n}" for n in range(101)])
     with pytest.raises(InputError, match="101 different values"):
