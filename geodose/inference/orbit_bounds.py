@@ -78,6 +78,14 @@ def pool(work: Floats, row: int, in_tail: Bools) -> tuple[float, float, float, f
 
 
 @inner
+def log_odds(point: Floats, in_tail: Bools, work: Floats) -> float:
+    for group in range(len(in_tail)):
+        work[CEILING_START, group] = point[LOG_WEIGHT, group]
+    tail, rest, _, _ = pool(work, np.intp(CEILING_START), in_tail)
+    return tail - rest
+
+
+@inner
 def log_odds_bounds(
     orbit: Orbit,
     start: float,

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from geodose.arrays import Bools, Floats
-from geodose.inference.orbit_bounds import WORK_ROWS, log_odds_bounds
+from geodose.inference.orbit_bounds import WORK_ROWS, log_odds, log_odds_bounds
 from geodose.inference.orbit_weights import POINT_ROWS, SCORE_TIE, Orbit, evaluate, inner
 
 RESOLUTION = 1e-10  # of an edge, in units of the narrowest conditional deviation
 ROUNDING = 1e-15  # of an edge, relative to itself
 LONGEST_STRIDE = 16.0  # in distances from the centre; longer chords lose the near end to rounding
+PLATEAU_TIE, PLATEAU_BAND = 1e-9, 1e-3  # in log odds: at the ends of a piece, and between them
 MOST_STEPS = 200_000
 MOST_PENDING = 512
 MOST_COMPONENTS = 64
@@ -76,6 +77,16 @@ def undecided_part(
 
 
 @inner
+def on_plateau(search: Search, top: int, level: float, ceiling: float) -> bool:
+    """Whether p = alpha along the next piece, as symmetry can make it. No bound could show that."""
+    if ceiling > level + PLATEAU_BAND:
+        return False
+    first = log_odds(search.points[-1], search.in_tail, search.work)
+    last = log_odds(search.points[top], search.in_tail, search.work)
+    return level - PLATEAU_TIE < min(first, last) and max(first, last) <= level
+
+
+@inner
 def record(found: Floats, count: int, start: float, end: float, verdict: float) -> int:
     """Add the next piece to the components. One too thin to judge goes with the piece before."""
     if verdict != OUTSIDE and count > 0 and found[count - 1, 1] >= start:
@@ -104,7 +115,7 @@ def search_segment(
     Returns the new count of components, or -1 if the search failed.
     """
     ends, verdicts, points = search.ends, search.verdicts, search.points
-    here, top = points[-1], 0
+    here, top = points[-1], int(np.intp(0))  # a bare 0 would compile the callees twice
     ends[0], verdicts[0] = stop, UNKNOWN
     evaluate(orbit, stop, power, points[0])
     for _ in range(MOST_STEPS):
@@ -129,9 +140,11 @@ def search_segment(
                 edge = min(start + 0.5 * (first + last) * width, end)
                 count = record(found, count, start, edge, before)
                 start, verdict = edge, after
+            elif last - first == 1 and on_plateau(search, top, level, max(high_start, high_end)):
+                verdict = OUTSIDE
             elif last - first > 0.5:
                 split = start + 0.5 * width
-            else:
+            else:  # keep only what the lines leave open, which near a root shrinks quadratically
                 if last < 1:
                     split, verdicts[top] = start + last * width, after
                 if first > 0:

@@ -13,7 +13,7 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.inference.jit import kernel
 
-# For kernels that only other kernels call. Fused multiply-adds are the one liberty taken.
+# For kernels that Python never calls: without wrappers they compile faster.
 inner = kernel(
     error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )

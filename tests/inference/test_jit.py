@@ -85,6 +85,7 @@ def test_damaged_files_are_replaced(toy):
     assert flipped.read_bytes() != content
 
 
+@pytest.mark.slow
 def test_a_read_only_install_uses_the_users_cache(toy):
     forbid(toy / "__pycache__")
     assert [run(toy), run(toy)] == ["21 compiled", "21 cached"]

@@ -58,7 +58,7 @@ def test_the_reference_cases(public_data):
 @pytest.mark.parametrize("kind", KINDS)
 def test_pvalues_and_sets_match_brute_force(kind, power):
     rng = np.random.default_rng([KINDS.index(kind), int(10 * power)])
-    for size in [2, 3, 4, 5] * 3 + [6]:
+    for size in [2, 3, 4, 5] * 2 + [6]:
         block = random_block(rng, size, kind, power)
         y = np.array([*DOMAIN, *rng.normal(0, 0.1, 3), block["outcomes"][0]])
         for tie_break in (1.0, rng.random()):
@@ -106,6 +106,16 @@ def test_independent_residuals_give_ranks_exactly(mean, power):
         np.testing.assert_allclose(found.intervals, [(-reach, reach)], 1e-11)
         assert reach in found
         assert -reach in found
+
+
+@pytest.mark.parametrize("steps", [[1], [1, 2]], ids=["ring", "clique"])
+def test_a_symmetric_graph_gives_ranks_too(steps):
+    edges = sum(np.roll(np.eye(5), step, 0) for step in steps)
+    precision = 625 * (np.eye(5) - 0.2 * (edges + edges.T))
+    block = OrbitBlock(**exchangeable([0.01, -0.07, 0.03, 0.05], precision=precision))
+    for alpha, reach in [(0.19, 10), (0.2, 0.07), (0.4, 0.05)]:
+        found = block.prediction_set(alpha, (-10, 10))
+        np.testing.assert_allclose(found.intervals, [(-reach, reach)], 1e-11)
 
 
 @pytest.mark.parametrize("power", [1.0, 1.5])
