@@ -15,12 +15,17 @@ from geodose.clusters.jobqueue import Job, PBSCluster, PBSJob, SLURMCluster, SLU
 class WorkerJob(Job):
     """A job that keeps its submission error, which dask-jobqueue would only log."""
 
-    id_variable: str
+    id_in_shell: str
     log_directives: tuple[str, ...]
 
-    def __init__(self, *args: Any, logs: Path, security: object = None, **options: Any) -> None:
+    def __init__(
+        self, scheduler: str, name: str, logs: Path, security: object = None, **options: Any
+    ) -> None:
+        # Dask numbers a job's workers only if there are several. Left with its job's name, a
+        # lone worker's exit would have Dask cancel the next job of that name.
+        name += "-0" if options["processes"] == 1 else ""
         # `security` is dropped because its paths would go into the script unquoted.
-        super().__init__(*args, **options)
+        super().__init__(scheduler, name, **options)
         self._logs = logs
         self.rejection: str | None = None
 
@@ -55,7 +60,7 @@ class WorkerJob(Job):
 
 
 class SlurmWorkerJob(WorkerJob, SLURMJob):
-    id_variable = "SLURM_JOB_ID"
+    id_in_shell = "$SLURM_JOB_ID"
     log_directives = ("--output=job-%j.log", "--open-mode=append")
     # Sites may print a banner with other numbers first.
     job_id_regexp = r"(?m)^(Submitted batch job )?(?P<job_id>\d+)(;\S+| on cluster \S+)?$"
@@ -67,7 +72,7 @@ class SlurmWorkerJob(WorkerJob, SLURMJob):
 
 
 class PbsWorkerJob(WorkerJob, PBSJob):
-    id_variable = "PBS_JOBID"
+    id_in_shell = "${PBS_JOBID:-$SLURM_JOB_ID}"  # some sites' qsub is a wrapper over SLURM
     log_directives = ("-j oe",)
     job_id_regexp = r"(?m)^(?P<job_id>\d+)(\.\S+)?$"
 

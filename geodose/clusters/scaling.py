@@ -80,8 +80,7 @@ class JobScaler(Adaptive):
     def _workers_by_job(self) -> dict[str, list[WorkerState]]:
         jobs = defaultdict(list)
         for worker in self.cluster.scheduler.workers.values():
-            name = str(worker.name)
-            job = name if self._cores == 1 else name.rpartition("-")[0]
+            job = str(worker.name).rpartition("-")[0]
             if job in self.cluster.worker_spec:
                 jobs[job].append(worker)
         return jobs

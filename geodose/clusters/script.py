@@ -51,10 +51,10 @@ def job_script(profile: Profile, folder: Path) -> str:
 def _prologue(profile: Profile, logs: Path) -> list[str]:
     # A worker paused over one large fit would never resume. Past its limit it is restarted.
     variables = ONE_THREAD | {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False"}
-    job_id = f"${{{JOBS[profile.system].id_variable}%%.*}}"
     lines = [
+        f"job={JOBS[profile.system].id_in_shell}",
         # PBS would hand over its own log only once the job has ended.
-        f'exec >>{quote(str(logs))}/"job-{job_id}.log" 2>&1',
+        f'exec >>{quote(str(logs))}/"job-${{job%%.*}}.log" 2>&1',
         f"cd {quote(str(Path.cwd()))}",
         *profile.setup,
         "export " + " ".join(f"{name}={value}" for name, value in variables.items()),

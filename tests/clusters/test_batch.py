@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import pytest
 from clusters.rig import (
     AWKWARD_NAME,
@@ -50,7 +51,9 @@ def assert_strangers_are_refused(address, certificate):
 
 
 @pytest.mark.parametrize(("system", "cores"), [("slurm", 2), ("pbs", 1)])
-def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, system, cores):
+def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, monkeypatch, system, cores):
+    # Dask's own clean-up after a lost worker must not hit the replacement while it starts.
+    monkeypatch.setitem(dask.config.get("distributed.deploy"), "lost-worker-timeout", "5s")
     folder, said = tmp_path / AWKWARD_NAME, []
     compute = Compute(profile=write_profile(tmp_path, system, cores=cores))
     with pytest.raises(KeyboardInterrupt), connect(compute, folder, said.append) as link:
@@ -65,7 +68,7 @@ def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, system, cores)
 
         output_of("scancel", first)
         wait_until(lambda: first not in queued_jobs())
-        assert job_of_a_task(link) != first
+        assert int(job_of_a_task(link)) == int(first) + 1
         endless = link.client.submit(time.sleep, 3600)
         wait_until(lambda: any(link.client.processing().values()))
         raise KeyboardInterrupt
