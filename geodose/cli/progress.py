@@ -8,6 +8,7 @@ from datetime import timedelta
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from geodose.cli.terminal import console, say
+from geodose.engine.figures import progress_line
 from geodose.engine.reducer import Reducer
 
 LONGEST_SILENCE = 60  # seconds
@@ -23,11 +24,11 @@ def showing_progress() -> Iterator[Callable[[Reducer], None]]:
         task = bar.add_task("blocks", total=None)
 
         def watch(reducer: Reducer) -> None:
+            if bar.tasks[0].total is None:  # resumed blocks must not count towards the speed
+                bar.reset(task, total=reducer.blocks, completed=reducer.finished)
             failed = len(reducer.failures)
             label = f"blocks ({failed} failed)" if failed else "blocks"
-            bar.update(
-                task, total=reducer.blocks, completed=reducer.finished + failed, description=label
-            )
+            bar.update(task, completed=reducer.finished + failed, description=label)
 
         yield watch
 
@@ -44,5 +45,4 @@ class LogLines:
         tenth = 10 * (reducer.finished + failed) // reducer.blocks
         if tenth > self.tenth or now - self.spoke > LONGEST_SILENCE:
             self.tenth, self.spoke = tenth, now
-            line = f"[{timedelta(seconds=round(now - self.started))}] {reducer.finished:,} of {reducer.blocks:,} blocks finished"
-            say(f"{line}, {failed:,} failed" if failed else line)
+            say(f"[{timedelta(seconds=round(now - self.started))}] {progress_line(reducer)}")

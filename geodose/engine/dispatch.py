@@ -4,16 +4,19 @@ import asyncio
 import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from distributed import Future, WorkerPlugin
+from distributed import Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from geodose.clusters.connection import Connection
 from geodose.engine import tasks
 from geodose.engine.manifest import Job, Manifest
+from geodose.engine.own_modules import OwnModules
 from geodose.engine.reducer import Failure, Reducer, reduce
 from geodose.engine.store import address
 from geodose.errors import InputError
@@ -25,6 +28,8 @@ from geodose.metrics.summary import Row
 RETRIES = 2
 JOBS_PER_SLOT = 2
 BLOCKS_PER_SLOT = 4
+LOST = "The Dask scheduler went away, or dropped the run's tasks. Run the same command to resume."
+KILLED = "its worker died each time, perhaps for want of memory. See the workers' logs."
 
 
 @dataclass(eq=False)
@@ -60,30 +65,34 @@ class Dispatcher:
         self.watched: dict[Any, Future] = {}
         self.open: list[OpenJob] = []
         self.shared: dict[str, Future] = {}
+        self.suspects: dict[tuple[Job, int], Failure] = {}
         self.submitted = 0
 
     def run(self, missing: dict[Job, list[int]]) -> list[list[Row]]:
         """Compute the missing blocks, then the summary's rows."""
-        with self._own_modules():
-            try:
+        try:
+            with self._borrowing_cluster():
                 self._compute(missing)
+                self._retry_suspects()
                 return self._reduce()
-            finally:
-                # A caller's cluster outlives the run, and must not go on working for it.
-                left = [
-                    *self.watched.values(),
-                    *self.shared.values(),
-                    *(o.fitted for o in self.open),
-                ]
-                if left and self.client.status == "running":
-                    self.client.cancel(left)
+        except Exception as error:
+            if self.client.status != "running" or isinstance(error, CommClosedError):
+                raise InputError(LOST) from error
+            raise
 
-    def _compute(self, missing: dict[Job, list[int]]) -> None:
+    def _retry_suspects(self) -> None:
+        """Dask blames a death on every task queued at the worker. Alone, the innocent finish."""
+        suspects: dict[Job, list[int]] = {}
+        for job, block in self.suspects:
+            suspects.setdefault(job, []).append(block)
+        self._compute(suspects, alone=True)
+
+    def _compute(self, missing: dict[Job, list[int]], alone: bool = False) -> None:
         sharers = Counter(map(self._training_key, missing))
         jobs = deque(missing)
         while jobs or self.open:
-            slots = self.connection.capacity()
-            while jobs and len(self.open) < JOBS_PER_SLOT * slots:
+            slots = 0 if alone else self.connection.capacity()
+            while jobs and len(self.open) < max(JOBS_PER_SLOT * slots, 1):
                 job = jobs.popleft()
                 self.open.append(OpenJob(job, self._fit(job, sharers), deque(missing.pop(job))))
             # Every open job keeps a block in flight; the oldest ones get the spare room.
@@ -101,7 +110,7 @@ class Dispatcher:
     def _fit(self, job: Job, sharers: Counter[str]) -> Future:
         order, key = make_order(self.manifest, self.workspace, job), self._training_key(job)
         sharers[key] -= 1
-        if sharers[key] and key not in self.shared:
+        if sharers[key] and key not in self.shared and job.learner != plugins.ORACLE:
             self.shared[key] = self._submit("fit-outcome", tasks.fit_outcome_model, order)
         trained = self.shared.get(key) if sharers[key] else self.shared.pop(key, None)
         return self._submit("fit", tasks.fit, order, trained)
@@ -120,11 +129,17 @@ class Dispatcher:
     def _record(self, job: Job, block: int, outcome: Any) -> None:
         if isinstance(outcome, InputError):
             raise outcome
-        if isinstance(outcome, BaseException):
-            trace = "".join(traceback.format_exception(outcome))
-            self.reducer.fail(Failure(*job, block, f"{type(outcome).__name__}: {outcome}", trace))
-        else:
+        if earlier := self.suspects.pop((job, block), None):
+            self.reducer.pardon(earlier)
+        if not isinstance(outcome, BaseException):
             self.reducer.add(job, outcome)
+            return
+        killed = isinstance(outcome, KilledWorker)
+        error = f"{type(outcome).__name__}: {KILLED if killed else outcome}"
+        failure = Failure(*job, block, error, "".join(traceback.format_exception(outcome)))
+        self.reducer.fail(failure)
+        if killed:
+            self.suspects[job, block] = failure
 
     def _reduce(self) -> list[list[Row]]:
         arguments = list(self.reducer.reductions())
@@ -170,24 +185,23 @@ class Dispatcher:
         batch += [self.outcomes.get() for _ in range(self.outcomes.qsize())]
         self.connection.check()
         for tag, outcome in batch:
+            if isinstance(outcome, CancelledError | asyncio.CancelledError):
+                raise InputError(LOST)  # no fault of the block's
             self.watched.pop(tag).release()
             yield tag, outcome
 
     @contextmanager
-    def _own_modules(self) -> Iterator[None]:
-        """Lets workers, those that join late too, import the modules beside the experiment."""
-        experiment, name = self.manifest.experiment, f"geodose-{self.workspace.attempt}"
-        if not plugins.own_files(experiment):
+    def _borrowing_cluster(self) -> Iterator[None]:
+        """A caller's cluster outlives the run, and must not go on working for it."""
+        modules, name = OwnModules(self.manifest.experiment), f"geodose-{self.workspace.attempt}"
+        if modules.fingerprints:
+            self.client.register_plugin(modules, name=name)
+        try:
             yield
-            return
-        self.client.register_plugin(OwnModules(str(experiment.folder)), name=name)
-        yield
-        self.client.unregister_worker_plugin(name)
-
-
-class OwnModules(WorkerPlugin):
-    def __init__(self, folder: str) -> None:
-        self.folder = folder
-
-    def setup(self, worker: Any) -> None:
-        plugins.make_importable(self.folder)
+        finally:
+            left = [*self.watched.values(), *self.shared.values(), *(o.fitted for o in self.open)]
+            if self.client.status == "running":
+                with suppress(OSError):  # a scheduler that has just gone needs no tidying
+                    self.client.cancel(left)
+                    if modules.fingerprints:
+                        self.client.unregister_worker_plugin(name)

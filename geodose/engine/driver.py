@@ -1,21 +1,26 @@
 """Runs a plan to its end, or resumes it."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
 from geodose.clusters.connect import Compute, connect
 from geodose.data.substrate_store import CHUNK_SIZE
+from geodose.engine.dashboard import Page
 from geodose.engine.dispatch import Dispatcher
-from geodose.engine.folder import adopt, locked
+from geodose.engine.figures import running_figures
+from geodose.engine.folder import TABLES, adopt, refuse_foreign, remove_tables
+from geodose.engine.lock import locked, write_lease
 from geodose.engine.plan import Plan
-from geodose.engine.reducer import Reducer, write_failures, write_table
+from geodose.engine.reducer import Failure, Reducer, write_failures, write_table
 from geodose.engine.stored_run import Run
 from geodose.engine.tasks import Workspace
 from geodose.errors import InputError
 
-TABLES = ("summary.csv", "strata.csv", "refusals.csv")
+REPORT_SECONDS = 1.0
 
 
 def execute(
@@ -32,31 +37,72 @@ def execute(
     if chunk_size is not None and chunk_size < 1:
         raise InputError(f"The chunk size must be at least 1, not {chunk_size}.")
     compute.validate()
-    folder = out.expanduser().resolve()
-    with locked(folder):
-        reducer = Reducer(adopt(folder, plan, chunk_size or CHUNK_SIZE))
+    folder, attempt = out.expanduser().resolve(), uuid4().hex
+    with _owning(folder):
+        reducer = Reducer(adopt(folder, plan, chunk_size or CHUNK_SIZE, say))
+        lease = write_lease(folder, attempt)
         missing = reducer.recover(folder)
         write_failures(folder, [])
         if reducer.finished:
             say(f"Resuming: {reducer.finished:,} of {reducer.blocks:,} blocks are finished.")
         reduced = None
         if missing:
-            for name in TABLES:  # a table in the folder always describes a run that ended
-                (folder / name).unlink(missing_ok=True)
-            workspace = Workspace(folder, uuid4().hex, fit_cache and fit_cache.resolve())
-            recorded = 0
-
-            def tick() -> None:
-                nonlocal recorded
-                if len(reducer.failures) > recorded:
-                    recorded = len(reducer.failures)
-                    with suppress(OSError):  # the disk that failed a block may fail this too
-                        write_failures(folder, reducer.failures)
-                watch(reducer)
-
-            with connect(compute, folder, say) as connection:
-                reduced = Dispatcher(connection, workspace, reducer, tick).run(missing)
+            remove_tables(folder)
+            workspace = Workspace(folder, attempt, fit_cache and fit_cache.resolve(), lease)
+            with connect(compute, folder, say) as link, Page(link.client, attempt) as page:
+                if page.address:
+                    write_lease(folder, attempt, page.address)
+                    say(f"Running figures: {page.address}")
+                with Reporter(folder, reducer, page, watch) as report:
+                    reduced = Dispatcher(link, workspace, reducer, report).run(missing)
         run = Run(folder, reducer, reducer.summary(reduced))
         for name, table in zip(TABLES, (run.summary, run.strata, run.refusals), strict=True):
             write_table(table, folder / name)
     return run
+
+
+@contextmanager
+def _owning(folder: Path) -> Iterator[None]:
+    """Holds the lock, and turns a full disk or a missing permission into one message."""
+    try:
+        refuse_foreign(folder)
+        with locked(folder):
+            yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot work in {folder}: {error.strerror or error}"
+            f"{f' ({error.filename})' if error.filename else ''}. "
+            "Put that right and the same command resumes, or choose another --out."
+        ) from error
+
+
+class Reporter:
+    """Tells the caller of each step, and the dashboard and failures.json about once a second."""
+
+    def __init__(
+        self, folder: Path, reducer: Reducer, page: Page, watch: Callable[[Reducer], None]
+    ) -> None:
+        self.folder, self.reducer, self.page, self.watch = folder, reducer, page, watch
+        self.due = -math.inf
+        self.written: list[Failure] = []
+
+    def __enter__(self) -> "Reporter":
+        self()
+        return self
+
+    def __call__(self) -> None:
+        if time.monotonic() >= self.due:
+            self._write_failures()
+            if self.page.address:
+                self.page.show(running_figures(self.reducer, self.folder))
+            self.due = time.monotonic() + REPORT_SECONDS
+        self.watch(self.reducer)
+
+    def __exit__(self, *error: object) -> None:
+        self._write_failures()
+
+    def _write_failures(self) -> None:
+        if self.reducer.failures != self.written:
+            with suppress(OSError):  # the disk that failed a block may fail this too
+                write_failures(self.folder, self.reducer.failures)
+                self.written = list(self.reducer.failures)

@@ -12,6 +12,7 @@ import xgboost
 import geodose
 from geodose.data.substrate import Substrate
 from geodose.engine.manifest import Layout, Manifest
+from geodose.engine.own_modules import OwnModules
 from geodose.errors import InputError, suggest
 from geodose.experiment import plugins, substrates
 from geodose.experiment.config import Configuration, Experiment
@@ -39,6 +40,7 @@ def make_plan(
 ) -> Plan:
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
+    OwnModules(experiment).setup()
     claims = {label: method.claim for label, method in plugins.make_methods(experiment).items()}
     for label in experiment.learners:
         plugins.make_learner(experiment, label)

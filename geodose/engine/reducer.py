@@ -30,6 +30,10 @@ class Failure:
     error: str
     traceback: str
 
+    @property
+    def job(self) -> Job:
+        return Job(self.configuration, self.learner, self.replication)
+
 
 def reduce(totals: Totals, methods: list[str], alpha: float, streams: Streams) -> list[Row]:
     """The bootstrap of one configuration and learner, which workers run where there are any."""
@@ -54,17 +58,26 @@ class Reducer:
         self.finished += 1
 
     def fail(self, failure: Failure) -> None:
-        job = Job(failure.configuration, failure.learner, failure.replication)
-        rows = self.manifest.rows(job, failure.block)
-        self.totals[job.configuration, job.learner].failed += rows.stop - rows.start
+        self._count_failed(failure, 1)
         self.failures.append(failure)
+
+    def pardon(self, failure: Failure) -> None:
+        """Take a failure back, because its block was tried again."""
+        self._count_failed(failure, -1)
+        self.failures.remove(failure)
+
+    def _count_failed(self, failure: Failure, sign: int) -> None:
+        rows = self.manifest.rows(failure.job, failure.block)
+        self.totals[failure.configuration, failure.learner].failed += sign * (
+            rows.stop - rows.start
+        )
 
     def recover(self, folder: Path) -> dict[Job, list[int]]:
         """Add every sound block in the store, and return the ones that are still to do."""
         missing: dict[Job, list[int]] = {}
         try:
             store = ResultStore(folder)
-        except (OSError, ValueError):  # the run died before its store was made
+        except (FileNotFoundError, ValueError, KeyError, TypeError):  # no store yet, or damaged
             return {job: list(self.manifest.blocks(job)) for job in self.manifest.jobs()}
         for job in self.manifest.jobs():
             for block in self.manifest.blocks(job):
@@ -127,6 +140,6 @@ def write_failures(folder: Path, failures: list[Failure]) -> None:
 
 
 def read_failures(folder: Path) -> list[Failure]:
-    with suppress(OSError, ValueError):
+    with suppress(OSError, ValueError, TypeError):
         return [Failure(**entry) for entry in json.loads((folder / FAILURES).read_text("utf-8"))]
     return []

@@ -11,7 +11,8 @@ import xarray as xr
 from geodose.arrays import Floats
 from geodose.data.substrate import Substrate
 from geodose.data.substrate_store import open_substrate
-from geodose.engine.folder import is_live, substrate_path
+from geodose.engine.folder import substrate_path
+from geodose.engine.lock import is_live
 from geodose.engine.manifest import Job, read_manifest
 from geodose.engine.reducer import Reducer, read_failures
 from geodose.engine.store import Address, ResultStore, address, open_dataset
@@ -22,23 +23,32 @@ WHOLE_FIELDS = ("unit", "row", "site", "band", "cluster", "refusal")
 
 
 def open_run(folder: str | Path) -> "Run":
-    """The blocks that are finished and sound at this moment. No input file or user code is needed."""
+    """The run as it is at this moment. No input file or user code is needed."""
     folder = Path(folder).expanduser()
+    live = is_live(folder)  # first, or a run that ends while it is read would look stopped
     reducer = Reducer(read_manifest(folder))
-    missing = reducer.recover(folder)
+    try:
+        missing = reducer.recover(folder)
+    except OSError as error:
+        raise InputError(f"Cannot read {error.filename or folder}: {error.strerror}.") from error
     for failure in read_failures(folder):
-        job = Job(failure.configuration, failure.learner, failure.replication)
-        if failure.block in missing.get(job, ()):
+        if failure.block in missing.get(failure.job, ()):
             reducer.fail(failure)
-    return Run(folder, reducer)
+    return Run(folder, reducer, live=live)
 
 
 class Run:
     """Get one from `open_run` or `run_experiment`."""
 
-    def __init__(self, folder: Path, reducer: Reducer, summary: pd.DataFrame | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        reducer: Reducer,
+        summary: pd.DataFrame | None = None,
+        live: bool = False,
+    ) -> None:
         self.folder, self._reducer, self._summary = folder, reducer, summary
-        self._manifest = reducer.manifest
+        self._manifest, self._live = reducer.manifest, live
         self.experiment = reducer.manifest.experiment
         self.versions = reducer.manifest.versions
         self.failures = reducer.failures
@@ -54,7 +64,7 @@ class Run:
         """One of finished, running, failed and stopped."""
         if self.finished_blocks == self.total_blocks:
             return "finished"
-        if is_live(self.folder):
+        if self._live:
             return "running"
         all_tried = self.finished_blocks + len(self.failures) == self.total_blocks
         return "failed" if all_tried else "stopped"

@@ -31,6 +31,7 @@ class Workspace:
     folder: Path
     attempt: str  # new each time a run starts, so a long-lived worker never serves stale files
     fit_cache: Path | None = None
+    lease: Path | None = None  # blocks are stored only while this file exists
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,9 @@ def fit(order: Order, trained: FittedOutcome | None = None) -> Fitted:
 def infer(fitted: Fitted, rows: slice, where: Address) -> Tally:
     """Answer one block, store its rows, and hand back only their tally."""
     answers, intervals = answer(fitted, rows)
+    # Dask cannot stop a running task, and by now the folder may hold another experiment.
+    if (lease := fitted.workspace.lease) and not lease.exists():
+        raise FileNotFoundError(f"{lease} is gone, so the run that ordered this block has ended.")
     _results(fitted.workspace).write(where, answers, intervals)
     return tally(answers, fitted.strata)
 
