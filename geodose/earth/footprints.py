@@ -1,6 +1,7 @@
 """Footprint polygons as one valid outline for each site, with no ground shared."""
 
 import io
+import json
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,7 +63,8 @@ def outline_sites(shapes: geopandas.GeoSeries, crs: CRS) -> Outlines:
     if invalid := np.sum(has_area & ~shapely.is_valid(np.asarray(shapes.array))):
         notes.append(f"Invalid polygons repaired: {invalid}.")
     if skipped := np.sum(~has_area):
-        notes.append(f"Features without area skipped: {skipped}.")
+        owners = ", ".join(site or "no site" for site in shapes.index[~has_area].unique())
+        notes.append(f"Features without a readable area skipped: {skipped}, of {owners}.")
     by_site: dict[str, BaseGeometry] = {}
     for site in sorted(merged, key=lambda site: (merged[site].area, site)):
         taken = [other for other in by_site.values() if other.intersects(merged[site])]
@@ -74,7 +76,7 @@ def outline_sites(shapes: geopandas.GeoSeries, crs: CRS) -> Outlines:
 
 def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
     is_json = path.suffix.lower() in (".geojson", ".json")
-    source = io.BytesIO(read_text(path).encode()) if is_json else path
+    source = _geojson(path) if is_json else path
     try:
         layers = list(geopandas.list_layers(source).dropna()["name"])
         if layer is None and len(layers) > 1:
@@ -90,6 +92,20 @@ def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
         raise InputError(
             f"{path} cannot be read as polygons. Give a complete GeoJSON, GeoPackage or shapefile."
         ) from error
+
+
+def _geojson(path: Path) -> io.BytesIO:
+    """The file in UTF-8, checked for the features that GDAL would drop without a word."""
+    text = read_text(path)
+    try:
+        document = json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Correct that line.") from error
+    features = document.get("features") if isinstance(document, dict) else None
+    for number, feature in enumerate(features if isinstance(features, list) else (), 1):
+        if not isinstance(feature, dict) or feature.get("type") != "Feature":
+            raise InputError(f'{path}: feature {number} lacks "type": "Feature". Correct it.')
+    return io.BytesIO(text.encode())
 
 
 def _site_names(frame: geopandas.GeoDataFrame, column: str | None, path: Path) -> pd.Index:

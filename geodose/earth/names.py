@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from geodose.errors import InputError, suggest
+from geodose.files.names import matches
 
 
 def plain(name: str) -> str:
@@ -14,9 +15,7 @@ def plain(name: str) -> str:
 def match(name: str, known: Iterable[str], absent: str) -> str:
     """The known name that equals this one, if need be apart from case and spacing."""
     options = list(known)
-    if name in options:
-        return name
-    alike = [option for option in options if plain(option) == plain(name)]
+    alike = matches(name, options)
     if len(alike) != 1:
         hint = suggest(name, options) if options else "It has none."
         raise InputError(f"{absent} {name!r}. {hint}")

@@ -91,6 +91,7 @@ def test_bad_files_and_flags_name_their_fault(write_tif, write_sites):
     write_tif("bare.tif", np.ones((3, 3)), crs=None)
     write_sites(("a", Point(0, 0)), name="points.gpkg")
     write_sites(("a", box(0, 0, 90, 90)), (None, box(0, 0, 9, 9)), name="unnamed.gpkg")
+    Path("typo.geojson").write_text('{"features": [{"type": "feature"}]}', "utf-16")
     whole = Path(write_tif("cut.tif", np.ones((99, 99))))
     whole.write_bytes(whole.read_bytes()[:30_000])
     for arguments, message in {
@@ -99,6 +100,7 @@ def test_bad_files_and_flags_name_their_fault(write_tif, write_sites):
         "--raster bare.tif": "does not state its coordinate system",
         "--raster cut.tif": "cannot be read as a raster",
         "--raster v.tif --site-column mine": "Add --footprints",
+        "--footprints typo.geojson": "feature 1 lacks",
         "--footprints points.gpkg": "holds no polygons",
         "--footprints unnamed.gpkg --site-column mine": "feature 2 has no 'mine'",
     }.items():

@@ -61,7 +61,7 @@ def test_bow_ties_are_repaired_and_parts_of_a_site_are_merged(write_sites):
     assert dict(zip(built.site_names, np.bincount(built.site), strict=True)) == {"a": 4, "b": 1}
     assert built.attrs["notes"] == [
         "Invalid polygons repaired: 1.",
-        "Features without area skipped: 2.",
+        "Features without a readable area skipped: 2, of a.",
         "speck has no cell and is left out.",
     ]
 
