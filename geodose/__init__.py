@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
 _HOMES = {
+    "ConformalDoseRegressor": "geodose.analysis.estimator",
     "InputError": "geodose.errors",
     "Method": "geodose.methods.protocol",
     "OrbitBlock": "geodose.inference.orbit",
@@ -15,6 +16,9 @@ _HOMES = {
     "Sets": "geodose.methods.protocol",
     "open_run": "geodose.engine.stored_run",
     "open_substrate": "geodose.data.substrate_store",
+    "plot_map": "geodose.analysis.plots",
+    "plot_response": "geodose.analysis.plots",
+    "plot_support": "geodose.analysis.plots",
     "run_experiment": "geodose.engine.api",
 }
 __all__ = list(_HOMES)

@@ -1,18 +1,20 @@
 """The `geodose` command."""
 
-import signal
 import sys
-from types import FrameType
 
 import typer
 
 import geodose
-from geodose.cli import cluster, run, substrate
+from geodose.cli import cluster, predict, report, run, status, substrate
+from geodose.cli.stopping import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(run.run)
 app.command()(run.evaluate)
+app.command()(predict.predict)
+app.command()(status.status)
+app.command()(report.report)
 app.command()(substrate.substrate)
 app.command("list")(run.list_bundled)
 app.add_typer(cluster.app, name="cluster")
@@ -26,17 +28,8 @@ def describe(version: bool = typer.Option(False, "--version", help="Show the ver
         raise typer.Exit
 
 
-def stop(number: int, frame: FrameType | None) -> None:
-    """Unwind, so that jobs are cancelled. A second signal must not cut that short."""
-    for name in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(name, signal.SIG_IGN)
-    print("\nStopping. Finished work is kept, and the same command resumes it.", file=sys.stderr)
-    sys.exit(128 + number)
-
-
 def main() -> None:
-    for name in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(name, stop)
+    stop_on_signals()
     try:
         app()
     except InputError as error:

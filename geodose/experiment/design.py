@@ -15,7 +15,7 @@ from geodose.seeds import Streams
 
 FEWEST_UNITS = 60
 FEWEST_IN_ROLE = 5
-FOLDS = 5  # replications 1 to 5 hold out a fold each; the sixth answers rows without an outcome
+FOLDS = 5  # replications 1 to 5 hold out a fold each; the sixth answers places without an outcome
 
 
 @dataclass(frozen=True)
@@ -114,19 +114,24 @@ class Replication:
         return int(sites[((holdout or self.number) - 1) % len(sites)])
 
     def _fold(self, substrate: Substrate) -> Ints:
+        """Folds are made of places, so that a second row of a cell cannot give its outcome away."""
         observed = self._observed(substrate)
+        places, place_of = np.unique(
+            np.column_stack([substrate.site, substrate.coords]), axis=0, return_inverse=True
+        )
+        known = np.unique(place_of[observed])
+        site = places[known, 0].astype(int)
         rng = Streams(self.experiment.seed, "folds")()  # the same folds in every replication
-        tile = splits.tiles(substrate.coords[observed], substrate.site[observed], rng)
-        held_out = splits.folds(tile, substrate.site[observed], FOLDS, rng) == self.number - 1
-        units = np.flatnonzero(observed)
-        roles = np.zeros(len(substrate), np.int8)
-        rest = units[~held_out]
-        roles[rest] = splits.deal(
-            tile[~held_out], substrate.site[rest], splits.FITTING_SHARES, self.streams("split")
+        tile = splits.tiles(places[known, 1:], site, rng)
+        answered_by = np.full(len(places), FOLDS + 1)
+        answered_by[known] = splits.folds(tile, site, FOLDS, rng) + 1
+        rest = answered_by[known] != self.number
+        fitting = np.zeros(len(places), np.int8)
+        fitting[known[rest]] = splits.deal(
+            tile[rest], site[rest], splits.FITTING_SHARES, self.streams("split")
         )
-        roles[units[held_out] if self.number <= FOLDS else substrate.eligible & ~observed] = (
-            Role.TEST
-        )
+        roles = fitting[place_of] * observed
+        roles[substrate.eligible & (answered_by[place_of] == self.number)] = Role.TEST
         return roles
 
 

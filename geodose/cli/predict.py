@@ -1,0 +1,69 @@
+"""`geodose predict`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from geodose.cli import options as o
+from geodose.errors import InputError
+
+
+def predict(
+    data: o.DataFile,
+    outcome: o.Outcome,
+    out: Annotated[Path, Option(help="A .csv, .parquet, .gpkg, .tif, .nc or .zarr to write.")],
+    treatment: o.Treatment = None,
+    dose: Annotated[
+        list[float] | None, Option(help="A dose to ask about, in its own units. Repeat for more.")
+    ] = None,
+    coords: o.Coords = None,
+    features: o.Features = None,
+    site: o.Site = None,
+    domain: o.Domain = None,
+    method: Annotated[str, Option(help="A label from `geodose list`, or module:name.")] = "M7",
+    learner: Annotated[str, Option(help="xgb, rf, hist-forest or module:name.")] = "xgb",
+    alpha: o.Alpha = None,
+    seed: o.Seed = None,
+    plots: Annotated[Path | None, Option(help="A folder for maps and other plots.")] = None,
+    run_dir: Annotated[
+        Path | None, Option(help="Keep the run in this folder, so that it can be resumed.")
+    ] = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    layer: o.Layer = None,
+    crs: o.Crs = None,
+    nodata: o.Nodata = None,
+    workers: o.Workers = None,
+    cluster: o.Cluster = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Give each row of your data a prediction set, or a reason for none, at each dose."""
+    if dose and not treatment:
+        raise InputError("--dose needs --treatment, the column that holds the observed doses.")
+    if treatment and not dose:
+        raise InputError(f"Say which doses of {treatment!r} to ask about, as in --dose 10.")
+
+    from geodose.analysis.request import cross_fitting, distinct_doses
+    from geodose.cli.prediction import predict_in_terminal
+    from geodose.clusters.compute import Compute
+
+    experiment = cross_fitting(
+        data.stem,
+        o.given(
+            path=data,
+            outcome=outcome,
+            treatment=treatment,
+            doses=distinct_doses(dose or []),
+            coords=coords,
+            features=o.listed(features),
+            site=site,
+            domain=domain,
+            read=o.given(encoding=encoding, decimal=decimal, layer=layer, crs=crs, nodata=nodata),
+        ),
+        learners=[learner],
+        methods=[method],
+        alpha=alpha,
+        seed=seed,
+    )
+    predict_in_terminal(experiment, out, plots, run_dir, Compute(workers, cluster, scheduler))

@@ -1,0 +1,151 @@
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import LocalCluster
+from pandas.testing import assert_frame_equal
+
+from geodose import open_run
+from geodose.cli.main import main
+
+COLUMNS = ("--outcome", "crop", "--treatment", "rate", "--features", "soil")
+LINEAR = ("--learner", "sklearn.linear_model:LinearRegression")
+PLUGINS = """
+import numpy as np
+from geodose import Method, Sets
+
+class Pieces(Method):
+    def calibrate(self, fit): pass
+    def predict(self, block):
+        return Sets(block.location[:, None, None] + np.array([[-2.0, -1.0], [1.0, 2.0]]))
+
+class Broken(Pieces):
+    def predict(self, block): raise RuntimeError("out of order")
+"""
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.fixture
+def predict(scheduler, field, tmp_path, monkeypatch, capsys):
+    """Runs the command in a folder that holds field.csv. Gives its exit code and all it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    field.to_csv("field.csv", index=False)
+    (tmp_path / "own_predict_methods.py").write_text(PLUGINS)
+
+    def run(*arguments, data="field.csv", out="sets.csv"):
+        words = ["predict", data, "--out", out, "--scheduler", scheduler, *LINEAR, *arguments]
+        monkeypatch.setattr(sys, "argv", ["geodose", *map(str, words)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, "".join(capsys.readouterr())
+
+    return run
+
+
+def test_every_row_is_answered_in_order_as_the_estimator_does(predict, field, regressor, tmp_path):
+    field = field.sample(frac=1, random_state=0).reset_index(drop=True)
+    field.loc[1, "soil"] = field.loc[2, "x"] = field.loc[3, "rate"] = np.nan
+    field.loc[10:30, "crop"] = np.nan
+    field.to_csv("field.csv", index=False)
+    code, printed = predict(*COLUMNS, "--dose", 12, "--dose", 99, "--dose", 8, "--dose", 12)
+    assert code == 0 and "398 of 400" in printed and "unmeasured confounding" in printed
+    assert not list(tmp_path.glob(".geodose*"))
+
+    sets = pd.read_csv("sets.csv").fillna({"refusal": ""})
+    assert list(sets["row"]) == list(np.repeat(range(400), 3))
+    assert list(sets["dose"]) == [12, 99, 8] * 400
+    assert list(sets["refusal"][3:12:3]) == [
+        "This row was left out: missing soil.",
+        "This row was left out: missing x.",
+        "",
+    ]
+    assert ((sets["refusal"] == "") == sets["lower"].notna()).all()
+    ours = regressor().fit(field, "crop").predict_sets(field, doses=[12, 99, 8])
+    assert list(ours) == list(sets)
+    assert_frame_equal(sets.iloc[:, :9], ours.iloc[:, :9].reset_index(drop=True))
+
+
+def test_a_kept_run_resumes(predict):
+    arguments = "--outcome", "crop", "--method", "own_predict_methods:Pieces", "--run-dir", "run"
+    assert predict(*arguments)[0] == 0 and open_run("run").status == "finished"
+    code, printed = predict(*arguments, out="again.parquet")
+    assert code == 0 and "Resuming: 5 of 5" in printed
+    sets = pd.read_parquet("again.parquet")
+    pieces = np.array(sets["intervals"].map(json.loads).tolist())
+    np.testing.assert_allclose(pieces[:, 1, 0], sets["prediction"] + 1)
+
+
+def test_a_failed_block_is_not_a_refusal(predict, tmp_path):
+    code, printed = predict(*COLUMNS, "--dose", 10, "--method", "own_predict_methods:Broken")
+    assert code == 1 and "out of order" in printed
+    assert not (tmp_path / "sets.csv").exists() and not list(tmp_path.glob(".geodose*"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "out", "message"),
+    [
+        ((*COLUMNS, "--dose", "nan"), "sets.csv", "finite"),
+        ((*COLUMNS, "--dose", "-inf"), "sets.csv", "finite"),
+        (("--outcome", "crop", "--dose", 1), "sets.csv", "needs --treatment"),
+        (COLUMNS, "sets.csv", "as in --dose"),
+        ((*COLUMNS, "--dose", 1), "field.csv", "would change the input"),
+        ((*COLUMNS, "--dose", 1), "sets.doc", "no output format"),
+        ((*COLUMNS, "--dose", 1, "--plots", "field.csv"), "sets.csv", "not a folder"),
+        ((*COLUMNS, "--dose", 1, "--run-dir", "a.zarr"), "a.zarr", "in the output"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(predict, arguments, out, message):
+    code, printed = predict(*arguments, out=out)
+    assert code == 2 and message in printed and "blocks finished" not in printed
+
+
+@pytest.mark.slow
+def test_every_format_holds_the_same_sets(predict, field, tmp_path):
+    geopandas, rasterio = pytest.importorskip("geopandas"), pytest.importorskip("rasterio")
+    squares = geopandas.points_from_xy(field.pop("x"), field.pop("y")).buffer(5, cap_style="square")
+    field["farm"] = np.where(field.index < 200, "north", "south")
+    geopandas.GeoDataFrame(field, geometry=squares, crs=32612).to_file("field.gpkg")
+    arguments = *COLUMNS, "--site", "farm", "--dose", 10, "--dose", 99, "--run-dir", "run"
+    for suffix in ("csv", "parquet", "gpkg", "tif", "nc", "zarr"):
+        plots = ("--plots", "plots") if suffix == "csv" else ()
+        assert predict(*arguments, *plots, data="field.gpkg", out=f"sets.{suffix}")[0] == 0
+    assert len(list((tmp_path / "plots").glob("*.png"))) == 5
+
+    upper = pd.read_csv("sets.csv")["upper"]
+    assert upper[::2].notna().all()
+    for shapes in (geopandas.read_parquet("sets.parquet"), geopandas.read_file("sets.gpkg")):
+        np.testing.assert_allclose(shapes["upper"], upper)
+        assert shapes.crs == "EPSG:32612" and (shapes.area == 100).all()
+    north_up = upper[::2].to_numpy().reshape(20, 20)[::-1]
+    for cube in (xr.load_dataset("sets.nc"), xr.open_zarr("sets.zarr", consolidated=False)):
+        np.testing.assert_allclose(cube["upper"].sel(dose=10), north_up)
+    with rasterio.open("sets.tif") as raster:
+        band = raster.descriptions.index("upper dose=10") + 1
+        np.testing.assert_allclose(raster.read(band), north_up)
+        assert raster.crs == "EPSG:32612"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "given", "gap"), [("sec1east", 17, 65), ("henrys", 0, 1000)])
+def test_the_wheat_trials(predict, public_data, name, given, gap):
+    columns = "--outcome", "yield", "--treatment", "n_rate", "--features", "elev,yield_prev"
+    data = public_data / f"wheat-{name}.csv"
+    assert predict(*columns, "--dose", given, "--dose", gap, data=data)[0] == 0
+    returned = pd.read_csv("sets.csv").groupby("dose")["lower"].agg(lambda v: v.notna().mean())
+    assert returned[given] > 0.95 and returned[gap] == 0
