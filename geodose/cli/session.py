@@ -5,6 +5,7 @@ from pathlib import Path
 import typer
 
 from geodose.cli.progress import showing_progress
+from geodose.cli.report import show_studies
 from geodose.cli.tables import print_results
 from geodose.cli.terminal import say
 from geodose.clusters.compute import Compute
@@ -38,8 +39,11 @@ def run_in_terminal(
             plan, out, compute, say=say, watch=watch, chunk_size=chunk_size, fit_cache=fit_cache
         )
     print_results(run)
+    studied = show_studies(run)
     say(f"Tables are in {out}. For figures: geodose report {out}")
     exit_if_failed(run)
+    if not studied:
+        raise typer.Exit(1)
 
 
 def describe(manifest: Manifest) -> str:

@@ -10,6 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from geodose.errors import InputError, explain, suggest
 from geodose.experiment.config import Configuration, Data, Experiment, Settings
+from geodose.experiment.plugins import check_studies
 from geodose.experiment.substrates import is_generated
 from geodose.settings import BUNDLED, expand, read_toml, toml_files
 
@@ -47,9 +48,11 @@ def load_experiment(source: str | Path | Mapping[str, Any], **overrides: Any) ->
         if "replications" in given:
             for configuration in table["configurations"].values():
                 configuration.pop("replications", None)
-        return Experiment.model_validate(table)
+        experiment = Experiment.model_validate(table)
     except ValidationError as error:
         raise explain(error, where, KNOWN_KEYS) from None
+    check_studies(experiment)
+    return experiment
 
 
 def _locate(name: str, folder: Path) -> Path:
@@ -69,7 +72,9 @@ def _read(path: Path, heirs: tuple[Path, ...]) -> Table:
 
 
 def _resolve(table: Table, folder: Path, heirs: tuple[Path, ...]) -> Table:
-    table = {"folder": str(folder), **_with_absolute_paths(table, folder)}
+    # A bundled file lies inside the package, and the user's substrates and modules do not.
+    home = Path.cwd() if folder.resolve() == BUNDLED.resolve() else folder
+    table = {"folder": str(home), **_with_absolute_paths(table, home)}
     if (parent := table.pop("extends", None)) is None:
         return table
     path = _locate(str(parent), folder)

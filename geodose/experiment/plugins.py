@@ -18,6 +18,12 @@ from geodose.simulation.scenario import Scenario
 
 SCENARIOS: dict[str, type[Scenario]] = {"minedose": Scenario, "controlled": Controlled}
 ORACLE = "oracle"
+# Studies read finished runs, so their code lies above this layer, in geodose.studies.
+STUDIES = (
+    *("binomial_tests", "exact_against_vecchia", "factorisation", "treatment_density"),
+    *("comparators", "endpoints", "site_transfer", "designs", "stresses", "false_support"),
+    *("latent_coverage", "matched_width", "paired_differences", "morans_i"),
+)
 
 
 def make_importable(folder: str) -> None:
@@ -41,6 +47,14 @@ def find(kind: str, name: str, built_in: dict[str, Any], folder: Path) -> Any:
             f"Cannot load the {kind} {name!r}: {type(error).__name__}: {error}. "
             f"Its module must be installed, or lie in {folder}."
         ) from error
+
+
+def check_studies(experiment: Experiment) -> None:
+    """A wrong name must not wait for the end of the run."""
+    for name in experiment.studies:
+        study = find("study", name, dict.fromkeys(STUDIES), experiment.folder)
+        if name not in STUDIES and not callable(study):
+            raise InputError(f"The study {name!r} must be a function that takes a run.")
 
 
 def own_files(experiment: Experiment) -> list[Path]:

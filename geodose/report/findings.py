@@ -1,0 +1,74 @@
+"""What a run found and how far to trust it, in sentences."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from geodose.engine.stored_run import Run
+from geodose.studies.summaries import HEADLINE_METHODS, answered, overall
+
+STAND_IN = "generated stand-in"
+
+
+def cautions(run: Run) -> Iterator[str]:
+    done = f"{run.finished_blocks:,} of {run.total_blocks:,} blocks are finished"
+    if not run.finished_blocks:
+        yield f"This run has no results: {done}, and its status is {run.status}."
+    elif run.status != "finished":
+        yield f"This run is partial ({run.status}): {done}. Every figure is of those blocks alone."
+    if run.failures:
+        yield (
+            f"Failed blocks: {len(run.failures):,}. Their queries count as failures, never as "
+            f"refusals. The first error: {run.failures[0].error}"
+        )
+    if (run.summary["data"] == STAND_IN).any():
+        yield (
+            "The substrate is a generated stand-in for the five mine sites. "
+            "Nothing here is a result on real NSW data."
+        )
+
+
+def findings(run: Run, learner: str) -> Iterator[str]:
+    summary, aim = answered(run), 1 - run.experiment.alpha
+    summary = summary[summary["learner"] == learner]
+    table = overall(summary, run.experiment.alpha).set_index("method")
+    scored = table.dropna(subset="mean_coverage")
+    if len(scored):
+        # A score over fewer configurations leaves out the hard ones, and cannot be compared.
+        rivals = scored[scored["configurations"] == scored["configurations"].max()]
+        best = rivals["interval_score"].idxmin()
+        rank = "has the best interval score. It " if len(rivals) > 1 else ""
+        yield f"{best} {rank}{_describe(scored.loc[best], aim)}."
+        for method in HEADLINE_METHODS:
+            if method != best and method in scored.index:
+                yield f"{method} {_describe(scored.loc[method], aim)}."
+        yield _undercoverage(summary, aim)
+    if silent := [str(method) for method in table.index[table["return_rate"].fillna(0) == 0]]:
+        refusals = run.refusals[run.refusals["method"].isin(silent)]
+        reasons = " ".join(refusals.loc[refusals["learner"] == learner, "reason"].unique())
+        yield f"{', '.join(silent)} returned no set. {reasons}".strip()
+
+
+def _describe(row: Any, aim: float) -> str:
+    count = int(row["configurations"])
+    text = f"covers {row['mean_coverage']:.3f}"
+    if count > 1:
+        text += f" on average (at least {aim:g} in {row['at_aim']:.0f} of {count} configurations)"
+    text += f" at width {row['mean_width']:.3g}, and returns {row['return_rate']:.0%} of queries"
+    if row["vacuous_rate"] >= 0.005:
+        text += f"; {row['vacuous_rate']:.0%} of its sets fill the whole domain"
+    return text
+
+
+def _undercoverage(summary: pd.DataFrame, aim: float) -> str:
+    if summary["coverage_high"].isna().all():
+        return "There are too few clusters for an interval of coverage. Add replications."
+    short = summary[summary["coverage_high"] < aim].groupby("method", sort=False)["configuration"]
+    if not short.ngroups:
+        return f"No method's 95% interval of coverage lies wholly below {aim:g}."
+    cases = [
+        f"{method} in {', '.join(names) if len(names) < 3 else f'{len(names)} configurations'}"
+        for method, names in short
+    ]
+    return f"The 95% interval of coverage lies wholly below {aim:g} for {'; '.join(cases)}."

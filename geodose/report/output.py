@@ -1,0 +1,91 @@
+"""Puts a report's files in place. Only files that geodose wrote, still unchanged, are replaced."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from geodose.errors import InputError
+from geodose.files.atomic import replacing
+from geodose.report.text import slug
+
+LEDGER = ".geodose-report.json"  # the hash of each file that was written
+PAGE = "report.html"
+FILES = "report"
+OWN_STUDY = "own"  # starts the file names of a researcher's own studies
+
+
+@dataclass
+class Drafts:
+    """A scratch folder that mirrors the destination."""
+
+    folder: Path
+    stems: set[str] = field(default_factory=set)
+
+    def new(self, name: str) -> Path:
+        """A path without a suffix that no other table or figure has."""
+        stem, number = slug(name), 1
+        while stem in self.stems:
+            number += 1
+            stem = f"{slug(name)}-{number}"
+        self.stems.add(stem)
+        return self.folder / FILES / stem
+
+
+@contextmanager
+def publishing(out: Path) -> Iterator[Drafts]:
+    """If any draft would replace a file of the user's, nothing is written."""
+    with TemporaryDirectory(prefix="geodose-report-") as scratch:
+        (Path(scratch) / FILES).mkdir()
+        yield Drafts(Path(scratch))
+        try:
+            _publish(Path(scratch), out)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the report to {out}: {error.strerror}. "
+                "Choose another folder with `geodose report --out`."
+            ) from error
+
+
+def _publish(scratch: Path, out: Path) -> None:
+    drafts = {p.relative_to(scratch).as_posix(): p for p in scratch.rglob("*") if p.is_file()}
+    ledger = _read_ledger(out)
+
+    def is_ours(name: str) -> bool:
+        path = out / name
+        return path.is_file() and not path.is_symlink() and _hash(path) in ledger.get(name, [])
+
+    taken = [name for name in drafts if (out / name).exists() and not is_ours(name)]
+    links = [name for name in (*drafts, FILES, f"{FILES}/{LEDGER}") if (out / name).is_symlink()]
+    for name in sorted(taken + links):
+        raise InputError(
+            f"{out / name} is in the way: geodose did not write it, or it was edited since. "
+            "Move it, or choose another folder with `geodose report --out`."
+        )
+    present = [PAGE, *(f"{FILES}/{path.name}" for path in (out / FILES).glob("*"))]
+    ours = {name: [_hash(out / name)] for name in present if is_ours(name)}
+    # Old and new hashes go down first, so an interrupted report never looks like the user's work.
+    ledger = ours | {name: [*ours.get(name, []), _hash(path)] for name, path in drafts.items()}
+    with replacing(out / FILES / LEDGER) as draft:
+        draft.write_text(json.dumps(ledger, indent=1), "utf-8")
+    for name, path in drafts.items():
+        with replacing(out / name) as draft:
+            shutil.copyfile(path, draft)
+    for name in ours.keys() - drafts.keys() if PAGE in drafts else ():
+        if not name.startswith(f"{FILES}/{OWN_STUDY}-"):  # those need --trust to be made again
+            (out / name).unlink()
+
+
+def _read_ledger(out: Path) -> dict[str, list[str]]:
+    with suppress(OSError, ValueError, AttributeError, TypeError):
+        stored = json.loads((out / FILES / LEDGER).read_text("utf-8"))
+        return {name: list(hashes) for name, hashes in stored.items()}
+    return {}
+
+
+def _hash(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()

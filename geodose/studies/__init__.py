@@ -1,0 +1,1 @@
+"""Studies: functions from a stored run to tables. They never start a computation of sets."""

@@ -1,0 +1,61 @@
+"""A run's stored answers, read a block at a time so that memory does not grow with the run."""
+
+from collections.abc import Callable, Iterator
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Floats
+from geodose.engine.manifest import Job, read_manifest
+from geodose.engine.store import ResultStore, address
+from geodose.engine.stored_run import Run
+from geodose.metrics.fields import FIELDS
+
+Fields = dict[str, Floats]  # each is (method, query)
+KEYS = ["configuration", "learner", "method"]
+
+
+def blocks(run: Run, wanted: Callable[[Job], bool] = bool) -> Iterator[tuple[Job, Fields]]:
+    """The finished blocks of the wanted jobs. `wanted` is asked just before each job is read."""
+    if not run.finished_blocks:
+        return
+    manifest, store = read_manifest(run.folder), ResultStore(run.folder)
+    for job in filter(wanted, manifest.jobs()):
+        for block in manifest.blocks(job):
+            if (answers := store.read(address(manifest, job, block))) is not None:
+                yield job, dict(zip(FIELDS, answers.transpose(1, 0, 2), strict=True))
+
+
+def replications(
+    run: Run, names: list[str], wanted: Callable[[Job], bool] = bool
+) -> Iterator[tuple[Job, Fields]]:
+    """These fields for a whole job at a time."""
+    for job, group in groupby(blocks(run, wanted), key=lambda block: block[0]):
+        parts = [np.array([fields[name] for name in names]) for _, fields in group]
+        yield job, dict(zip(names, np.concatenate(parts, axis=-1), strict=True))
+
+
+def first_replication(run: Run, configuration: str, learner: str, names: list[str]) -> Fields:
+    """The earliest replication with a finished block, and its number. Empty if there is none."""
+    for number in run.experiment.replications_of(configuration):
+        for _, fields in replications(run, names, Job(configuration, learner, number).__eq__):
+            return fields | {"replication": np.array(number)}
+    return {}
+
+
+def means(run: Run, quantities: Callable[[Fields], Fields]) -> pd.DataFrame:
+    """The mean of each quantity where it is not NaN, by configuration, learner and method."""
+    totals: dict[tuple[str, str], Floats] = {}
+    names: list[str] = []
+    for job, fields in blocks(run):
+        named = quantities(fields)
+        names, values = list(named), np.array(list(named.values()), float)
+        part = np.array([np.nansum(values, axis=-1), (~np.isnan(values)).sum(axis=-1)])
+        totals[job[:2]] = totals.get(job[:2], 0) + part
+    rows = [
+        (*key, method, *(sums / np.where(counts > 0, counts, np.nan))[:, index])
+        for key, (sums, counts) in totals.items()
+        for index, method in enumerate(run.experiment.methods)
+    ]
+    return pd.DataFrame(rows, columns=[*KEYS, *names])
