@@ -66,4 +66,6 @@ def quote_log(log: Path, lines: int = 12) -> str:
     text = log.read_text(errors="replace").strip() if log.is_file() else ""
     if not text:
         return f"Nothing was written to {log}."
-    return "\n  ".join([f"{log} ends with:", *text.splitlines()[-lines:]])
+    # The indented frames of chained tracebacks would crowd out the first cause.
+    messages = [line for line in text.splitlines() if line.strip() and not line.startswith("  ")]
+    return "\n  ".join([f"{log} ends with:", *messages[-lines:]])
