@@ -38,7 +38,9 @@ def _address_of(scheduler: str) -> str:
 
 def _open_client(address: str) -> Client:
     try:
-        return Client(address, timeout=_CONNECT_SECONDS)
+        # A client keeps its time-out for later calls, which a busy scheduler answers slowly.
+        Client(address, timeout=_CONNECT_SECONDS, set_as_default=False).close()
+        return Client(address)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the Dask scheduler at {address}: {str(error).rstrip('.')}. Check that it "
