@@ -104,7 +104,9 @@ class Dispatcher:
             for (opened, block), outcome in self._finished():
                 opened.running -= 1
                 self._record(opened.job, block, outcome)
-            self.open = [opened for opened in self.open if opened.running or opened.waiting]
+            for opened in [o for o in self.open if not (o.running or o.waiting)]:
+                self.open.remove(opened)
+                opened.fitted.release()  # a failure's traceback would keep it on the workers
             self.tick()
 
     def _fit(self, job: Job, sharers: Counter[str]) -> Future:

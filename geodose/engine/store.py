@@ -20,6 +20,7 @@ from geodose.metrics.fields import FIELDS
 NAME = "results.zarr"
 MOST_GAPS = 15
 JOB_DIMS = ("configuration", "learner", "replication")
+METHOD = "conformal_method"  # xarray would take sel(method=...) as its own option, silently
 UNIT, COMPONENTS = list(FIELDS).index("unit"), list(FIELDS).index("components")
 
 Address = tuple[int, int, int, int]  # configuration, learner, replication and block, from 0
@@ -53,13 +54,14 @@ def _write_metadata(path: Path, manifest: Manifest) -> None:
     labels = {
         "configuration": list(manifest.layouts),
         "learner": experiment.learners,
-        "method": experiment.methods,
+        METHOD: experiment.methods,
         "field": list(FIELDS),
     }
     for name, values in labels.items():
-        group.create_array(name, shape=len(values), dtype=str, dimension_names=[name], **flat)[
-            :
-        ] = values
+        array = group.create_array(
+            name, shape=len(values), dtype=str, dimension_names=[name], **flat
+        )
+        array[:] = values
     numbers = np.arange(1, manifest.last_replication + 1)
     group.create_array("replication", data=numbers, dimension_names=["replication"], **flat)
 
@@ -77,7 +79,7 @@ def _write_metadata(path: Path, manifest: Manifest) -> None:
             dtype="float64",
             fill_value=np.nan,
             compressors=[ZstdCodec(level=1), Crc32cCodec()],
-            dimension_names=[*JOB_DIMS, "method", *inner, "query"],
+            dimension_names=[*JOB_DIMS, METHOD, *inner, "query"],
             attributes={"meanings": FIELDS} if name == "answers" else {},
             **flat,
         )
