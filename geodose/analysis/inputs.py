@@ -68,8 +68,8 @@ class Rows:
         """`faulty` marks rows of the whole table."""
         kept = ~faulty[self.row]
         dropped = pd.concat([self.dropped, pd.Series(reason, self.row[~kept], dtype=str)])
-        cells = (self.row, self.coords, self.site, self.features)
-        return Rows(self.place, dropped, *(values[kept] for values in cells))
+        cells = self.row[kept], self.coords[kept], self.site[kept], self.features[kept]
+        return Rows(self.place, dropped, *cells)
 
 
 @dataclass(frozen=True, eq=False)

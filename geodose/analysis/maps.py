@@ -16,8 +16,8 @@ from geodose.files.lattices import find_lattice
 from geodose.files.names import LONGITUDES, axis_name
 
 MOST_PANELS = 6
-PANELS_ACROSS = 3
-PANEL_INCHES = 3.4
+PANEL_INCHES = 3.0
+WIDEST_INCHES = 12
 SPARSEST_LATTICE = 0.02  # of its bounding box; cells any rarer would be too small to see
 NO_VALUE = "#d4d4d4"
 
@@ -41,12 +41,14 @@ class Maps:
         points = self._points(self.shown)
         self.aspect = 1 / np.cos(np.radians(points[:, 1].mean())) if self.in_degrees else 1.0
         width, height = np.ptp(points, axis=0)
-        shape = float(np.clip(height * self.aspect / (width or 1.0), 0.45, 1.5))
-        self.across = min(len(self.panels), PANELS_ACROSS if len(self.panels) != 4 else 2)
-        self.down = -(-len(self.panels) // self.across)
+        tallness = float(np.clip(height * self.aspect / (width or 1.0), 0.45, 3))
+        panel_width = PANEL_INCHES / np.sqrt(tallness)  # so that every shape gets the same area
+        self.down = -(-len(self.panels) // int(WIDEST_INCHES / panel_width))
+        self.across = -(-len(self.panels) // self.down)
+        self.x_ticks = 3 if tallness < 1.5 else 1
         self.inches = (
-            max(PANEL_INCHES * self.across + 1.6, 6.5),
-            (PANEL_INCHES * shape + 0.4) * self.down + 0.9,
+            max(panel_width * self.across + 1.8, 6.5),
+            (panel_width * tallness + 0.3) * self.down + 0.8,
         )
 
     def draw(self, figure: FigureBase, column: str, **colours: Any) -> ScalarMappable:
@@ -63,7 +65,7 @@ class Maps:
             axes.set_xlabel(self.names[0], parse_math=False)
             axes.set_ylabel(self.names[1], parse_math=False)
             axes.ticklabel_format(style="plain", useOffset=False)
-            axes.xaxis.set_major_locator(MaxNLocator(3))
+            axes.xaxis.set_major_locator(MaxNLocator(self.x_ticks, min_n_ticks=1))
             axes.yaxis.set_major_locator(MaxNLocator(4))
             axes.tick_params(labelsize="small")
             axes.label_outer()
@@ -80,7 +82,8 @@ def _paint(axes: Axes, points: Floats, values: Floats, **colours: Any) -> Scalar
     lattice = find_lattice(points)
     if lattice is None or len(points) < SPARSEST_LATTICE * np.prod(lattice.cells.max(axis=0) + 1.0):
         size = float(np.clip(14_000 / len(points), 0.5, 40))
-        return axes.scatter(*points.T, c=values, s=size, linewidths=0, rasterized=True, **colours)
+        x, y = points.T
+        return axes.scatter(x, y, c=values, s=size, linewidths=0, rasterized=True, **colours)
     counts = lattice.cells.max(axis=0) + 1
     image = np.full(counts[::-1], np.nan)
     image[lattice.cells[:, 1], lattice.cells[:, 0]] = values

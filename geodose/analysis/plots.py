@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.patches import Patch
 
 from geodose.analysis.maps import NO_VALUE, Maps
@@ -90,11 +90,11 @@ def plot_support(sets: pd.DataFrame | xr.Dataset, observed: Iterable[float]) -> 
     maps = Maps(sets.assign(returned=(sets["refusal"] == "") * 1.0))
     width, height = maps.inches
     figure = Figure((width, height + 2.9), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=[2.9, height]).flat
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=[2.9, height]).flat
     _dose_axis(above.subplots(), sets, doses[np.isfinite(doses)])
     if local:
         label = "local positivity (1: as usual here as anywhere)"
-        _numeric_map(below, maps, "local_positivity", label, "RdBu", Normalize(0, 2))
+        _numeric_map(below, maps, "local_positivity", label, "RdYlBu", Normalize(0, 2))
     else:
         maps.draw(below, "returned", cmap=ListedColormap([REFUSED[0], PALE]), norm=Normalize(0, 1))
         _legend(below, {"returned": Patch(color=PALE), "refused": Patch(color=REFUSED[0])}, 2)
@@ -125,7 +125,7 @@ def _typical_row(sets: pd.DataFrame) -> int:
 
 
 def _numeric_map(
-    figure: FigureBase, maps: Maps, column: str, label: str, colours: str, norm: Normalize
+    figure: Figure | SubFigure, maps: Maps, column: str, label: str, colours: str, norm: Normalize
 ) -> None:
     painted = maps.draw(figure, column, cmap=colours, norm=norm)
     if maps.shown[column].notna().any():

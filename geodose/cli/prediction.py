@@ -89,6 +89,7 @@ def _run_folder(run_dir: Path | None, out: Path) -> Iterator[Path]:
     if run_dir:
         yield run_dir
         return
+    say("Without --run-dir DIR, a run that is stopped starts afresh.")
     beside = out.expanduser().resolve().parent
     beside.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".geodose-run-", dir=beside, ignore_cleanup_errors=True) as made:

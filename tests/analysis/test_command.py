@@ -44,7 +44,7 @@ def scheduler():
 def predict(scheduler, field, tmp_path, monkeypatch, capsys):
     """Runs the command in a folder that holds field.csv. Gives its exit code and all it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("geodose.cli.main.stop_on_signals", lambda: None)
     field.to_csv("field.csv", index=False)
     (tmp_path / "own_predict_methods.py").write_text(PLUGINS)
 
@@ -79,6 +79,21 @@ def test_every_row_is_answered_in_order_as_the_estimator_does(predict, field, re
     ours = regressor().fit(field, "crop").predict_sets(field, doses=[12, 99, 8])
     assert list(ours) == list(sets)
     assert_frame_equal(sets.iloc[:, :9], ours.iloc[:, :9].reset_index(drop=True))
+
+
+@pytest.mark.slow
+def test_an_extreme_outcome_changes_no_set_of_its_own_cell(predict, field):
+    field = field.rename(columns={"x": "col", "y": "row"})
+    twice = pd.concat([field, field], ignore_index=True)
+    own, tables = twice.index % len(field) == 137, []
+    for change in (0, 1e9):
+        twice.assign(crop=twice["crop"] + change * own).to_csv("field.csv", index=False)
+        assert predict(*COLUMNS, "--coords", "col", "row", "--dose", 10)[0] == 0
+        tables.append(pd.read_csv("sets.csv"))
+    before, after = tables
+    assert list(before["row (coordinate)"]) == list(twice["row"])
+    assert before.loc[own, "lower"].notna().all() and not before.equals(after)
+    assert_frame_equal(before[own], after[own], check_dtype=False)
 
 
 def test_a_kept_run_resumes(predict):

@@ -39,7 +39,6 @@ def test_sets_cover_the_true_outcome_at_another_dose(trial, regressor):
         covered.append([inside[~new].mean(), inside[new].mean()])
         widths.append(sets["width"].mean())
     mean, error = np.mean(covered, axis=0), np.std(covered, axis=0, ddof=1) / np.sqrt(12)
-    print(mean, error, np.mean(widths))
     assert (mean > 0.9 - 3 * error).all() and (mean < 0.95).all() and (error < 0.015).all()
     assert np.mean(widths) < 2 * 1.645 * np.sqrt(0.3**2 * 40 / 2 + 0.5**2)  # ignoring space
 
