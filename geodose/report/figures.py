@@ -11,7 +11,7 @@ from geodose.report.style import AIM, Palette, short
 WIDTH = 10  # inches
 STRATA = {"site": "site", "band": "band", "dose": "dose", "distance": "spacings from calibration"}
 MOST_STRATA = 24
-SMALLEST_GAP = 1e-6
+SMALLEST_GAP = 1e-10  # smaller gaps are drawn here
 
 
 def coverage_against_width(summary: pd.DataFrame, palette: Palette, aim: float) -> Figure:
@@ -133,13 +133,14 @@ def route_gaps(gaps: pd.DataFrame, palette: Palette) -> Figure:
     for method, rows in gaps.groupby("method", sort=False):
         quantiles = np.maximum(rows["gap"].quantile(levels), SMALLEST_GAP)
         left.step(quantiles, levels, where="post", color=palette.colour(str(method)))
-        place = rows["neighbours"].iloc[0], rows["gap"].mean()
+        place = rows["neighbours"].iloc[0], max(rows["gap"].mean(), SMALLEST_GAP)
         right.plot(*place, **palette.look(str(method)))
     left.set(xscale="log", xlabel="p-value gap", ylabel="share of targets with a smaller gap")
-    left.xaxis.set_major_formatter("{x:g}")
-    left.xaxis.set_minor_formatter(NullFormatter())
     right.set(xlabel="neighbours, m", ylabel="mean gap", xticks=gaps["neighbours"].unique())
-    right.set_ylim(bottom=0)
+    right.set_yscale("log")
+    for axis in (left.xaxis, right.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     palette.legend(figure, list(gaps["method"].unique()))
     return figure
 

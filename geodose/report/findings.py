@@ -5,10 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from geodose.engine.manifest import read_manifest
 from geodose.engine.stored_run import Run
 from geodose.studies.summaries import HEADLINE_METHODS, answered, overall
 
 STAND_IN = "generated stand-in"
+FEW_CLUSTERS = 10
 
 
 def cautions(run: Run) -> Iterator[str]:
@@ -21,6 +23,13 @@ def cautions(run: Run) -> Iterator[str]:
         yield (
             f"Failed blocks: {len(run.failures):,}. Their queries count as failures, never as "
             f"refusals. The first error: {run.failures[0].error}"
+        )
+    layouts = read_manifest(run.folder).layouts.values()
+    clusters = min(len(layout.queries) * len(layout.strata.site_names) for layout in layouts)
+    if clusters < FEW_CLUSTERS and not run.experiment.data:
+        yield (
+            f"Some configurations have fewer than {FEW_CLUSTERS} replication x site clusters, "
+            "so their 95% intervals are unreliable. Add replications."
         )
     if (run.summary["data"] == STAND_IN).any():
         yield (
@@ -35,13 +44,19 @@ def findings(run: Run, learner: str) -> Iterator[str]:
     table = overall(summary, run.experiment.alpha).set_index("method")
     scored = table.dropna(subset="mean_coverage")
     if len(scored):
-        # A score over fewer configurations leaves out the hard ones, and cannot be compared.
-        rivals = scored[scored["configurations"] == scored["configurations"].max()]
-        best = rivals["interval_score"].idxmin()
-        rank = "has the best interval score. It " if len(rivals) > 1 else ""
-        yield f"{best} {rank}{_describe(scored.loc[best], aim)}."
-        for method in HEADLINE_METHODS:
-            if method != best and method in scored.index:
+        # A refused configuration is a hard one, so scores are compared where all methods have one.
+        scores = summary.pivot(index="configuration", columns="method", values="interval_score")
+        common, best = scores[scored.index].dropna().mean(), scored.index[0]
+        if len(scored) > 1 and common.notna().all():
+            best, second = common.sort_values().index[:2]
+            count = len(scores[scored.index].dropna())
+            where = f", where every method answers ({count} of {len(scores)} configurations)"
+            yield (
+                f"{best} has the best interval score: {common[best]:.3g}, against {second}'s "
+                f"{common[second]:.3g}{where if count < len(scores) else ''}."
+            )
+        for method in dict.fromkeys([best, *HEADLINE_METHODS]):
+            if method in scored.index:
                 yield f"{method} {_describe(scored.loc[method], aim)}."
         yield _undercoverage(summary, aim)
     if silent := [str(method) for method in table.index[table["return_rate"].fillna(0) == 0]]:
@@ -54,7 +69,8 @@ def _describe(row: Any, aim: float) -> str:
     count = int(row["configurations"])
     text = f"covers {row['mean_coverage']:.3f}"
     if count > 1:
-        text += f" on average (at least {aim:g} in {row['at_aim']:.0f} of {count} configurations)"
+        reached = f"{aim:g} or more in {row['at_aim']:.0f} of the {count} configurations it answers"
+        text += f" on average ({reached})"
     text += f" at width {row['mean_width']:.3g}, and returns {row['return_rate']:.0%} of queries"
     if row["vacuous_rate"] >= 0.005:
         text += f"; {row['vacuous_rate']:.0%} of its sets fill the whole domain"

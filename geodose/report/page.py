@@ -47,6 +47,7 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
             experiment=experiment,
             run=run,
             data=", ".join(run.summary["data"].unique()),
+            replications=sum(map(len, map(experiment.replications_of, experiment.configurations))),
             cautions=[*cautions(run), *(f"{r.name}: {r.problem}" for r in asked if r.problem)],
             study_findings=[finding for result in asked for finding in result.findings],
             findings={

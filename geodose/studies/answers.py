@@ -1,7 +1,9 @@
 """A run's stored answers, read a block at a time so that memory does not grow with the run."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import groupby
+from operator import eq
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,7 @@ KEYS = ["configuration", "learner", "method"]
 
 
 def blocks(run: Run, wanted: Callable[[Job], bool] = bool) -> Iterator[tuple[Job, Fields]]:
-    """The finished blocks of the wanted jobs. `wanted` is asked just before each job is read."""
+    """The finished blocks of the wanted jobs; by default, of all."""
     if not run.finished_blocks:
         return
     manifest, store = read_manifest(run.folder), ResultStore(run.folder)
@@ -39,7 +41,8 @@ def replications(
 def first_replication(run: Run, configuration: str, learner: str, names: list[str]) -> Fields:
     """The earliest replication with a finished block, and its number. Empty if there is none."""
     for number in run.experiment.replications_of(configuration):
-        for _, fields in replications(run, names, Job(configuration, learner, number).__eq__):
+        is_wanted = partial(eq, Job(configuration, learner, number))
+        for _, fields in replications(run, names, is_wanted):
             return fields | {"replication": np.array(number)}
     return {}
 

@@ -43,7 +43,7 @@ def binomial_tests(run: Run) -> Tables:
         trials, covered = table.pop(f"{kind}_trials"), table.pop(f"{kind}_covered")
         table[f"{kind}_trials"], table[f"{kind}_covered"] = trials, covered
         table[f"{kind}_adjusted_p"] = adjusted_pvalues(covered, trials, 1 - experiment.alpha)
-    table["undercovers"] = table["one_adjusted_p"] <= LEVEL
+    table["undercovers"] = table["one_adjusted_p"].astype("Float64") <= LEVEL  # NA if untested
     finding = (
         f"Oracle M6 undercovers in {table['undercovers'].sum()} of "
         f"{table['one_adjusted_p'].count()} tested configurations (Bonferroni at {LEVEL}, one "
