@@ -4,6 +4,8 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 
+RUNS = 6  # few, so that each is large enough to be nearly independent of the others
+
 
 class WeightedScores:
     """Calibration scores, sorted once so that each query costs a binary search.
@@ -19,10 +21,29 @@ class WeightedScores:
         self.position = np.argsort(order).astype(np.int32)
         self.heaviest = np.argsort(-self.weights, kind="stable")[:256]
         self.squares = float(self.weights @ self.weights)
+        self.least_target_weight = 0.0
+
+    def for_dependent(self, scores: Floats, alpha: float) -> "WeightedScores":
+        """The same weights on scores that come in spatial order and are not independent.
+
+        The target counts for one independent patch at least. How many of those the scores hold
+        follows from how much the share of misses varies between runs of them.
+        """
+        weights = self.weights[self.position]
+        result = WeightedScores(scores, weights)
+        if (total := self.cumulative[-1]) > 0:
+            misses = scores > result.quantile(alpha, np.zeros(1))[0]
+            run = np.arange(len(scores)) * RUNS // len(scores)
+            excess = np.bincount(run, weights * (misses - weights @ misses / total)) / total
+            one_patch = excess @ excess * RUNS / (RUNS - 1) / (alpha * (1 - alpha))
+            # Capped so that the allowance alone never makes a set unbounded.
+            result.least_target_weight = total * min(one_patch, alpha)
+        return result
 
     def quantile(self, alpha: float, target_weight: Floats, without: Ints | None = None) -> Floats:
         """Infinite where the scores cannot reach the level. The rank is never clipped."""
         position, removed = self._removed(without, len(target_weight))
+        target_weight = np.maximum(target_weight, self.least_target_weight)
         total = self.cumulative[-1] - removed.sum(axis=1) + target_weight
         level = (1 - alpha) * total * (1 - 1e-12)  # 0.9 x 10 must count as 9
         count = np.searchsorted(self.cumulative, level)
@@ -42,6 +63,7 @@ class WeightedScores:
         without: Ints | None = None,
     ) -> Floats:
         position, removed = self._removed(without, len(score))
+        target_weight = np.maximum(target_weight, self.least_target_weight)
 
         def weight_from(start: Ints) -> Floats:
             gone = (removed * (position >= start[:, None])).sum(axis=1)

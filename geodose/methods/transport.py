@@ -1,6 +1,7 @@
 """Weights that carry calibration scores from the observed doses to an intervention's."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,12 +82,26 @@ class TransportedScores:
             for centre in (centres if transport.law else [])
         }
 
+    def for_dependent(self, scores: Floats, alpha: float) -> "TransportedScores":
+        """The same weights on other scores; see `WeightedScores.for_dependent`."""
+        result = copy(self)
+        result.as_observed = self.as_observed.for_dependent(scores, alpha)
+        result.by_centre = {
+            centre: table.for_dependent(scores, alpha) for centre, table in self.by_centre.items()
+        }
+        return result
+
     def read(self, block: Block, without: Ints | None = None) -> Reading:
         weight = self.transport.weights(block.cells, block.dose, block.centre)
-        quantile, ess, largest = np.empty((3, len(block)))
-        for scores, rows in self._tables(block.centre):
+        return self.look_up(block.alpha, block.centre, weight, without)
+
+    def look_up(
+        self, alpha: float, centre: Floats, weight: Floats, without: Ints | None = None
+    ) -> Reading:
+        quantile, ess, largest = np.empty((3, len(centre)))
+        for scores, rows in self._tables(centre):
             removed = None if without is None else without[rows]
-            quantile[rows] = scores.quantile(block.alpha, weight[rows], removed)
+            quantile[rows] = scores.quantile(alpha, weight[rows], removed)
             ess[rows], largest[rows] = scores.concentration(int(rows.sum()), removed)
         return Reading(quantile, ess, largest, weight)
 

@@ -28,7 +28,9 @@ class Standardiser:
 class Multinomial:
     """Logistic regression that gives chance zero to the classes it never saw."""
 
-    def __init__(self, features: Floats, label: Ints, classes: int, strength: float) -> None:
+    def __init__(
+        self, features: Floats, label: Ints, classes: int, strength: float, tolerance: float = 1e-4
+    ) -> None:
         self.shares = np.bincount(label, minlength=classes) / len(label)
         self.slopes = np.zeros((features.shape[1], classes))
         self.intercepts = np.where(self.shares > 0, 0.0, -np.inf)
@@ -36,7 +38,9 @@ class Multinomial:
         seen, first = np.unique(label, return_index=True)
         kept = np.union1d(np.arange(0, len(label), len(label) // MOST_FITTED + 1), first)
         if len(seen) > 1:
-            model = LogisticRegression(C=strength, max_iter=1000).fit(features[kept], label[kept])
+            model = LogisticRegression(C=strength, tol=tolerance, max_iter=1000).fit(
+                features[kept], label[kept]
+            )
             fitted = seen if len(seen) > 2 else seen[1:]  # two classes share one logit
             self.slopes[:, fitted], self.intercepts[fitted] = model.coef_.T, model.intercept_
 

@@ -1,6 +1,7 @@
 """Treatment laws g(a | u), as densities on the mixed measure of a DoseSpace."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 
 import numpy as np
 from scipy.special import betaln, expit, logit, xlog1py, xlogy
@@ -14,6 +15,7 @@ from geodose.models.logistic import Multinomial, Standardiser
 NEARBY_DOSES = 5  # fewer than this within half a bandwidth is a gap
 SMOOTHING_DOSES = 20  # the marginal density's window widens until it holds this many
 DOSE_BINS = 8
+SMALLEST_TILT = 0.25
 
 
 class DoseLaw(ABC):
@@ -109,6 +111,8 @@ class MarginalLaw(DoseLaw):
 class FlexibleLaw(DoseLaw):
     """For real doses: the marginal law, tilted by how likely each bin of doses is at the cell."""
 
+    floor = 0.0
+
     def __init__(self, space: DoseSpace, cells: Cells, dose: Floats) -> None:
         self.space, self.marginal = space, MarginalLaw(space, dose)
         interior = self.marginal.interior
@@ -116,10 +120,18 @@ class FlexibleLaw(DoseLaw):
         self.edges = np.quantile(interior, cuts) if len(interior) else np.empty(0)
         self.standardise = Standardiser.of(cells.features)
         classes = len(space.atoms) + DOSE_BINS
-        self.bins = Multinomial(self._features(cells), self._bin(dose), classes, strength=0.1)
+        self.bins = Multinomial(
+            self._features(cells), self._bin(dose), classes, strength=0.1, tolerance=1e-3
+        )
 
     def density(self, cells: Cells, dose: Floats) -> Floats:
-        return self.marginal.density(cells, dose) * self.tilt(cells, dose)
+        return self.marginal.density(cells, dose) * np.maximum(self.tilt(cells, dose), self.floor)
+
+    def bounded(self) -> "FlexibleLaw":
+        """For weights only: no cell counts for more than 1 / SMALLEST_TILT cells at its dose."""
+        law = copy(self)
+        law.floor = SMALLEST_TILT
+        return law
 
     def supports(self, dose: Floats) -> Bools:
         return self.marginal.supports(dose)

@@ -1,0 +1,64 @@
+"""How large an innovation is expected to be, beyond what the covariance law says.
+
+Scores are divided by this and sets are multiplied by it, so only its shape matters.
+"""
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.data.splits import Role
+from geodose.inference.neighbours import NeighbourIndex
+from geodose.methods.fit import Fit, HeldOut
+
+PRIOR_UNITS = 50  # each slope is shrunk as if this many more units showed none
+PRIOR_NEIGHBOURS = 16  # and the local level as if this many more neighbours were average
+DOSE_LIMIT = 2.5  # in deviations; a parabola must not run away on an outlying dose
+REACH = 0.5  # deviations beyond the pool that growth with remoteness is carried
+
+
+class SizeTerms:
+    """What errors may grow with: remoteness from the training units, and the dose."""
+
+    def __init__(self, fit: Fit, pool: HeldOut, scored: Ints, step: float) -> None:
+        substrate, training = fit.sample.substrate, fit.sample.units(Role.TRAINING)
+        self.training = NeighbourIndex(substrate.coords[training], substrate.site[training])
+        self.step, self.longest = step, float(np.hypot(*np.ptp(substrate.coords, axis=0)))
+        self.dose = None
+        if fit.sample.dose is not None:
+            self.dose = pool.dose.mean(), pool.dose.std() or 1.0
+        raw = self._raw(pool.coords[scored], pool.site[scored], pool.dose[scored])
+        self.centre, self.spread = raw.mean(axis=0), np.maximum(raw.std(axis=0), 1e-6)
+        self.of_scored = (raw - self.centre) / self.spread
+        self.highest = self.of_scored.max(axis=0)
+        self.highest[0] += REACH
+
+    def __call__(self, coords: Floats, site: Ints, dose: Floats | None) -> Floats:
+        terms = (self._raw(coords, site, dose) - self.centre) / self.spread
+        return np.clip(terms, self.of_scored.min(axis=0), self.highest)
+
+    def slopes(self, scores: Floats) -> Floats:
+        """A gamma regression of the scores on the terms, with a log link, by Fisher scoring."""
+        design = np.column_stack([np.ones(len(scores)), self.of_scored])
+        penalty = PRIOR_UNITS * np.diag([0.0] + [1.0] * self.of_scored.shape[1])
+        inverse = np.linalg.inv(design.T @ design + penalty)
+        relative, fitted = scores / (scores.mean() or 1.0), np.zeros(design.shape[1])
+        for _ in range(8):
+            gradient = design.T @ (relative * np.exp(-design @ fitted) - 1) - penalty @ fitted
+            fitted += np.clip(inverse @ gradient, -0.5, 0.5)
+        fitted[1] = max(fitted[1], 0.0)  # remoteness never earns a narrower set
+        return fitted[1:]
+
+    def _raw(self, coords: Floats, site: Ints, dose: Floats | None) -> Floats:
+        distance = np.minimum(self.training.nearest(coords, site, 1)[1][:, 0], self.longest)
+        terms = [np.log1p(distance / self.step)]
+        if self.dose and dose is not None:
+            standard = np.clip((dose - self.dose[0]) / self.dose[1], -DOSE_LIMIT, DOSE_LIMIT)
+            terms += [standard, standard**2]
+        return np.column_stack(terms)
+
+
+def local_level(sizes: Floats, neighbours: Ints, octave: Ints | int) -> Floats:
+    """The neighbours' own scores, which average 1 over the pool. It fades with distance."""
+    present = neighbours >= 0
+    total = (sizes[neighbours] * present).sum(axis=1) + PRIOR_NEIGHBOURS
+    return (total / (present.sum(axis=1) + PRIOR_NEIGHBOURS)) ** (1 / (octave + 1))
