@@ -15,8 +15,7 @@ from geodose.methods.transport import Transport
 from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import MarginalLaw
 
-OF_THE_SET = ("prediction", "lower", "upper", "width", "components")
-NUMBERS = (*OF_THE_SET, "local_positivity")
+NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")
 COLUMNS = (
     *("row", "dose", "prediction", "lower", "upper", "refusal"),
     *("width", "local_positivity", "components", "intervals"),
@@ -51,7 +50,7 @@ def tabulate(
     refusal = left_out.reset_index(drop=True).fillna(refusal).astype(str)
 
     sets = found.reindex(columns=NUMBERS).astype(float).reset_index(drop=True)
-    sets.loc[refusal != "", list(OF_THE_SET)] = np.nan
+    sets.loc[refusal != ""] = np.nan
     sets = sets.assign(row=rows, dose=asked.ravel(), refusal=refusal, intervals="")
     if (several := sets["components"] > 1).any():
         sets.loc[several, "intervals"] = found.loc[several, "intervals"].map(json.dumps)

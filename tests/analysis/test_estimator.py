@@ -111,9 +111,9 @@ def test_a_set_does_not_depend_on_what_else_is_asked(field, regressor):
     new = field.index % 7 == 0
     model = regressor(site="farm").fit(field[~new], "crop")
     together = model.predict_sets(field, doses=[8, 12])
-    assert together["lower"].notna().all()
     some, doses = field.iloc[[7, 8, 392]], np.array([12, 8, 8])
     expected = together[BOUNDS].to_numpy()[2 * some.index + (doses == 12)]
+    assert np.isfinite(expected).all()
     np.testing.assert_allclose(model.predict_sets(some, dose=doses)[BOUNDS], expected)
 
     odd = some.assign(farm=["east", "north", "south"], kind=["clay", "peat", "sand"])
