@@ -57,7 +57,7 @@ def show_studies(run: "Run") -> bool:
             say(line)
     if any(study.tables for study in studies):
         try:
-            write_studies(studies, run.folder)
+            write_studies(run, studies)
         except InputError as error:  # the run itself is sound
             echo(f"error: {error}", err=True)
             return False

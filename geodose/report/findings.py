@@ -13,6 +13,10 @@ STAND_IN = "generated stand-in"
 FEW_CLUSTERS = 10
 
 
+def uses_stand_in(run: Run) -> bool:
+    return bool((run.summary["data"] == STAND_IN).any())
+
+
 def cautions(run: Run) -> Iterator[str]:
     done = f"{run.finished_blocks:,} of {run.total_blocks:,} blocks are finished"
     if not run.finished_blocks:
@@ -31,7 +35,7 @@ def cautions(run: Run) -> Iterator[str]:
             f"Some configurations have fewer than {FEW_CLUSTERS} replication x site clusters, "
             "so their 95% intervals are unreliable. Add replications."
         )
-    if (run.summary["data"] == STAND_IN).any():
+    if uses_stand_in(run):
         yield (
             "The substrate is a generated stand-in for the five mine sites. "
             "Nothing here is a result on real NSW data."

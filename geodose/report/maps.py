@@ -84,8 +84,9 @@ def _paint(
     if cell_size is None:
         kept = np.arange(0, len(coords), -(-len(coords) // MOST_POINTS))
         dots: dict[str, Any] = {"s": np.clip(12_000 / len(kept), 1, 30), "linewidths": 0}
-        axes.scatter(*coords[kept].T, color=pale, rasterized=True, **dots)
-        return axes.scatter(*coords[kept].T, c=values[kept], rasterized=True, **dots, **colours)
+        x, y = coords[kept].T
+        axes.scatter(x, y, color=pale, rasterized=True, **dots)
+        return axes.scatter(x, y, c=values[kept], rasterized=True, **dots, **colours)
     cells = np.rint((coords - coords.min(axis=0)) / cell_size).astype(int)
     column, row = (cells // (cells.max() // MOST_PIXELS + 1)).T
     land, image = np.full((2, row.max() + 1, column.max() + 1), np.nan)

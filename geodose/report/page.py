@@ -13,7 +13,7 @@ import geodose
 from geodose.engine.reducer import write_table
 from geodose.engine.stored_run import Run
 from geodose.report import text
-from geodose.report.findings import cautions, findings
+from geodose.report.findings import cautions, findings, uses_stand_in
 from geodose.report.output import FILES, PAGE, Drafts, publishing
 from geodose.report.sections import Contents, Exhibit, Section, study_tables
 from geodose.report.style import Palette, drawing
@@ -34,7 +34,7 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
         sections: Iterable[Section] = []
         if run.finished_blocks:
             sections = Contents(run).sections(asked, conduct(run, others, trust=False))
-        shown = [(section, _write_all(section.exhibits, drafts)) for section in sections]
+        shown = [(section, _write_all(run, section.exhibits, drafts)) for section in sections]
         environment = Environment(
             loader=PackageLoader("geodose.report"),
             autoescape=True,
@@ -46,7 +46,7 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
         page = environment.get_template("report.html").render(
             experiment=experiment,
             run=run,
-            data=", ".join(run.summary["data"].unique()),
+            data=_data(run),
             replications=sum(map(len, map(experiment.replications_of, experiment.configurations))),
             cautions=[*cautions(run), *(f"{r.name}: {r.problem}" for r in asked if r.problem)],
             study_findings=[finding for result in asked for finding in result.findings],
@@ -63,37 +63,45 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
     return asked
 
 
-def write_studies(results: list[Result], out: Path) -> None:
+def write_studies(run: Run, results: list[Result]) -> None:
     """Only these studies' tables, under the names that the whole report gives them."""
-    with publishing(out) as drafts:
+    with publishing(run.folder) as drafts:
         for result in results:
-            _write_all(study_tables(result), drafts)
+            _write_all(run, study_tables(result), drafts)
 
 
-def _write_all(exhibits: Iterable[Exhibit], drafts: Drafts) -> list[dict[str, Any]]:
-    """Each as the template needs it."""
-    shown = []
+def _write_all(run: Run, exhibits: Iterable[Exhibit], drafts: Drafts) -> list[dict[str, Any]]:
+    """Each as the template needs it. Files travel alone, so each one owns up to the stand-in."""
+    shown, source = [], _data(run) if uses_stand_in(run) else ""
     for exhibit in exhibits:
         if isinstance(exhibit.content, pd.DataFrame) and exhibit.content.empty:
             continue
         stem = drafts.new(exhibit.name)
         if isinstance(exhibit.content, Figure):
-            parts = _write_figure(exhibit.content, stem)
+            parts = _write_figure(exhibit.content, source, stem)
         else:
-            parts = _write_table(exhibit.content, exhibit.caption, stem)
+            parts = _write_table(exhibit.content, exhibit.caption, source, stem)
         shown.append({"stem": stem.name, "caption": exhibit.caption, **parts})
     return shown
 
 
-def _write_figure(figure: Figure, stem: Path) -> dict[str, Any]:
+def _data(run: Run) -> str:
+    return ", ".join(run.summary["data"].unique())
+
+
+def _write_figure(figure: Figure, source: str, stem: Path) -> dict[str, Any]:
+    if source:
+        figure.supxlabel(f"Data: {source}", x=0.99, ha="right", size=7, color="dimgray")
     figure.savefig(stem.with_suffix(".png"), dpi=DPI)
     figure.set_layout_engine("none")  # laying it out again would cost as much as drawing it
     figure.savefig(stem.with_suffix(".pdf"), dpi=2 * DPI, metadata={"CreationDate": None})
     return {"image": b64encode(stem.with_suffix(".png").read_bytes()).decode()}
 
 
-def _write_table(table: pd.DataFrame, caption: str, stem: Path) -> dict[str, Any]:
-    write_table(table, stem.with_suffix(".csv"))
+def _write_table(table: pd.DataFrame, caption: str, source: str, stem: Path) -> dict[str, Any]:
+    unlabelled = source and "data" not in table
+    write_table(table.assign(data=source) if unlabelled else table, stem.with_suffix(".csv"))
+    caption += f" (data: {source})" if source else ""
     stem.with_suffix(".tex").write_text(text.latex(table, caption), "utf-8")
     return {
         "columns": [text.heading(name) for name in table.columns],

@@ -135,7 +135,8 @@ class Contents:
                     yield Exhibit(f"map {name}", f"{name}, with {learner}. {drawn[1]}", drawn[0])
 
     def _strata(self) -> Iterator[Exhibit]:
-        strata, order = self.run.strata.dropna(subset="coverage"), defaultdict(list)
+        strata = self.run.strata.dropna(subset="coverage")
+        order: dict[str, list[str]] = defaultdict(list)
         for layout in read_manifest(self.run.folder).layouts.values():
             for kind, labels in layout.strata.labels.items():
                 order[kind] = list(dict.fromkeys(order[kind] + labels))

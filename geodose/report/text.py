@@ -32,11 +32,12 @@ def cell(value: Any) -> str:
         return ABSENT
     if not isinstance(value, float | np.floating):
         return str(value) or ABSENT
-    if abs(value) >= 1000:
+    size = abs(float(value))
+    if size >= 1000:
         return f"{value:,.0f}"
-    if value == 0 or abs(value) >= 0.01:
+    if size == 0 or size >= 0.01:
         return f"{value:.3f}"
-    return f"{value:.4f}" if abs(value) >= 0.001 else f"{value:.1e}"
+    return f"{value:.4f}" if size >= 0.001 else f"{value:.1e}"
 
 
 def heading(column: str) -> str:

@@ -43,13 +43,15 @@ def designs(run: Run) -> Tables:
     """How much does the validation design matter?
 
     The same data under each split, cell size and screen. A random split puts test cells beside
-    training cells, so its errors and widths say little about new ground.
+    training cells, so its errors and widths say little about new ground. Bands follow the
+    main axis of the eligible cells, so a screen can also move them: see the maps.
     """
     errors = means(run, lambda f: {"rmse": (f["outcome"] - f["prediction"]) ** 2})
     table = answered(run).merge(errors.assign(rmse=np.sqrt(errors["rmse"])), on=KEYS)
     operating = table.groupby("method")["n_returned"].transform("sum") > 0
     sites = run.strata[(run.strata["by"] == "site") & (run.strata["return_rate"] > 0)]
     sites = sites.rename(columns={"stratum": "site"})
+    sites = sites if sites["site"].nunique() > 1 else sites[:0]
     return {
         "": table[operating][[*KEYS, "n_queries", *FIGURES, "interval_score", "rmse"]],
         "by site": sites[[*KEYS, "site", "n_queries", "return_rate", "coverage", "mean_width"]],

@@ -104,6 +104,7 @@ def test_the_documented_extensions_run_on_two_workers(tmp_path):
     done = subprocess.run([*program, *arguments], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "The site where each method covers least" in done.stdout
-    assert len(pd.read_csv(tmp_path / "run/report/own-extras-worst-site.csv")) == 2
+    table = pd.read_csv(tmp_path / "run/report/own-extras-worst-site.csv")
+    assert table.data.tolist() == ["generated stand-in"] * 2
     rows = geodose.open_run(tmp_path / "run").queries().query("replication == 1")
     assert rows.width.round(9).groupby(rows.method).nunique().to_dict() == {"M1": 1, "by-site": 5}
