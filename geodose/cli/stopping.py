@@ -1,5 +1,6 @@
 """Ctrl-C, SIGTERM and a closed terminal unwind the command, so that its jobs are cancelled."""
 
+import logging
 import signal
 import sys
 import threading
@@ -28,6 +29,7 @@ def stop_on_signals() -> None:
 def _stop(number: int, frame: FrameType | None) -> None:
     for other in SIGNALS:  # a second signal must not cut the unwinding short
         signal.signal(other, signal.SIG_IGN)
+    logging.disable()  # a scheduler caught while starting would fill the terminal
     with suppress(OSError, RuntimeError):  # the terminal is gone, or was being written to
         print("\nStopping. The same command resumes a run where it stopped.", file=sys.stderr)
     raise Stop(number)

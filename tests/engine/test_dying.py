@@ -5,10 +5,11 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import psutil
 import pytest
 from clusters.rig import wait_until
-from engine.lab import BLOCKS, MAIN, command, has_ended, tables
+from engine.lab import BLOCK_SIZE, BLOCKS, MAIN, command, has_ended, tables
 
 import geodose
 
@@ -86,7 +87,7 @@ def test_a_task_that_kills_its_worker_fails_alone(lab, expected, monkeypatch):
     assert driver.returncode == 1 and "worker died" in errors and "Traceback" not in errors
     run = geodose.open_run(lab.out)
     assert [(f.replication, f.block) for f in run.failures] == [(2, 0)] and run.status == "failed"
-    assert ",6," in (lab.out / "summary.csv").read_text()
+    assert list(pd.read_csv(lab.out / "summary.csv")["n_failed"]) == [BLOCK_SIZE] * 2
     assert_resumes(lab, expected)
 
 
