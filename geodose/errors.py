@@ -1,5 +1,6 @@
 """The one error that bad input raises, and helpers that word it."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -8,6 +9,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pydantic import ValidationError
+
+# Pydantic's locations also hold list positions, and the member of a union that it tried.
+_UNION_MEMBER = re.compile(r"\d+|constrained-.*|.*\[.*\]|int|float|str|bool")
 
 
 class InputError(ValueError):
@@ -31,7 +35,7 @@ def explain(error: "ValidationError", where: str, known: Iterable[str] = ()) -> 
     ]
     # A misspelt key also shows as a missing one, and the misspelling is the cause.
     first = (unknown or problems)[0]
-    key = ".".join(str(part) for part in first["loc"] if str(part).replace("-", "_").isidentifier())
+    key = ".".join(str(part) for part in first["loc"] if not _UNION_MEMBER.fullmatch(str(part)))
     if unknown:
         hint = suggest(str(first["loc"][-1]), known) if known else "Remove it."
         return InputError(f"{where}: unknown key {key!r}. {hint}")

@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from geodose.analysis.cross_fit import CrossFit
 from geodose.analysis.inputs import Encoding, as_table, column_name, per_row
-from geodose.analysis.request import check_domain, check_set_count, cross_fitting, distinct_doses
+from geodose.analysis.request import check_set_count, cross_fitting, distinct_doses
 from geodose.analysis.sets import tabulate, with_coordinates
 from geodose.arrays import Floats
 from geodose.errors import InputError
@@ -90,7 +90,6 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         )
         if experiment.data is None:
             raise InputError("A prediction needs data.")
-        check_domain(units, experiment.data.domain)
         substrate = observed_substrate(units, experiment.data, ())
         self._folds = CrossFit(experiment, substrate, self._learner(experiment, units))
         self._method, self._encoding, self._bandwidth = method, encoding, experiment.bandwidth

@@ -11,7 +11,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError
 from geodose.files.columns import as_labels, as_numbers
 from geodose.files.coordinates import Coordinates, read_coordinates
-from geodose.files.crs import parse_crs, project, unwrap
+from geodose.files.crs import middle_of, parse_crs, project
 from geodose.files.names import find_column
 from geodose.files.read import read_table
 from geodose.files.table import Table
@@ -113,16 +113,8 @@ class Encoding:
             raise InputError("X is in another CRS than the fitted data. Reproject it to theirs.")
         if not self.place.in_degrees:
             return place.values
-        fitted = self.place.values[self.units.substrate.row]
-        fitted[:, 0] = unwrap(fitted[:, 0])
-        middle = np.round((fitted.min(axis=0) + fitted.max(axis=0)) / 2, 2)
-        offset = np.nan_to_num(place.values - middle)
-        offset[:, 0] = (offset[:, 0] + 180) % 360 - 180
-        # A projection centres on its points. With their mirror images, that is the fitted centre.
-        planar, crs = project(middle + np.vstack([offset, -offset]))
-        if crs != self.units.substrate.crs:
-            raise InputError("X spans too much of the globe. Project the coordinates, and refit.")
-        return planar[: len(offset)]
+        middle = middle_of(self.place.values[self.units.substrate.row])
+        return project(np.nan_to_num(place.values), middle)[0]
 
 
 def _level_of(table: Table, name: str, levels: list[str], faults: dict[str, Any]) -> Ints:

@@ -9,7 +9,6 @@ from geodose.errors import InputError
 from geodose.experiment.config import Experiment
 from geodose.experiment.design import FOLDS
 from geodose.experiment.load import load_experiment
-from geodose.files.units import Units
 
 CONFIGURATION = "folds"
 MAX_SETS = 10_000_000
@@ -39,15 +38,4 @@ def check_set_count(rows: int, doses: int) -> None:
         raise InputError(
             f"{rows:,} rows at {doses:,} doses make {rows * doses:,} sets, and the limit is "
             f"{MAX_SETS:,}. Ask for fewer doses at a time."
-        )
-
-
-def check_domain(units: Units, domain: tuple[float, float] | None) -> None:
-    """Sets are cut to the domain, so they could never hold an outcome outside it."""
-    outcome = units.substrate.column(units.outcome)
-    low, high = np.nanmin(outcome), np.nanmax(outcome)
-    if domain and (low < domain[0] or high > domain[1]):
-        raise InputError(
-            f"{units.outcome!r} runs from {low:g} to {high:g}, which is outside the domain of "
-            f"{domain[0]:g} to {domain[1]:g}. Widen the domain, or correct those rows."
         )

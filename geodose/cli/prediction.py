@@ -10,7 +10,7 @@ import pandas as pd
 import typer
 from rich.table import Table
 
-from geodose.analysis.request import check_domain, check_set_count
+from geodose.analysis.request import check_set_count
 from geodose.analysis.sets import observed_doses, sets_of_run, with_coordinates
 from geodose.cli.progress import showing_progress
 from geodose.cli.session import exit_if_failed
@@ -34,7 +34,6 @@ def predict_in_terminal(
     if (units := plan.units) is None or (data := experiment.data) is None:
         raise InputError("A prediction needs data.")
     check_output(out, units.table, data.coords)
-    check_domain(units, data.domain)
     check_set_count(len(units.table.frame), len(data.doses))
     (method,), (learner,) = experiment.methods, experiment.learners
     say(f"{units.table.name}: {plan.manifest.query_count:,} sets by {method} with {learner}")

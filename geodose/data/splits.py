@@ -21,7 +21,7 @@ BAND_ENDS = (0.30, 0.36, 0.50, 0.56, 0.80)
 BAND_ROLES = (Role.TRAINING, Role.UNUSED, Role.SUPPORT, Role.UNUSED, Role.CALIBRATION, Role.TEST)
 FITTING_SHARES = {Role.TRAINING: 0.40, Role.SUPPORT: 0.15, Role.CALIBRATION: 0.25}
 SHARES = FITTING_SHARES | {Role.TEST: 0.20}
-TILES_PER_SIDE = 10
+TILES_PER_SITE = (9, 100)
 SMALLEST_TILE = 9
 
 
@@ -78,20 +78,23 @@ def leave_site_out(substrate: Substrate, site: int) -> Ints:
 
 
 def tiles(coords: Floats, site: Ints, rng: np.random.Generator) -> Ints:
-    """Cut each site at a random angle into tiles of equal count, whatever its outline."""
-    tile = np.empty(len(coords), np.int64)
-    for label, members in groups(site).items():
-        side = int(np.clip(np.sqrt(len(members) / SMALLEST_TILE), 3, TILES_PER_SIDE))
+    """Cut each site into tiles of equal count, always across a piece's longer side."""
+    tile, made = np.empty(len(coords), np.int64), 0
+    for members in groups(site).values():
         angle = rng.uniform(0, np.pi)
         centred = coords[members] - coords[members].mean(axis=0)
-        along, across = _along(centred, angle), _along(centred, angle + np.pi / 2)
-        # A long, thin site gets more strips and fewer tiles in each, so tiles stay square.
-        aspect = (along.std() + 1e-12) / (across.std() + 1e-12)
-        strips = int(np.clip(round(side * np.sqrt(aspect)), 1, side**2))
-        per_strip = max(side**2 // strips, 1)
-        for strip, inside in groups((_rank(along) * strips).astype(int)).items():
-            number = strip * per_strip + (_rank(across[inside]) * per_strip).astype(int)
-            tile[members[inside]] = label * TILES_PER_SIDE**2 + number
+        frame = np.column_stack([_along(centred, angle), _along(centred, angle + np.pi / 2)])
+        count = int(np.clip(len(members) // SMALLEST_TILE, *TILES_PER_SITE))
+        pieces = [(np.arange(len(members)), min(count, len(members)))]
+        while pieces:
+            piece, count = pieces.pop()
+            if count == 1:
+                tile[members[piece]], made = made, made + 1
+                continue
+            longer = frame[piece].std(axis=0).argmax()
+            piece = piece[np.argsort(frame[piece, longer], kind="stable")]
+            middle = len(piece) * (count // 2) // count
+            pieces += [(piece[:middle], count // 2), (piece[middle:], count - count // 2)]
     return tile
 
 

@@ -45,7 +45,7 @@ class Replication:
             if (count := int((roles == role).sum())) < FEWEST_IN_ROLE:
                 raise InputError(
                     f"Too few units: the {self.configuration.split} split of {self.name} leaves "
-                    f"{count} for {role.name.lower()}. Add rows, use fewer sites, or split at random."
+                    f"{count} for {role.name.lower()}. Add rows, or choose another split."
                 )
         calibration = self.streams("thinning").permutation(
             np.flatnonzero(roles == Role.CALIBRATION)

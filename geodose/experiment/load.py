@@ -1,4 +1,4 @@
-"""From TOML to a validated Experiment: `extends`, `defaults`, `sweep` and `only` are resolved here."""
+"""From TOML to a validated Experiment, resolving `extends`, `defaults`, `sweep` and `only`."""
 
 import itertools
 from collections.abc import Mapping

@@ -73,6 +73,7 @@ def own_files(experiment: Experiment) -> list[Path]:
 
 def make_methods(experiment: Experiment) -> dict[str, Method]:
     """Fresh, uncalibrated methods by their labels."""
+    _check_tables("method", experiment.method, [*experiment.methods, *METHODS])
     methods = {}
     for label in experiment.methods:
         options = dict(experiment.method.get(label, {}))
@@ -101,6 +102,7 @@ def make_method(name: str, options: dict[str, Any], folder: Path) -> Method:
 
 def make_learner(experiment: Experiment, label: str) -> Any:
     """An unfitted regressor, or None for the oracle."""
+    _check_tables("learner", experiment.learner, [*experiment.learners, *LEARNERS])
     options = dict(experiment.learner.get(label, {}))
     name = str(options.pop("use", label))
     factory = find("learner", name, {**LEARNERS, ORACLE: None}, experiment.folder)
@@ -108,6 +110,9 @@ def make_learner(experiment: Experiment, label: str) -> Any:
         if experiment.data:
             raise InputError("The oracle learner needs a simulation. On real data use xgb or rf.")
         return None
+    if name in LEARNERS:  # XGBoost would take any key in silence
+        for key in options.keys() - (known := factory().get_params()):
+            raise InputError(f"learner.{label}: unknown key {key!r}. {suggest(key, known)}")
     try:
         learner = factory().set_params(**options) if name in LEARNERS else factory(**options)
     except (TypeError, ValueError) as error:
@@ -115,6 +120,13 @@ def make_learner(experiment: Experiment, label: str) -> Any:
     if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
         raise InputError(f"The learner {label!r} must make an object with fit and predict methods.")
     return learner
+
+
+def _check_tables(kind: str, tables: dict[str, dict[str, Any]], known: list[str]) -> None:
+    """A misspelt table name would otherwise leave its options unused."""
+    for label, table in tables.items():
+        if label not in known and "use" not in table:
+            raise InputError(f"[{kind}.{label}] names no {kind}. {suggest(label, known)}")
 
 
 def make_scenario(experiment: Experiment, name: str) -> Scenario:

@@ -56,6 +56,7 @@ def read_units(data: Data, keep_unobserved: bool) -> Units:
 def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Substrate:
     """The user's units, with the columns to screen by, and the names of the others' parts."""
     substrate, stored = units.substrate, units.table.substrate
+    _check_domain(units, data.domain)
     about = stored.attrs if stored else {}
     if data.outcome_year is not None:
         _refuse_outcome_year(units.features, about.get("years", {}), data.outcome_year)
@@ -77,6 +78,17 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
         "features": list(units.features),
     }
     return replace(substrate, attrs={"label": about.get("label", data.path.name), **names})
+
+
+def _check_domain(units: Units, domain: tuple[float, float] | None) -> None:
+    """Sets are cut to the domain, so they could never hold an outcome outside it."""
+    outcome = units.substrate.column(units.outcome)
+    low, high = np.nanmin(outcome), np.nanmax(outcome)
+    if domain and (low < domain[0] or high > domain[1]):
+        raise InputError(
+            f"{units.outcome!r} runs from {low:g} to {high:g}, which is outside the domain of "
+            f"{domain[0]:g} to {domain[1]:g}. Widen the domain, or correct those rows."
+        )
 
 
 def _refuse_outcome_year(features: Iterable[str], years: dict[str, int], outcome_year: int) -> None:

@@ -46,10 +46,15 @@ def unwrap(longitude: Floats) -> Floats:
     return min(options, key=lambda values: round(float(np.ptp(values)), 6))
 
 
-def project(degrees: Floats) -> tuple[Floats, str]:
+def middle_of(degrees: Floats) -> Floats:
+    """The centre of the points' bounding box, rounded so that a CRS can name it."""
+    axes = np.array([unwrap(degrees[:, 0]), degrees[:, 1]])
+    return np.round((axes.min(axis=1) + axes.max(axis=1)) / 2, 2)
+
+
+def project(degrees: Floats, middle: Floats | None = None) -> tuple[Floats, str]:
     """Metres east and north of the middle, azimuthal equidistant, and the CRS that says so."""
-    middle = np.array([unwrap(degrees[:, 0]), degrees[:, 1]])
-    middle = np.round((middle.min(axis=1) + middle.max(axis=1)) / 2, 2)
+    middle = middle_of(degrees) if middle is None else middle
     lon, lat = np.radians(middle)
     chords = _from_earth_centre(degrees) - _from_earth_centre(middle[None])
     east = (chords * [-np.sin(lon), np.cos(lon), 0.0]).sum(axis=1)

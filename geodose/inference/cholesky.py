@@ -25,7 +25,7 @@ class SparseCholesky:
         return self.factor.solve(right)
 
     def inverse_form(self, columns: sparse.csc_array) -> Floats:
-        """columns' matrix^-1 columns. Sparse columns reach few rows of L, and only those are solved."""
+        """columns' matrix^-1 columns. Only the few rows of L that they reach are solved."""
         lower, entries = self.factor.L, columns.tocoo()
         rows = self.factor.perm_r[entries.row]
         reached = np.zeros(lower.shape[0], bool)

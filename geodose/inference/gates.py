@@ -39,7 +39,7 @@ class Refusal(IntEnum):
 _SENTENCES = {
     Refusal.NONE: "",
     Refusal.NOT_APPLICABLE: "This method is not defined for such a query.",
-    Refusal.NO_TREATMENT: "This method cannot operate without a real treatment, and none was given.",
+    Refusal.NO_TREATMENT: "This method cannot operate without a real treatment.",
     Refusal.INELIGIBLE: "This cell failed a quality screen or lacks a value that is needed.",
     Refusal.UNOBSERVED_ATOM: "No unit that was fitted on received exactly this dose.",
     Refusal.BEYOND_DATA: "This dose lies beyond the observed doses.",
@@ -47,7 +47,7 @@ _SENTENCES = {
     Refusal.NO_LOCAL_CALIBRATION: "This cell's site has no calibration units.",
     Refusal.LOW_ESS: f"Calibration holds fewer than {SMALLEST_ESS} effective units near this dose.",
     Refusal.HEAVY_WEIGHT: "One calibration unit carries over half of the weight at this dose.",
-    Refusal.FEW_GRAPH_SAFE: f"Fewer than {FEWEST_GRAPH_SAFE} calibration units are spatially apart.",
+    Refusal.FEW_GRAPH_SAFE: f"Fewer than {FEWEST_GRAPH_SAFE} calibration units lie apart.",
     Refusal.VACUOUS_BOUND: "The sparse approximation omits so much that no coverage bound is left.",
     Refusal.UNBOUNDED: "Too few comparable calibration units: the set would be unbounded.",
     Refusal.NUMERICAL: "A numerical check failed while the set was computed.",

@@ -16,6 +16,13 @@ DOSE_LIMIT = 2.5  # in deviations; a parabola must not run away on an outlying d
 REACH = 0.5  # deviations beyond the pool that growth with remoteness is carried
 
 
+def tamed(values: Floats) -> Floats:
+    """Clipped far outside their bulk, so that one typing error cannot move every set near it."""
+    middle = np.median(values)
+    reach = 5 * np.quantile(np.abs(values - middle), 0.95)
+    return np.clip(values, middle - reach, middle + reach) if reach else values
+
+
 class SizeTerms:
     """What errors may grow with: remoteness from the training units, and the dose."""
 
@@ -38,6 +45,7 @@ class SizeTerms:
 
     def slopes(self, scores: Floats) -> Floats:
         """A gamma regression of the scores on the terms, with a log link, by Fisher scoring."""
+        scores = tamed(scores)
         design = np.column_stack([np.ones(len(scores)), self.of_scored])
         penalty = PRIOR_UNITS * np.diag([0.0] + [1.0] * self.of_scored.shape[1])
         inverse = np.linalg.inv(design.T @ design + penalty)

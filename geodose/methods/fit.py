@@ -103,7 +103,7 @@ class Fit:
         return self.sample.cells(units)
 
     def treatment(self, name: TreatmentName = "auto") -> DoseLaw:
-        """g(a | u). By default the published Beta model in a simulation, the flexible one if not."""
+        """g(a | u). By default the published Beta model if simulated, and the flexible if not."""
         if name == "oracle" or (name == "auto" and self._on_oracle_track):
             return self.oracle.treatment
         if name == "auto":

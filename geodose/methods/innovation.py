@@ -13,7 +13,7 @@ from geodose.data.splits import Role
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block
-from geodose.methods.error_size import SizeTerms, local_level
+from geodose.methods.error_size import SizeTerms, local_level, tamed
 from geodose.methods.fit import Fit, TreatmentName
 from geodose.methods.matching import Matcher
 from geodose.methods.protocol import Method, Sets
@@ -40,9 +40,10 @@ class Innovation(Method):
         pool = self.pool = (
             fit.calibration if ordered else fit.held_out(Role.SUPPORT, Role.CALIBRATION)
         )
+        self.values = pool.residual if ordered else tamed(pool.residual)
         fitted_on = fit.support if ordered else pool
         self.law = self.covariance or fit_covariance(
-            fitted_on.coords, fitted_on.site, fitted_on.residual, fit.streams("order")
+            fitted_on.coords, fitted_on.site, tamed(fitted_on.residual), fit.streams("order")
         )
         self.matcher = Matcher(pool, self.neighbours)
         scored = np.arange(0, len(pool), -(-len(pool) // MOST_SCORED))
@@ -62,7 +63,7 @@ class Innovation(Method):
 
     def predict(self, block: Block) -> Sets:
         found, octave = self.matcher.around(block.coords, block.site)
-        mean, spread = self.law.condition(self.pool.coords, self.pool.residual, block.coords, found)
+        mean, spread = self.law.condition(self.pool.coords, self.values, block.coords, found)
         if self.terms:
             slopes = np.array([self.slopes[each] for each in octave.tolist()])
             growth = (self.terms(block.coords, block.site, block.dose) * slopes).sum(axis=1)
@@ -128,7 +129,7 @@ class Innovation(Method):
         close = self._scores(np.arange(len(pool)), nearest)
         # What the terms explain must not be counted again in the local level.
         terms = self.terms(pool.coords, pool.site, pool.dose)
-        self.sizes = close / np.exp(terms @ self.terms.slopes(close[scored]))
+        self.sizes = tamed(close / np.exp(terms @ self.terms.slopes(close[scored])))
         self.sizes /= self.sizes.mean() or 1.0
 
         substrate, targets = fit.sample.substrate, np.unique(fit.sample.queries.unit)
@@ -147,5 +148,5 @@ class Innovation(Method):
 
     def _scores(self, units: Ints, given: Ints) -> Floats:
         pool = self.pool
-        mean, deviation = self.law.condition(pool.coords, pool.residual, pool.coords[units], given)
+        mean, deviation = self.law.condition(pool.coords, self.values, pool.coords[units], given)
         return np.abs(pool.residual[units] - mean) / deviation

@@ -1,4 +1,4 @@
-"""Distance-matched conditioning: each held-out unit is predicted as a target at that distance is."""
+"""Distance-matched conditioning: held-out units are predicted from as far off as targets are."""
 
 import numpy as np
 

@@ -18,7 +18,7 @@ from geodose.inference.orbit import OrbitBatch
 from geodose.methods.block import Block
 from geodose.methods.fit import Fit, SpatialName, TreatmentName
 from geodose.methods.protocol import Method, Sets
-from geodose.methods.routes import Conditioner, Orbits, Route
+from geodose.methods.routes import USUAL_NEIGHBOURS, Conditioner, Orbits, Route
 from geodose.methods.transport import SMALLEST_DENSITY, Transport, TransportedScores
 from geodose.models.car import CarLaw
 
@@ -30,7 +30,7 @@ class ResidualOrbit(Method):
     """M3: residuals change places, and doses stay."""
 
     block_size: Annotated[int, Field(ge=2, le=8)] = 6
-    neighbours: Annotated[int, Field(ge=0, le=512)] = 64
+    neighbours: Annotated[int, Field(ge=0, le=512)] = USUAL_NEIGHBOURS
     route: Route = "vecchia"
     spatial: SpatialName = "auto"
 
@@ -181,7 +181,7 @@ class JointOrbit(ProductOrbit):
 
     @property
     def claim(self) -> str:
-        return "Finite-sample valid under true laws, less the N3 terms; fitted laws leave those unknown."
+        return "Finite-sample valid under true laws, less the N3 terms, which a fit leaves unknown."
 
 
 def _gather(of_pool: np.ndarray, of_block: np.ndarray, orbits: Orbits) -> np.ndarray:

@@ -18,6 +18,7 @@ from geodose.models.covariance import CovarianceLaw
 
 Route = Literal["vecchia", "exact"]
 
+USUAL_NEIGHBOURS = 64
 WIDER = 3  # the covariance law's stand-in for the exact route has this many times the neighbours
 LARGEST_DENSE = 2000  # calibration units a site, on the covariance law's exact route
 QUERIES_AT_ONCE = 256
@@ -58,7 +59,7 @@ class Conditioner:
 
     def _wanted(self, available: int) -> int:
         if isinstance(self.law, CarLaw):
-            return min(available, self.size - 1 + self.neighbours)
+            return min(available, self.size - 1 + max(self.neighbours, USUAL_NEIGHBOURS))
         if self.exact and available > LARGEST_DENSE:
             raise InputError(
                 f"The covariance law's exact route takes up to {LARGEST_DENSE:,} calibration units "
@@ -70,7 +71,14 @@ class Conditioner:
         members, rest = found[:, : self.size - 1], found[:, self.size - 1 :]
         near = rest[:, : self.neighbours]
         if isinstance(self.law, CarLaw):
-            sparse, full = self._car_laws(self.law, block, rows, members, near)
+            law = self.law
+            # The solves are the cost, and every m up to the usual one can share them.
+            key = law, self.pool, members.shape, found.shape, rows[0]
+            joint, full = block.shared(key, lambda: self._solve(law, block, rows, members, rest))
+            kept = np.r_[: near.shape[1], rest.shape[1] : joint.shape[1]]
+            sparse = condition(
+                joint[:, kept[:, None], kept], law.gaussian(self.pool.residual[near])
+            )
         else:
             sparse, full = (
                 self._covariance_law(self.law, block.coords[rows], members, given)
@@ -80,19 +88,20 @@ class Conditioner:
         laws: dict[Route, BlockLaw] = {"vecchia": sparse, "exact": full}
         return Orbits(rows, members, laws, omitted_information(sparse, full), exact)
 
-    def _car_laws(
+    def _solve(
         self, law: CarLaw, block: Block, rows: Ints, members: Ints, near: Ints
-    ) -> tuple[BlockLaw, BlockLaw]:
+    ) -> tuple[Floats, BlockLaw]:
+        """The covariance of the neighbours and the block, and the block's exact law."""
         pool = self.pool
         units = np.column_stack([pool.unit[near], pool.unit[members], block.unit[rows]])
         around, spread = car.window(block.reader.neighbours, units.ravel(), car.reach(law.rho))
         precision = car.unit_precision(spread, law.rho) / law.sigma**2
         local = np.searchsorted(around, units)
-        sparse = condition(car.covariances(precision, local), law.gaussian(pool.residual[near]))
         position = np.minimum(np.searchsorted(pool.unit, around), len(pool) - 1)
         observed = np.flatnonzero(pool.unit[position] == around)
         values = law.gaussian(pool.residual[position[observed]])
-        return sparse, car.exact_law(precision, observed, values, local[:, near.shape[1] :])
+        exact = car.exact_law(precision, observed, values, local[:, near.shape[1] :])
+        return car.covariances(precision, local), exact
 
     def _covariance_law(
         self, law: CovarianceLaw, targets: Floats, members: Ints, given: Ints

@@ -34,9 +34,9 @@ class Transport:
         if self.space is None or self.law is None or dose is None or observed.all():
             return weight
         density = np.maximum(self.law.density(cells, dose), SMALLEST_DENSITY)
-        return weight * np.where(
-            observed, 1, self.space.intervention_density(dose, centre) / density
-        )
+        # A dose beyond the data, which the gates refuse, has no kernel mass to normalise by.
+        aimed = np.minimum(self.space.intervention_density(dose, centre), 1 / SMALLEST_DENSITY)
+        return weight * np.where(observed, 1, aimed / density)
 
     def positivity(self, centre: Floats) -> Ints:
         """The gates on the dose that is aimed at. An observed dose passes."""

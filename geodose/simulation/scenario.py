@@ -110,7 +110,7 @@ class Scenario(BaseModel):
         for driver, column in (DRIVER_COLUMNS | self.drivers).items():
             if column not in substrate.columns:
                 raise InputError(
-                    f"The driver {driver!r} needs the column {column!r}, which the substrate lacks. "
+                    f"The driver {driver!r} needs the column {column!r}, which is not there. "
                     f"Map it to another with drivers.{driver}. {suggest(column, substrate.columns)}"
                 )
             raw[driver] = np.where(substrate.eligible, substrate.column(column), np.nan)

@@ -42,7 +42,7 @@ class World:
 
 @dataclass(frozen=True, eq=False)
 class TrueLaws(DoseLaw):
-    """The scenario's outcome, treatment and design laws. A hidden confounder stays hidden from them too."""
+    """The scenario's outcome, treatment and design laws. A hidden confounder stays hidden."""
 
     scenario: Scenario
     drivers: pd.DataFrame

@@ -1,0 +1,105 @@
+"""Scores and tallies against sums done by hand and by pandas."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import bootstrap
+
+from geodose import Refusal, Sets
+from geodose.metrics.bootstrap import ratio_interval
+from geodose.metrics.fields import FIELDS
+from geodose.metrics.ladder import ladder
+from geodose.metrics.scoring import score
+from geodose.metrics.strata import Strata
+from geodose.metrics.summary import summary_rows
+from geodose.metrics.tally import Totals, tally
+from geodose.seeds import Streams
+
+STRATA = Strata(["a", "b", "c"], [0, 0.5, 1], True, 2.0**-29)
+
+
+class FiveQueries(SimpleNamespace):
+    def __len__(self):
+        return 5
+
+
+def test_scores_by_hand():
+    none = [np.nan, np.nan]
+    intervals = [
+        [[0, 0.1], [0.5, 0.6]],
+        [[-np.inf, np.inf], none],
+        [none, none],
+        [[0, 1], none],
+        [[-3, -2], [0.5, 2]],
+    ]
+    sets = Sets(np.array(intervals), np.array([0, 0, 0, Refusal.LOW_ESS, 0]))
+    block = FiveQueries(alpha=0.1, domain=(-1, 1), location=np.zeros(5))
+    outcome = np.array([0.4, 0.0, 0.2, 0.5, 0.5])
+    fields = score(sets, block, outcome, outcome).fields
+    np.testing.assert_allclose(fields["width"], [0.2, 2, 0, np.nan, 0.5])
+    np.testing.assert_allclose(fields["covered"], [0, 1, 0, np.nan, 1])
+    np.testing.assert_allclose(fields["vacuous"], [0, 1, 0, np.nan, 0])
+    np.testing.assert_allclose(fields["components"], [2, 1, 0, np.nan, 1])
+    np.testing.assert_allclose(fields["interval_score"], [2.2, 2, 4, np.nan, 0.5])
+
+
+def summarise(frame, pieces):
+    totals = Totals(STRATA, 1)
+    for piece in pieces:
+        for replication, rows in frame.iloc[piece].groupby("replication"):
+            totals.add(replication, tally(rows[list(FIELDS)].to_numpy().T[None], STRATA))
+    return summary_rows(totals, ["M"], 0.1, Streams(0))[0]
+
+
+def test_the_summary_matches_pandas_however_the_queries_are_cut():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(np.nan, index=range(900), columns=list(FIELDS)).assign(
+        replication=rng.integers(1, 9, 900),
+        site=rng.integers(0, 3, 900),
+        cluster=lambda table: table["site"],
+        band=rng.integers(0, 3, 900),  # the fourth stays empty
+        refusal=rng.choice([0, Refusal.NOT_APPLICABLE, Refusal.LOW_ESS], 900, p=[0.7, 0.1, 0.2]),
+    )
+    returned = frame["refusal"] == 0
+    frame.loc[returned, "covered"] = 1.0 * (rng.random(returned.sum()) < 0.9)
+    frame.loc[returned, ["width", "interval_score"]] = rng.random((returned.sum(), 2))
+
+    row = summarise(frame, [slice(None)])
+    assert repr(row) == repr(summarise(frame, np.array_split(rng.permutation(900), 7)))
+    local = pd.concat([frame.groupby(by)["covered"].mean() for by in ("site", "band")])
+    assert row["coverage"] == pytest.approx(frame["covered"].mean())
+    assert row["local_q05"] == pytest.approx(local.quantile(0.05))
+    assert row["mean_width"] == pytest.approx(frame["width"].mean())
+    assert row["interval_score"] == pytest.approx(frame["interval_score"].mean())
+    assert row["return_rate"] == returned.sum() / (frame["refusal"] != 1).sum()
+    assert row["n_refused"] == (frame["refusal"] == Refusal.LOW_ESS).sum()
+
+
+def test_the_cluster_bootstrap_matches_scipys():
+    rng = np.random.default_rng(1)
+    sizes = rng.integers(3, 30, 60) * 1.0
+    hits = rng.binomial(sizes.astype(int), rng.beta(8, 2, 60)) * 1.0
+    expected = bootstrap(
+        (hits, sizes),
+        lambda a, b, axis: a.sum(axis) / b.sum(axis),
+        paired=True,
+        method="percentile",
+        rng=rng,
+    )
+    assert ratio_interval(hits, sizes, rng) == pytest.approx(
+        expected.confidence_interval, abs=0.004
+    )
+
+
+@pytest.mark.parametrize(
+    ("true_laws", "stood_in", "status"),
+    [(10, 0, "certified"), (0, 0, "diagnostic"), (10, 1, "diagnostic")],
+)
+def test_the_ladder_certifies_only_what_is_bounded(true_laws, stood_in, status):
+    sums = {"conditioned": 10, "laddered": 10, "omitted_information": 0.002}
+    terms = ladder(sums | {"true_laws": true_laws, "stood_in": stood_in}, 0.1)
+    assert terms["n3_status"] == status
+    assert (terms["delta_sparse"], terms["n3_bound"]) == pytest.approx((0.01, 0.89))
+    assert np.isnan(terms["delta_est"]) == (not true_laws)
