@@ -11,4 +11,5 @@ console = Console(
 
 
 def say(line: str) -> None:
-    console.print(line, soft_wrap=True)
+    """Wraps between words on a terminal, but never a path or an address, which get copied."""
+    console.print(line, soft_wrap=not console.is_terminal or "/" in line or "@" in line)

@@ -8,10 +8,11 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, cast
 
 from distributed import Future, KilledWorker
 from distributed.comm import CommClosedError
+from tornado.ioloop import IOLoop
 
 from geodose.clusters.connection import Connection
 from geodose.engine import tasks
@@ -177,7 +178,7 @@ class Dispatcher:
             self.outcomes.put((tag, outcome))
 
         self.watched[tag] = future
-        self.client.loop.add_callback(fetch)
+        cast(IOLoop, self.client.loop).add_callback(fetch)
 
     def _finished(self) -> Iterator[tuple[Any, Any]]:
         try:

@@ -44,6 +44,8 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
         earlier = read_manifest(folder)
         if any((folder / store.NAME / "answers").glob("c.*")) or _has_results(folder, earlier):
             _refuse_change(folder, earlier, manifest)
+            if manifest.block_size != earlier.block_size:
+                say(f"Note: the run keeps the block size that it began with, {earlier.block_size}.")
             versions = _all_versions(earlier, manifest, say)
             manifest = manifest.model_copy(
                 update={"block_size": earlier.block_size, "versions": versions}
