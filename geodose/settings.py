@@ -14,6 +14,7 @@ _PACKAGE = Path(__file__).parent
 BUNDLED = (
     _PACKAGE / "_bundled" if (_PACKAGE / "_bundled").is_dir() else _PACKAGE.parent / "experiments"
 )
+RECIPES = BUNDLED / "recipes"
 
 
 def toml_files(folder: Path) -> dict[str, Path]:

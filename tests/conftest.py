@@ -17,3 +17,10 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent; point GEODOSE_DATA at them")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "slurm" in getattr(item, "fixturenames", ()):
+            item.add_marker("batch")

@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from geodose.cli import options as o
 from geodose.errors import InputError, suggest
-from geodose.settings import BUNDLED, read_toml, toml_files
+from geodose.settings import BUNDLED, RECIPES, read_toml, toml_files
 
 SPLITS = ("band", "blocks", "random", "site")
 
@@ -120,4 +120,4 @@ def list_bundled() -> None:
     for label, method in METHODS.items():
         print(f"  {label:<4} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
     print(f"\nLearners: {', '.join(LEARNERS)}, oracle")
-    print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(BUNDLED / 'recipes'))}")
+    print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(RECIPES))}")

@@ -1,7 +1,6 @@
 """The TOML file that describes a site's batch jobs."""
 
 import re
-import tomllib
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -17,6 +16,7 @@ from pydantic import (
 )
 
 from geodose.errors import InputError, explain
+from geodose.settings import read_toml
 
 _LEAST_MEMORY_PER_CORE = 500e6
 
@@ -96,14 +96,12 @@ class Profile(BaseModel):
 
 
 def read_profile(path: Path) -> Profile:
-    try:
-        return Profile.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
-    except OSError as error:
+    if not path.is_file():
         raise InputError(
-            f"Cannot read the cluster profile {path}: {error.strerror}. "
+            f"Cannot read the cluster profile {path}: there is no such file. "
             "Start from cluster/slurm.toml or cluster/pbs.toml in the geodose repository."
-        ) from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+        )
+    try:
+        return Profile.model_validate(read_toml(path))
     except ValidationError as error:
         raise explain(error, str(path), Profile.model_fields) from error

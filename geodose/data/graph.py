@@ -1,12 +1,14 @@
 """Neighbour graphs, as symmetric CSR matrices of ones with an empty diagonal."""
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodose.arrays import Bools, Floats, Ints
 
-Graph = sparse.csr_array
+Graph: TypeAlias = sparse.csr_array
 POINT_NEIGHBOURS = 6  # the mean degree of a planar triangulation
 
 

@@ -16,8 +16,9 @@ from shapely.geometry.base import BaseGeometry
 from geodose.earth.names import match
 from geodose.earth.projections import parse_crs, project
 from geodose.earth.recipe import Footprints
-from geodose.earth.recipe_file import locate, read_text
+from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.settings import read_text
 
 
 @dataclass(frozen=True)

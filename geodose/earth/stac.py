@@ -12,8 +12,9 @@ from pystac_client.exceptions import APIError
 from pystac_client.warnings import PystacClientWarning
 
 from geodose.earth.projections import Bounds
-from geodose.earth.recipe_file import expand, locate
+from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.settings import expand
 
 Period = tuple[pd.Timestamp, pd.Timestamp]  # UTC
 TIMEOUT_SECONDS = 120

@@ -15,7 +15,7 @@ class NeighbourIndex:
     """Nested bounding boxes over runs of units. It is fast when units come in spatial order."""
 
     def __init__(self, coords: Floats, site: Ints, rank: Ints | None = None) -> None:
-        rank = np.zeros(len(site)) if rank is None else rank
+        rank = np.zeros(len(site), int) if rank is None else rank
         self.points = np.column_stack([coords, site, rank]).astype(float)
         leaves = 1 << int(np.ceil(np.log2(max(len(site) / LEAF, 1))))
         padded = np.full((leaves * LEAF, 4), np.nan)

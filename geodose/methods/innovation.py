@@ -81,7 +81,8 @@ class Innovation(Method):
             largest[rows] = reading.largest_weight
 
         def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
-            score, result = np.abs(outcome - centre) / spread, np.empty(len(block))
+            score = np.abs(outcome - centre) / spread
+            result = np.empty_like(score)
             ties = np.broadcast_to(tie_break, len(block))
             for table, rows in tables:
                 result[rows] = table.pvalue(

@@ -48,7 +48,7 @@ class Strata:
         rank = axis_rank(substrate.coords, substrate.site)[test].argsort(kind="stable").argsort()
         index = NeighbourIndex(substrate.coords[pool], substrate.site[pool])
         step = substrate.cell_size or spacing(substrate.coords, substrate.site)
-        fields = {
+        fields: dict[str, np.ndarray] = {
             "unit": queries.unit,
             "row": substrate.row[queries.unit],
             "site": site,

@@ -42,7 +42,8 @@ def tally(answers: Floats, strata: Strata) -> Tally:
     }
     values = np.stack([terms[name] if name in terms else fields[name] for name in SUMS], axis=-1)
     whole = np.rint(np.minimum(np.nan_to_num(values), LARGEST_TERM)).astype(np.int64)
-    result, labels = {}, strata.labels
+    result: Tally = {}
+    labels = strata.labels
     for kind, group in groups_of(fields).items():
         result[kind] = np.zeros((len(answers), len(labels[kind]), len(SUMS)), np.int64)
         method, query = np.nonzero(~np.isnan(group))

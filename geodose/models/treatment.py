@@ -50,7 +50,7 @@ class BetaLaw(DoseLaw):
             ridge = Ridge(alpha=0.1).fit(features[interior], logit(share))
             self.slopes, self.intercept = ridge.coef_, ridge.intercept_
             mean = self._mean(features[interior])
-            spread = max(np.mean((share - mean) ** 2), 1e-12)
+            spread = max(float(np.mean((share - mean) ** 2)), 1e-12)
             self.concentration = float(np.clip(np.mean(mean * (1 - mean)) / spread - 1, 1, 1000))
 
     def density(self, cells: Cells, dose: Floats) -> Floats:

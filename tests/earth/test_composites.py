@@ -12,8 +12,8 @@ import xarray as xr
 from shapely import box
 
 from geodose.earth.build import build_substrate
-from geodose.earth.recipe_file import bundled_recipes
 from geodose.errors import InputError
+from geodose.settings import RECIPES
 
 X, Y = 19_556 * 90, -40_889 * 90  # a lattice corner in the Hunter Valley
 PRODUCTS = {"pv": ("ga_ls_fc_3", 255), "ue": ("ga_ls_fc_3", 255), "water": ("ga_ls_wo_3", 1)}
@@ -138,7 +138,7 @@ def test_a_catalogue_fuses_the_scenes_of_a_pass(write_scene, write_sites):
 
 
 def test_the_nsw_recipe_runs_on_synthetic_files(write_scene, write_sites, write_tif):
-    recipe = tomllib.loads(bundled_recipes()["nsw"].read_text())
+    recipe = tomllib.loads((RECIPES / "nsw.toml").read_text())
     del recipe["dea"]["stac"]
     recipe["dea"]["path"] = "nsw/dea"
     mines = enumerate([*recipe["footprints"]["sites"], "Another mine"])

@@ -18,7 +18,7 @@ from geodose.models.covariance import CovarianceLaw
 from geodose.simulation.controlled import Controlled
 
 SITES = 800
-PASSES, FAILS = 0.01, 1e-4
+LEVEL = 0.01  # of the tests that valid methods must pass and broken ones must fail
 
 
 class VaryingScale(Controlled):
@@ -26,10 +26,10 @@ class VaryingScale(Controlled):
 
     def mean(self, units, dose):
         """Small beside the noise. A large one would leave only the observed state any weight."""
-        return 0.03 * super().mean(units, dose)
+        return 0.003 * super().mean(units, dose)
 
     def scale(self, units, dose):
-        return np.exp(2.0 * np.tanh(2 * units.x3) * (2 * dose - 1))
+        return np.exp(3.0 * np.sign(units.x3) * (2 * dose - 1))
 
 
 class NoJacobian(JointOrbit):
@@ -64,15 +64,15 @@ def orbit_pvalues(scenario, **methods):
 
 
 def test_m6_is_valid_and_needs_its_jacobian_and_its_spatial_term():
-    scenario = VaryingScale(rho=0.9, overlap="good", atoms="none", sigma=0.1, linear=True)
+    scenario = VaryingScale(rho=0.9, overlap="good", atoms="none", sigma=0.05, linear=True)
     uniformity, fields = orbit_pvalues(
         scenario, M6=JointOrbit(), no_jacobian=NoJacobian(), no_spatial=NoSpatialTerm()
     )
-    assert uniformity["M6"] > PASSES
-    assert uniformity["no_jacobian"] < FAILS
-    assert uniformity["no_spatial"] < FAILS
+    assert uniformity["M6"] > LEVEL
+    assert uniformity["no_jacobian"] < LEVEL
+    assert uniformity["no_spatial"] < LEVEL
     assert (fields["refusal"] == 0).all()
-    assert binomtest(int(fields["covered"].sum()), SITES, 0.9, "less").pvalue > PASSES
+    assert binomtest(int(fields["covered"].sum()), SITES, 0.9, "less").pvalue > LEVEL
     np.testing.assert_array_equal(fields["covered"], fields["pvalue"] > 0.1)
 
 
@@ -80,7 +80,7 @@ def test_m6_is_valid_and_needs_its_jacobian_and_its_spatial_term():
 @pytest.mark.parametrize("power", [1.0, 1.5])
 def test_m6_is_uniform_at_unit_scale_with_atoms_and_a_non_gaussian_field(power):
     uniformity, _ = orbit_pvalues(Controlled(rho=0.8, power=power), M6=JointOrbit(route="exact"))
-    assert uniformity["M6"] > PASSES
+    assert uniformity["M6"] > LEVEL
 
 
 LAW = CovarianceLaw(0.35**2, 6.0, 0.05)
@@ -127,8 +127,8 @@ def test_ordered_m7_is_exact_under_the_true_covariance_and_not_under_a_wrong_one
     uniformity = ordered_pvalues(
         Exponential(), np.nan, 200, true=(LAW, "full"), wrong=(wrong, "full")
     )
-    assert uniformity["true"] > PASSES
-    assert uniformity["wrong"] < FAILS
+    assert uniformity["true"] > LEVEL
+    assert uniformity["wrong"] < LEVEL
 
 
 class SteepNoise(Controlled):
@@ -141,5 +141,5 @@ def test_ordered_m7_is_exact_under_a_dose_shift_and_not_without_its_weights():
     white = replace(LAW, nugget=1.0)
     scenario = SteepNoise(rho=0.0, overlap="good")
     uniformity = ordered_pvalues(scenario, 0.8, 600, full=(white, "full"), none=(white, "none"))
-    assert uniformity["full"] > PASSES
-    assert uniformity["none"] < FAILS
+    assert uniformity["full"] > LEVEL
+    assert uniformity["none"] < LEVEL

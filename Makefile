@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Each test process takes one core, so their linear algebra must not take more.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+
+.PHONY: demo test test-slow lint install
+
+demo: install
+	$(BIN)/geodose run quickstart --out runs/quickstart
+
+test: install
+	$(PYTEST) -n auto --maxprocesses 4 --dist loadfile
+
+# Tests that submit jobs share one queue, so they run one at a time.
+test-slow: install
+	$(PYTEST) -m "slow and not batch" -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m batch
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[geo,dev]"
+	touch $@

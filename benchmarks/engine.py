@@ -1,0 +1,69 @@
+"""What the engine costs and gains, start-up included.
+
+python benchmarks/engine.py workers   two workers, one worker and a plain loop, on the xgb benchmark
+python benchmarks/engine.py memory    the driver's memory and the store's files, at 10 x the replications
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from measure import measure
+
+REPLICATIONS = 2
+
+
+def plain_loop(folder: Path) -> None:
+    """The same fits, answers and summary, with no Dask and no stored answers."""
+    from geodose.engine import tasks
+    from geodose.engine.dispatch import make_order
+    from geodose.engine.folder import adopt
+    from geodose.engine.plan import make_plan
+    from geodose.engine.reducer import Reducer
+    from geodose.experiment.load import load_experiment
+    from geodose.metrics.tally import tally
+
+    experiment = load_experiment("minedosebench", learners=["xgb"], replications=REPLICATIONS)
+    manifest = adopt(folder, make_plan(experiment, print), 4096, print)
+    reducer, workspace = Reducer(manifest), tasks.Workspace(folder, "loop")
+    for job in manifest.jobs():
+        fitted = tasks.fit(make_order(manifest, workspace, job))
+        for block in manifest.blocks(job):
+            answers, _ = tasks.answer(fitted, manifest.rows(job, block))
+            reducer.add(job, tally(answers, fitted.strata))
+    reducer.summary()
+
+
+def workers(scratch: Path) -> None:
+    command = ["run", "minedosebench", "--learner", "xgb", "--replications", REPLICATIONS]
+    two, one = (
+        measure(*command, "--workers", n, "--out", scratch / str(n)).seconds for n in (2, 1)
+    )
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    started = time.perf_counter()
+    subprocess.run([sys.executable, __file__, "plain_loop"], env=one_thread, check=True)
+    loop = time.perf_counter() - started
+    print(f"two workers {two:.1f} s, one worker {one:.1f} s, plain loop {loop:.1f} s")
+    print(f"two against one: {one / two:.2f}x; engine against loop: {one / loop - 1:+.1%}")
+
+
+def memory(scratch: Path) -> None:
+    peaks = []
+    for replications in (10, 100):
+        out = scratch / str(replications)
+        options = ["--only", "S4_*", "--methods", "M1,M2,M5", "--replications", replications]
+        peaks.append(measure("run", "controlled", *options, "--out", out).driver_mb)
+        files, blocks = sum(path.is_file() for path in out.rglob("*")), 7 * replications
+        print(f"{blocks} blocks: driver {peaks[-1]:.0f} MB, {files / blocks:.2f} files a block")
+    print(f"the driver's memory: {peaks[1] / peaks[0] - 1:+.1%}")
+
+
+if __name__ == "__main__":
+    parts = {"workers": workers, "memory": memory, "plain_loop": plain_loop}
+    if len(sys.argv) != 2 or sys.argv[1] not in parts:
+        raise SystemExit(__doc__)
+    with tempfile.TemporaryDirectory() as temporary:
+        parts[sys.argv[1]](Path(temporary))
