@@ -94,7 +94,8 @@ def ceiling(workers: int) -> None:
         reducer.add(job, empty)
     print(
         f"{workers:4} workers: {manifest.block_count / wall:.0f} blocks/s reached; heartbeats take "
-        f"{idle:.1%} of a core; {each * 1e3:.2f} ms a block, so at most {(1 - idle) / each:.0f} blocks/s; "
+        f"{idle:.1%} of a core; {each * 1e3:.2f} ms a block, "
+        f"so at most {(1 - idle) / each:.0f} blocks/s; "
         f"the reducer alone takes {20_000 / (time.process_time() - started):,.0f} blocks/s",
         flush=True,
     )

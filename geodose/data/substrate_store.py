@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from geodose.arrays import Floats, Ints
 from geodose.data.graph import groups, padded, unpadded
@@ -48,6 +49,7 @@ def write_substrate(substrate: Substrate, path: Path, chunk_size: int = CHUNK_SI
             data=np.ascontiguousarray(values),
             chunks=(min(chunk_size, len(values)), *(max(n, 1) for n in values.shape[1:])),
             dimension_names=dimensions,
+            compressors=[ZstdCodec(), Crc32cCodec()],
             chunk_key_encoding={"name": "default", "separator": "."},
             config={"write_empty_chunks": True},  # so that a missing file always means damage
         )

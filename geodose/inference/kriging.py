@@ -4,14 +4,19 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.inference.jit import kernel
+from geodose.inference.vector import inner, relative_exp
+
+LANES = 32  # points solved side by side, one in each vector lane
+NOWHERE = 1e100  # where a missing neighbour is put, so that it is correlated with nothing
 
 
-@kernel(inline="always", fastmath={"contract", "reassoc", "arcp"})
+@inner
 def _matern(lag: float, smoothness: float) -> float:
     """For smoothness 1/2, 3/2 or 5/2, at a distance of `lag` ranges."""
     lag *= np.sqrt(2 * smoothness)
-    polynomial = 1.0 + (smoothness > 1) * lag + (smoothness > 2) * lag * lag / 3
-    return polynomial * np.exp(-lag)
+    lag = lag if lag < 60.0 else 60.0
+    linear, square = (1.0 if smoothness > 1 else 0.0), (1 / 3 if smoothness > 2 else 0.0)
+    return (1.0 + lag * (linear + lag * square)) * relative_exp(-lag)
 
 
 @kernel()
@@ -29,7 +34,7 @@ def correlations(coords: Floats, reach: float, nugget: float, smoothness: float)
     return result
 
 
-@kernel(fastmath={"contract", "reassoc", "arcp"})
+@kernel(error_model="numpy", fastmath={"contract"})
 def krige(
     coords: Floats,
     values: Floats,
@@ -38,39 +43,55 @@ def krige(
     reach: float,
     nugget: float,
     smoothness: float,
-) -> tuple[Floats, Floats]:
-    """Conditional mean and variance at each point, for a field of mean 0 and variance 1.
+) -> tuple[Floats, Floats, Floats]:
+    """Each point's conditional mean and variance, for a field of mean 0 and variance 1.
 
+    The third result is the summed size of the neighbours' own innovations, among themselves.
     `neighbours` indexes `coords` and `values`, and is padded with -1. The point is the last row
     of a Cholesky factor, whose diagonal is then its conditional deviation.
     """
-    most = neighbours.shape[1]
-    mean, variance = np.empty(len(points)), np.empty(len(points))
-    factor, inverse_diagonal = np.empty((most + 1, most + 1)), np.empty(most + 1)
-    x, y, whitened = np.empty(most + 1), np.empty(most + 1), np.empty(most + 1)
-    for point in range(len(points)):
-        count = 0
-        while count < most and neighbours[point, count] >= 0:
-            unit = neighbours[point, count]
-            x[count], y[count], whitened[count] = coords[unit, 0], coords[unit, 1], values[unit]
-            count += 1
-        x[count], y[count] = points[point, 0], points[point, 1]
-        for row in range(count + 1):
+    last = neighbours.shape[1]
+    mean, variance, roughness = np.zeros(len(points)), np.zeros(len(points)), np.zeros(len(points))
+    factor = np.empty((last + 1, last + 1, LANES))  # its diagonal holds inverses
+    x, y = np.empty((last + 1, LANES)), np.empty((last + 1, LANES))
+    whitened, entry = np.empty((last + 1, LANES)), np.empty(LANES)
+    explained, left = np.empty(LANES), np.empty(LANES)
+    for start in range(0, len(points), LANES):
+        for lane in range(LANES):
+            point = min(start + lane, len(points) - 1)
+            x[last, lane], y[last, lane], whitened[last, lane] = 0.0, 0.0, 0.0
+            for row in range(last):
+                unit = neighbours[point, row]
+                if unit < 0:
+                    x[row, lane], y[row, lane], whitened[row, lane] = (row + 1) * NOWHERE, 0.0, 0.0
+                else:
+                    x[row, lane] = (coords[unit, 0] - points[point, 0]) / reach
+                    y[row, lane] = (coords[unit, 1] - points[point, 1]) / reach
+                    whitened[row, lane] = values[unit]
+        for row in range(last + 1):
+            explained[:], left[:] = 0.0, 1.0
             for column in range(row):
-                lag = np.sqrt((x[row] - x[column]) ** 2 + (y[row] - y[column]) ** 2) / reach
-                factor[row, column] = (1 - nugget) * _matern(lag, smoothness)
-            explained, left = 0.0, 1.0
-            for column in range(row):
-                entry = factor[row, column]
-                for inner in range(column):
-                    entry -= factor[row, inner] * factor[column, inner]
-                entry *= inverse_diagonal[column]
-                factor[row, column] = entry
-                explained += entry * whitened[column]
-                left -= entry * entry
-            if row < count:
-                inverse_diagonal[row] = 1 / np.sqrt(left)
-                whitened[row] = (whitened[row] - explained) * inverse_diagonal[row]
-            else:
-                mean[point], variance[point] = explained, left
-    return mean, variance
+                for lane in range(LANES):
+                    across, along = x[row, lane] - x[column, lane], y[row, lane] - y[column, lane]
+                    lag = np.sqrt(across * across + along * along)
+                    entry[lane] = (1 - nugget) * _matern(lag, smoothness)
+                for earlier in range(column):
+                    for lane in range(LANES):
+                        entry[lane] -= factor[row, earlier, lane] * factor[column, earlier, lane]
+                for lane in range(LANES):
+                    entry[lane] *= factor[column, column, lane]
+                    explained[lane] += entry[lane] * whitened[column, lane]
+                    left[lane] -= entry[lane] * entry[lane]
+                for lane in range(LANES):
+                    factor[row, column, lane] = entry[lane]
+            for lane in range(LANES):
+                factor[row, row, lane] = 1 / np.sqrt(left[lane])
+            for lane in range(LANES):
+                whitened[row, lane] = (whitened[row, lane] - explained[lane]) * factor[
+                    row, row, lane
+                ]
+        for lane in range(min(LANES, len(points) - start)):
+            mean[start + lane], variance[start + lane] = explained[lane], left[lane]
+            for row in range(last):
+                roughness[start + lane] += abs(whitened[row, lane])
+    return mean, variance, roughness

@@ -8,7 +8,9 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.inference.jit import kernel
 
-LEAF = 8
+LEAF = 16
+# A distance and an index share one sort key, so distances within 2e-9 of each other tie.
+INDEX_MASK = 2**24 - 1  # above the limit on units
 
 
 class NeighbourIndex:
@@ -56,49 +58,55 @@ def _squared_gap(low: Floats, high: Floats, node: int, x: float, y: float) -> fl
     return across * across + along * along
 
 
-@kernel()
+@kernel(inline="always")
+def _key(squared: float) -> int:
+    """The bits of a float, which sort as it does, rounded so as to leave room for an index."""
+    return (np.float64(squared).view(np.int64) + INDEX_MASK // 2) & ~INDEX_MASK
+
+
+@kernel(fastmath={"contract"})
 def _search(
     points: Floats, low: Floats, high: Floats, queries: Floats, count: int
 ) -> tuple[Ints, Floats]:
     found = np.full((len(queries), count), -1, np.int64)
     squared = np.full((len(queries), count), np.inf)
-    leaves = len(low) // 2
-    stack = np.empty(128, np.int64)
+    leaves, nothing = len(low) // 2, _key(np.inf)
+    stack, gaps, best = np.empty(128, np.int64), np.empty(128, np.int64), np.empty(count, np.int64)
     for query in range(len(queries)):
-        x, y, site, before, beyond = queries[query]
-        stack[0], depth = 1, 1
+        x, y, site = queries[query, 0], queries[query, 1], queries[query, 2]
+        before, beyond = queries[query, 3], queries[query, 4]
+        best[:], worst = nothing, nothing
+        stack[0], gaps[0], depth = 1, 0, 1
         while depth:
             depth -= 1
             node = stack[depth]
-            if not (low[node, 2] <= site <= high[node, 2] and low[node, 3] < before):
+            if gaps[depth] > worst:
                 continue
             across = max(x - low[node, 0], high[node, 0] - x)
             along = max(y - low[node, 1], high[node, 1] - y)
-            if across * across + along * along <= beyond:
-                continue
-            if _squared_gap(low, high, node, x, y) > squared[query, -1]:
+            holds_some = (low[node, 2] <= site) & (site <= high[node, 2]) & (low[node, 3] < before)
+            if not holds_some & (across * across + along * along > beyond):
                 continue
             if node < leaves:
-                left, right = 2 * node, 2 * node + 1
-                if _squared_gap(low, high, right, x, y) < _squared_gap(low, high, left, x, y):
-                    left, right = right, left
-                stack[depth], stack[depth + 1] = right, left
+                left = _key(_squared_gap(low, high, 2 * node, x, y))
+                right = _key(_squared_gap(low, high, 2 * node + 1, x, y))
+                nearer = 2 * node + (right < left)
+                stack[depth], gaps[depth] = nearer ^ 1, max(left, right)
+                stack[depth + 1], gaps[depth + 1] = nearer, min(left, right)
                 depth += 2
                 continue
             start = (node - leaves) * LEAF
             for unit in range(start, min(start + LEAF, len(points))):
                 gap = (points[unit, 0] - x) ** 2 + (points[unit, 1] - y) ** 2
-                if gap <= beyond or points[unit, 2] != site or points[unit, 3] >= before:
-                    continue
-                place = count
-                while place and (
-                    gap < squared[query, place - 1]
-                    or (gap == squared[query, place - 1] and unit < found[query, place - 1])
-                ):
-                    place -= 1
-                    if place + 1 < count:
-                        squared[query, place + 1] = squared[query, place]
-                        found[query, place + 1] = found[query, place]
-                if place < count:
-                    squared[query, place], found[query, place] = gap, unit
+                key = _key(gap) | unit
+                allowed = (gap > beyond) & (points[unit, 2] == site) & (points[unit, 3] < before)
+                if allowed & (key < worst):
+                    # An insertion without branches, which a processor could not predict.
+                    for place in range(count):
+                        best[place], key = min(best[place], key), max(best[place], key)
+                    worst = best[count - 1]
+        for place in range(count):
+            if best[place] < nothing:
+                unit = found[query, place] = best[place] & INDEX_MASK
+                squared[query, place] = (points[unit, 0] - x) ** 2 + (points[unit, 1] - y) ** 2
     return found, squared

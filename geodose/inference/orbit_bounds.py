@@ -12,9 +12,8 @@ from geodose.inference.orbit_weights import (
     LOG_WEIGHT,
     LOG_ZERO,
     Orbit,
-    inner,
-    relative_exp,
 )
+from geodose.inference.vector import inner, relative_exp
 
 # The rows of the working space, each with a value for every group.
 CEILING_START, CEILING_END, FLOOR_MIDDLE, RISE, ABOVE, BELOW, SHARE = range(7)

@@ -23,12 +23,12 @@ from geodose.inference.orbit_weights import (
     Orbit,
     empty_orbit,
     evaluate,
-    inner,
     load_payloads,
     load_scores,
     load_states,
     signed_power,
 )
+from geodose.inference.vector import inner
 
 # A p-value must pass alpha by more than rounding can explain, so that p = alpha is rejected.
 LEVEL_MARGIN = 1e-11

@@ -6,7 +6,8 @@ import numpy as np
 
 from geodose.arrays import Bools, Floats
 from geodose.inference.orbit_bounds import WORK_ROWS, log_odds, log_odds_bounds
-from geodose.inference.orbit_weights import POINT_ROWS, SCORE_TIE, Orbit, evaluate, inner
+from geodose.inference.orbit_weights import POINT_ROWS, SCORE_TIE, Orbit, evaluate
+from geodose.inference.vector import inner
 
 RESOLUTION = 1e-10  # of an edge, in units of the narrowest conditional deviation
 ROUNDING = 1e-15  # of an edge, relative to itself

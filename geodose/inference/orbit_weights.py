@@ -11,12 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.inference.jit import kernel
-
-# For kernels that Python never calls: without wrappers they compile faster.
-inner = kernel(
-    error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+from geodose.inference.vector import inner, relative_exp
 
 LOG_ZERO = -1e300  # finite, so that a difference of two is never NaN
 SMALLEST_RESIDUAL = 1e-300  # the power transform's Jacobian is singular at zero
@@ -25,10 +20,6 @@ SCORE_TIE = 1e-12  # scores this close, relatively, are equal
 # The rows of a point, which describes every group at one candidate.
 LOG_WEIGHT, LOG_SUM, LOG_SUM_SLOPE, LATENT = range(4)
 POINT_ROWS = 4
-
-_EXP_SERIES = tuple(1 / math.factorial(order) for order in range(12, -1, -1))
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a float's lowest bits
-_LOG_2 = math.log(2)
 
 
 class Orbit(NamedTuple):
@@ -60,19 +51,6 @@ def empty_orbit(table: Ints) -> Orbit:
         np.empty((size, size)),
         np.empty((size + 1, members * groups)),
     )
-
-
-@inner
-def relative_exp(x: float) -> float:
-    """exp(x) for x <= 0, floored at 1e-26. Unlike libm's, it can be vectorised."""
-    x = x if x > -60.0 else -60.0
-    rounded = x * (1 / _LOG_2) + _ROUNDER
-    remainder = x - (rounded - _ROUNDER) * _LOG_2
-    series = 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * remainder + coefficient
-    exponent = (np.float64(rounded).view(np.int64) + 1023) << 52
-    return series * np.int64(exponent).view(np.float64)
 
 
 @inner

@@ -65,8 +65,12 @@ class SizeTerms:
         return np.column_stack(terms)
 
 
-def local_level(sizes: Floats, neighbours: Ints, octave: Ints | int) -> Floats:
-    """The neighbours' own scores, which average 1 over the pool. It fades with distance."""
-    present = neighbours >= 0
-    total = (sizes[neighbours] * present).sum(axis=1) + PRIOR_NEIGHBOURS
-    return (total / (present.sum(axis=1) + PRIOR_NEIGHBOURS)) ** (1 / (octave + 1))
+def local_level(roughness: Floats, usual: float, neighbours: Ints, octave: int) -> Floats:
+    """How rough the neighbours are among themselves, near 1 on average. It fades with distance.
+
+    It must not draw on the unit's own outcome, as the neighbours' scores would: a target has none.
+    """
+    count = (neighbours >= 0).sum(axis=1)
+    return ((roughness / usual + PRIOR_NEIGHBOURS) / (count + PRIOR_NEIGHBOURS)) ** (
+        1 / (octave + 1)
+    )

@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import Field
 
 from geodose.arrays import Floats, Ints
-from geodose.data.cells import Cells
 from geodose.data.graph import groups
 from geodose.data.splits import Role
 from geodose.inference import gates
@@ -22,6 +21,15 @@ from geodose.models.covariance import CovarianceLaw, fit_covariance, predecessor
 from geodose.models.treatment import FlexibleLaw
 
 MOST_SCORED = 20_000  # an even sample of a larger pool; the quantile's error is then below 0.3%
+
+
+@dataclass(frozen=True, eq=False)
+class Octave:
+    """What calibration found for targets at one distance."""
+
+    scores: TransportedScores
+    slopes: Floats | float = 0.0  # of the log error size on the SizeTerms
+    roughness: float = 1.0  # the usual innovation of a neighbour
 
 
 @dataclass
@@ -53,25 +61,34 @@ class Innovation(Method):
         )
         self.support = Transport(fit.sample.dose_space, self.dose_law)
         self.weighting = self._weighting(fit)
-        self.terms: SizeTerms | None = None
-        if ordered:
-            earlier = predecessors(pool.coords, pool.site, self.neighbours, fit.streams("order"))
-            scores = self._scores(scored, earlier[scored])
-            self.tables = {0: TransportedScores(self.weighting, scores, cells, dose, fit.centres)}
+        weights = TransportedScores(self.weighting, pool.residual[scored], cells, dose, fit.centres)
+        self.terms = None if ordered else SizeTerms(fit, pool, scored, self.matcher.step)
+        if self.terms:
+            self.octaves = {
+                octave: self._matched(octave, scored, self.terms, weights, fit.alpha)
+                for octave in self._octaves_of_targets(fit)
+            }
         else:
-            self._match(fit, scored, cells)
+            earlier = predecessors(pool.coords, pool.site, self.neighbours, fit.streams("order"))
+            scores, _ = self._scores(scored, earlier[scored])
+            self.octaves = {
+                0: Octave(TransportedScores(self.weighting, scores, cells, dose, fit.centres))
+            }
 
     def predict(self, block: Block) -> Sets:
         found, octave = self.matcher.around(block.coords, block.site)
-        mean, spread = self.law.condition(self.pool.coords, self.values, block.coords, found)
+        mean, spread, roughness = self.law.condition(
+            self.pool.coords, self.values, block.coords, found
+        )
+        rows_of = groups(octave) if self.terms else {0: np.arange(len(block))}
         if self.terms:
-            slopes = np.array([self.slopes[each] for each in octave.tolist()])
-            growth = (self.terms(block.coords, block.site, block.dose) * slopes).sum(axis=1)
-            spread *= np.exp(growth) * local_level(self.sizes, found, octave)
+            terms = self.terms(block.coords, block.site, block.dose)
+            for number, rows in rows_of.items():
+                known = self.octaves[number]
+                spread[rows] *= np.exp((terms[rows] * known.slopes).sum(axis=1))
+                spread[rows] *= local_level(roughness[rows], known.roughness, found[rows], number)
         centre, spread = block.location + block.scale * mean, block.scale * spread
-        tables = [
-            (self.tables[key], rows) for key, rows in groups(octave * bool(self.terms)).items()
-        ]
+        tables = [(self.octaves[number].scores, rows) for number, rows in rows_of.items()]
 
         weight = self.weighting.weights(block.cells, block.dose, block.centre)
         quantile, ess, largest = np.empty((3, len(block)))
@@ -122,32 +139,23 @@ class Innovation(Method):
         law = self.dose_law.marginal if self.transport == "dose" else self.dose_law.bounded()
         return Transport(fit.dose_space, law)
 
-    def _match(self, fit: Fit, scored: Ints, cells: Cells) -> None:
-        """One table of scores for each octave of distance at which there are targets."""
-        pool, matcher = self.pool, self.matcher
-        self.terms = SizeTerms(fit, pool, scored, matcher.step)
-        nearest, _ = matcher.around(pool.coords, pool.site)
-        close = self._scores(np.arange(len(pool)), nearest)
-        # What the terms explain must not be counted again in the local level.
-        terms = self.terms(pool.coords, pool.site, pool.dose)
-        self.sizes = tamed(close / np.exp(terms @ self.terms.slopes(close[scored])))
-        self.sizes /= self.sizes.mean() or 1.0
-
+    def _octaves_of_targets(self, fit: Fit) -> list[int]:
         substrate, targets = fit.sample.substrate, np.unique(fit.sample.queries.unit)
-        _, octaves = matcher.around(substrate.coords[targets], substrate.site[targets], 1)
-        weights = TransportedScores(
-            self.weighting, close[scored], cells, pool.dose[scored], fit.centres
-        )
-        self.tables, self.slopes = {}, {}
-        for octave in np.unique(octaves).tolist():
-            given = matcher.from_afar(scored, octave, nearest) if octave else nearest[scored]
-            scores = self._scores(scored, given) if octave else close[scored]
-            scores = scores / local_level(self.sizes, given, octave)
-            self.slopes[octave] = self.terms.slopes(scores)
-            scores /= np.exp(self.terms.of_scored @ self.slopes[octave])
-            self.tables[octave] = weights.for_dependent(scores, fit.alpha)
+        _, octaves = self.matcher.around(substrate.coords[targets], substrate.site[targets], 1)
+        return np.unique(octaves).tolist()
 
-    def _scores(self, units: Ints, given: Ints) -> Floats:
-        pool = self.pool
-        mean, deviation = self.law.condition(pool.coords, self.values, pool.coords[units], given)
-        return np.abs(pool.residual[units] - mean) / deviation
+    def _matched(
+        self, octave: int, scored: Ints, terms: SizeTerms, weights: TransportedScores, alpha: float
+    ) -> Octave:
+        given = self.matcher.as_a_target(scored, octave)
+        scores, roughness = self._scores(scored, given)
+        usual = roughness.sum() / max((given >= 0).sum(), 1) or np.sqrt(self.law.variance)
+        scores /= local_level(roughness, usual, given, octave)
+        slopes = terms.slopes(scores)
+        scores /= np.exp(terms.of_scored @ slopes)
+        return Octave(weights.for_dependent(scores, alpha), slopes, usual)
+
+    def _scores(self, units: Ints, given: Ints) -> tuple[Floats, Floats]:
+        coords = self.pool.coords
+        mean, deviation, roughness = self.law.condition(coords, self.values, coords[units], given)
+        return np.abs(self.pool.residual[units] - mean) / deviation, roughness

@@ -25,17 +25,21 @@ class Matcher:
         steps = np.clip(distance[:, 0], self.step, self.farthest) / self.step
         return found, np.floor(np.log2(steps) + 1e-9).astype(int)
 
-    def from_afar(self, scored: Ints, octave: int, nearest: Ints) -> Ints:
+    def as_a_target(self, scored: Ints, octave: int) -> Ints:
         """Neighbours for pool units that lie as a target's do in this octave.
 
         A distant target sees one clump of units on one side of it. The nearest units beyond a
         buffer would ring the scored unit instead, and make it look far easier to predict.
-        `nearest` holds every pool unit's own nearest neighbours.
         """
         coords, site = self.coords[scored], self.site[scored]
+        if octave == 0:
+            return self.around(coords, site)[0]
         radius = self.step * 2 ** (octave + 0.5) * (1 - 1e-6)
         anchor = self.index.nearest(coords, site, 1, beyond=radius)[0][:, 0]
-        clump = np.column_stack([anchor, nearest[anchor, :-1]])
+        anchors, anchor_of = np.unique(anchor, return_inverse=True)
+        clump = self.index.nearest(self.coords[anchors], self.site[anchors], self.neighbours)[0][
+            anchor_of
+        ]
         across, along = (self.coords[:, axis][clump] - coords[:, axis, None] for axis in (0, 1))
         apart = across**2 + along**2 > radius**2
         usable = apart & (clump >= 0) & (anchor >= 0)[:, None]

@@ -33,12 +33,12 @@ class CovarianceLaw:
 
     def condition(
         self, coords: Floats, values: Floats, points: Floats, neighbours: Ints
-    ) -> tuple[Floats, Floats]:
-        """Mean and deviation at each point, given its `neighbours` among `coords`."""
-        mean, variance = kriging.krige(
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each point's mean and deviation given its `neighbours`, and their roughness."""
+        mean, variance, roughness = kriging.krige(
             coords, values, points, neighbours, self.range, self.nugget, self.smoothness
         )
-        return mean, np.sqrt(self.variance * variance)
+        return mean, np.sqrt(self.variance * variance), roughness
 
 
 def predecessors(coords: Floats, site: Ints, count: int, rng: np.random.Generator) -> Ints:
@@ -57,7 +57,7 @@ def fit_covariance(
 
     def profile(point: Floats, smoothness: float) -> tuple[float, CovarianceLaw]:
         shape = step * float(np.exp(point[0])), max(float(expit(point[1])), SMALLEST_NUGGET)
-        mean, variance = kriging.krige(coords, residual, coords, earlier, *shape, smoothness)
+        mean, variance, _ = kriging.krige(coords, residual, coords, earlier, *shape, smoothness)
         size = max(float(np.mean((residual - mean) ** 2 / variance)), 1e-100)
         return np.log(size) + np.log(variance).mean(), CovarianceLaw(size, *shape, smoothness)
 
@@ -69,7 +69,7 @@ def fit_covariance(
             args=(smoothness,),
             method="L-BFGS-B",
             bounds=[(-1.5, max(np.log(extent / step + 1), 1.0)), (-7, 5)],
-            options={"ftol": 1e-4, "eps": 1e-4},
+            options={"ftol": 5e-4, "eps": 1e-4},
         )
         fits.append(profile(best.x, smoothness))
         start = best.x

@@ -106,7 +106,9 @@ def test_kriging_matches_scikit_learns_matern(smoothness):
     for count in (0, 1, 12):
         given = np.arange(count)
         neighbours = np.concatenate([given, np.full(12 - count, -1)])[None]
-        mean, deviation = law.condition(coords, values, coords[-1:], neighbours)
+        mean, deviation, roughness = law.condition(coords, values, coords[-1:], neighbours)
+        factor = np.linalg.cholesky(covariance[:count, :count] / 2)
+        assert roughness[0] == pytest.approx(np.abs(np.linalg.solve(factor, values[given])).sum())
         expected = dense_law(covariance, [12], given, values)
         np.testing.assert_allclose(
             [mean[0], deviation[0] ** 2], [expected[0][0], expected[1][0, 0]], atol=1e-10

@@ -46,7 +46,7 @@ def test_matched_neighbours_lie_beyond_the_buffer_and_on_one_side():
     substrate, _ = square(40)
     units, zeros = np.arange(len(substrate)), np.zeros(len(substrate))
     matcher = Matcher(HeldOut(units, substrate.coords, substrate.site, *[zeros] * 4), 16)
-    given = matcher.from_afar(units, 3, matcher.around(substrate.coords, substrate.site)[0])
+    given = matcher.as_a_target(units, 3)
     offsets = substrate.coords[given] - substrate.coords[:, None]
     distance = np.linalg.norm(offsets, axis=2)[given >= 0]
     assert distance.min() >= 2**3.5 - 1e-9
