@@ -14,6 +14,7 @@ _HOMES = {
     "Refusal": "geodose.inference.gates",
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
+    "build_substrate": "geodose.earth.build",
     "open_run": "geodose.engine.stored_run",
     "open_substrate": "geodose.data.substrate_store",
     "plot_map": "geodose.analysis.plots",

@@ -9,12 +9,13 @@ import pandas as pd
 
 from geodose.analysis.inputs import Rows
 from geodose.analysis.request import CONFIGURATION
-from geodose.analysis.sets import NUMBERS
+from geodose.analysis.sets import ANSWERS
 from geodose.arrays import Floats, Ints
 from geodose.data import graph as graphs
 from geodose.data.splits import Role
 from geodose.data.substrate import Substrate
 from geodose.engine.plan import BLOCK_SIZE
+from geodose.engine.store import as_pairs
 from geodose.experiment.config import Experiment
 from geodose.experiment.design import FOLDS, Replication
 from geodose.experiment.draw import draw
@@ -61,7 +62,7 @@ class CrossFit:
                 queries = Queries(unit[chosen], dose[chosen], centre[chosen])
                 fit = _asked_of(self.fits[index], substrate, queries)
                 frames.append(_answer(fit, method).assign(position=position[chosen]))
-        return pd.concat(frames) if frames else pd.DataFrame(columns=["position", *_KEPT])
+        return pd.concat(frames) if frames else pd.DataFrame(columns=["position", *ANSWERS])
 
     def _answering(self, rows: Rows) -> Ints:
         """A row at the place of a fitted outcome goes to the fit that never saw that place."""
@@ -97,9 +98,6 @@ class CrossFit:
         return substrate, np.where(twin < len(old), twin, len(old) + np.searchsorted(added, twin))
 
 
-_KEPT = (*NUMBERS, "refusal")
-
-
 @dataclass(eq=False)
 class _Reasked(Fit):
     """New queries do not change the spatial law, which is the slow nuisance to fit."""
@@ -132,8 +130,8 @@ def _answer(fit: Fit, method: Method) -> pd.DataFrame:
         block = frozen.block(slice(start, start + BLOCK_SIZE), fit.sample.substrate)
         unknown = np.full(len(block), np.nan)
         scored = score(frozen.answer(block)["method"], block, unknown, unknown)
-        pieces = [[(a, b) for a, b in pairs if a <= b] for pairs in scored.intervals.tolist()]
-        fields = {name: scored.fields.get(name, unknown) for name in _KEPT}
+        pieces = as_pairs(scored.intervals)
+        fields = {name: scored.fields.get(name, unknown) for name in ANSWERS}
         frames.append(pd.DataFrame({**fields, "intervals": pieces}))
     return pd.concat(frames)
 

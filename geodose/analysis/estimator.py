@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from geodose.analysis.sets import tabulate, with_coordinates
 from geodose.arrays import Floats
 from geodose.errors import InputError
 from geodose.experiment import plugins
-from geodose.experiment.config import Experiment
+from geodose.experiment.config import Data, Experiment
 from geodose.experiment.substrates import observed_substrate
 from geodose.files.coordinates import Coordinates, read_coordinates
 from geodose.files.cubes import to_cube
@@ -88,9 +88,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         experiment = cross_fitting(
             type(self).__name__, data, alpha=self.alpha, seed=self.random_state
         )
-        if experiment.data is None:
-            raise InputError("A prediction needs data.")
-        substrate = observed_substrate(units, experiment.data, ())
+        substrate = observed_substrate(units, cast(Data, experiment.data), ())
         self._folds = CrossFit(experiment, substrate, self._learner(experiment, units))
         self._method, self._encoding, self._bandwidth = method, encoding, experiment.bandwidth
         self.n_features_in_ = table.frame.shape[1]

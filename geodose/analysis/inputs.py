@@ -88,10 +88,7 @@ class Encoding:
         site = np.zeros(len(planar), int)
         if self.site:
             site = _level_of(table, self.site, list(self.units.substrate.site_names), faults)
-        columns = {
-            f"{name} (m)" if self.place.in_degrees else name: planar[:, axis]
-            for axis, name in enumerate(self.place.names)
-        }
+        columns = dict(zip(self.place.feature_names, planar.T, strict=True))
         for name in self.covariates:
             if name in self.place.names:
                 continue

@@ -15,8 +15,9 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.patches import Patch
 
+from geodose.analysis.frames import as_frame
 from geodose.analysis.maps import NO_VALUE, Maps
-from geodose.analysis.sets import NUMBERS, dose_gates
+from geodose.analysis.sets import ANSWERS, NUMBERS, dose_gates
 from geodose.arrays import Floats
 from geodose.errors import InputError, suggest
 from geodose.experiment.config import Experiment
@@ -25,14 +26,13 @@ from geodose.models.dose_space import DoseSpace
 
 RETURNED, PALE = "#0072b2", "#cfe5f3"
 REFUSED = ("#d55e00", "#e69f00", "#cc79a7", "#009e73", "#000000", "#f0e442", "#7f3c8d", "#777777")
-MAPPED = (*NUMBERS, "refusal")
 
 
 def plot_map(sets: pd.DataFrame | xr.Dataset, column: str = "prediction") -> Figure:
     """A map of "prediction", "width", "refusal" or another column, with a panel for each dose."""
-    if column not in MAPPED:
-        raise InputError(f"There is no map of {column!r}. {suggest(column, MAPPED)}")
-    sets = _as_frame(sets)
+    if column not in ANSWERS:
+        raise InputError(f"There is no map of {column!r}. {suggest(column, ANSWERS)}")
+    sets = as_frame(sets)
     if column == "refusal":
         return _refusal_map(sets)
     maps = Maps(sets)
@@ -189,34 +189,7 @@ def _legend(figure: FigureBase, entries: dict[str, Any], columns: int = 1) -> No
 
 
 def _with_doses(sets: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
-    frame = _as_frame(sets)
+    frame = as_frame(sets)
     if frame["dose"].isna().all():
         raise InputError("These sets have no doses. Predict with a treatment, or use plot_map.")
-    return frame
-
-
-def _as_frame(sets: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
-    """As the estimator returns it, or as it is read back from a file."""
-    if isinstance(sets, xr.Dataset):
-        sets = _flattened(sets)
-    for name in ("row", "dose", *MAPPED, "intervals"):
-        if name not in sets:
-            raise InputError(f"These are not geodose's sets: they have no column {name!r}.")
-    text = {
-        name: sets[name].astype("string").fillna("").astype(str)
-        for name in ("refusal", "intervals")
-    }
-    return sets.assign(**text).reset_index(drop=True)
-
-
-def _flattened(cube: xr.Dataset) -> pd.DataFrame:
-    frame = cube.to_dataframe().reset_index()
-    for name, variable in cube.data_vars.items():
-        if legend := variable.attrs.get("legend"):
-            words = {int(code): text for code, text in json.loads(legend).items()}
-            frame[name] = frame[name].map(words | {0: ""})
-    first = ["row", "x", "y"]
-    frame = frame.dropna(subset="row").astype({"row": int})
-    frame = frame.reindex(columns=list(dict.fromkeys([*first, "dose", *frame.columns])))
-    frame.attrs = dict(cube.attrs)
     return frame

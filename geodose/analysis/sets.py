@@ -16,6 +16,7 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import MarginalLaw
 
 NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")
+ANSWERS = (*NUMBERS, "refusal")
 COLUMNS = (
     *("row", "dose", "prediction", "lower", "upper", "refusal"),
     *("width", "local_positivity", "components", "intervals"),

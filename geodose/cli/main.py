@@ -5,7 +5,7 @@ import sys
 import typer
 
 import geodose
-from geodose.cli import cluster, predict, report, run, status, substrate
+from geodose.cli import bundled, cluster, predict, report, run, status, substrate
 from geodose.cli.stopping import stop_on_signals
 from geodose.errors import InputError
 
@@ -16,7 +16,7 @@ app.command()(predict.predict)
 app.command()(status.status)
 app.command()(report.report)
 app.command()(substrate.substrate)
-app.command("list")(run.list_bundled)
+app.command("list")(bundled.list_bundled)
 app.add_typer(cluster.app, name="cluster")
 
 

@@ -1,10 +1,10 @@
 """A prediction as the terminal sees it: its checks, its run, its files and its last table."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import cast
 
 import pandas as pd
 import typer
@@ -13,15 +13,17 @@ from rich.table import Table
 from geodose.analysis.request import check_set_count
 from geodose.analysis.sets import observed_doses, sets_of_run, with_coordinates
 from geodose.cli.progress import showing_progress
-from geodose.cli.session import exit_if_failed
+from geodose.cli.running import exit_if_failed
 from geodose.cli.terminal import console, say
 from geodose.clusters.compute import Compute
 from geodose.engine.driver import execute
 from geodose.engine.plan import make_plan
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
-from geodose.experiment.config import Experiment
+from geodose.experiment.config import Data, Experiment
 from geodose.files.coordinates import read_coordinates
+from geodose.files.folders import check_writable
+from geodose.files.units import Units
 from geodose.files.write import check_output, write_sets
 
 
@@ -31,8 +33,7 @@ def predict_in_terminal(
     compute.validate()
     _check_folders(out, plots, run_dir)
     plan = make_plan(experiment, say)
-    if (units := plan.units) is None or (data := experiment.data) is None:
-        raise InputError("A prediction needs data.")
+    units, data = cast(Units, plan.units), cast(Data, experiment.data)
     check_output(out, units.table, data.coords)
     check_set_count(len(units.table.frame), len(data.doses))
     (method,), (learner,) = experiment.methods, experiment.learners
@@ -43,7 +44,8 @@ def predict_in_terminal(
             run = execute(plan, folder, compute, say=say, watch=watch)
         if run_dir:
             exit_if_failed(run)
-        _exit_if_failed_unkept(run)
+        else:
+            _exit_if_failed_unkept(run)
         sets = sets_of_run(run, units, data.doses)
 
     place = read_coordinates(units.table, data.coords)
@@ -75,11 +77,7 @@ def _check_folders(out: Path, plots: Path | None, run_dir: Path | None) -> None:
         folder = given.expanduser().resolve()
         if folder.is_relative_to(out.expanduser().resolve()):
             raise InputError(f"{option} {given} would lie in the output. Choose another path.")
-        existing = next(path for path in (folder, *folder.parents) if path.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(
-                f"{existing} is not a folder that you can write in. Choose another {option}."
-            )
+        check_writable(folder, option)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""`geodose run`, `geodose evaluate` and `geodose list`."""
+"""`geodose run` and `geodose evaluate`."""
 
 from typing import Annotated
 
@@ -6,7 +6,6 @@ from typer import Argument, Option
 
 from geodose.cli import options as o
 from geodose.errors import InputError, suggest
-from geodose.settings import BUNDLED, RECIPES, read_toml, toml_files
 
 SPLITS = ("band", "blocks", "random", "site")
 
@@ -29,7 +28,7 @@ def run(
     fit_cache: o.FitCache = None,
 ) -> None:
     """Run an experiment, or resume it."""
-    from geodose.cli.session import run_in_terminal
+    from geodose.cli.running import run_in_terminal
     from geodose.clusters.compute import Compute
     from geodose.experiment.load import load_experiment
 
@@ -76,7 +75,7 @@ def evaluate(
     fit_cache: o.FitCache = None,
 ) -> None:
     """Score the methods on your own data: held-out cells, at the doses they received."""
-    from geodose.cli.session import run_in_terminal
+    from geodose.cli.running import run_in_terminal
     from geodose.clusters.compute import Compute
     from geodose.experiment.load import load_experiment
 
@@ -106,18 +105,3 @@ def evaluate(
     )
     compute = Compute(workers, cluster, scheduler)
     run_in_terminal(settings, out, compute, dry_run, block_size, chunk_size, fit_cache)
-
-
-def list_bundled() -> None:
-    """Show the bundled experiments, recipes, methods and learners."""
-    from geodose.methods.labels import METHODS
-    from geodose.models.outcome import LEARNERS
-
-    print("Experiments (geodose run NAME --out DIR)")
-    for name, path in toml_files(BUNDLED).items():
-        print(f"  {name:<24} {read_toml(path)['description']}")
-    print("\nMethods")
-    for label, method in METHODS.items():
-        print(f"  {label:<4} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
-    print(f"\nLearners: {', '.join(LEARNERS)}, oracle")
-    print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(RECIPES))}")

@@ -17,9 +17,9 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     from rich.table import Column, Table
 
     from geodose.cli.terminal import console, say
+    from geodose.engine.failures import FAILURES
     from geodose.engine.figures import running_figures
     from geodose.engine.lock import read_driver
-    from geodose.engine.reducer import FAILURES
     from geodose.engine.stored_run import open_run
 
     run = open_run(folder)
@@ -49,11 +49,12 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
 
 
 def _advice(run: "Run") -> str:
-    from geodose.engine.folder import TABLES
+    from geodose.cli.terminal import report_hint
+    from geodose.engine.tables import TABLES
 
     if run.status == "finished":
         if all((run.folder / name).exists() for name in TABLES):
-            return f"Tables are in {run.folder}. For figures: geodose report {run.folder}"
+            return report_hint(run.folder)
         return "The tables are not written yet. If the run has ended, the same command writes them."
     return {
         "stopped": "The command that started the run resumes it.",

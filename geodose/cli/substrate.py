@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
+from geodose.cli.options import given
 from geodose.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,8 +42,7 @@ def substrate(
     if recipe:
         settings, folder = read_recipe(recipe)
         validate(settings, recipe)
-    flags = {"cell_size": cell_size, "crs": crs, "min_inside": min_inside, "coarsen": coarsen}
-    settings |= {key: value for key, value in flags.items() if value is not None}
+    settings |= given(cell_size=cell_size, crs=crs, min_inside=min_inside, coarsen=coarsen)
     if footprints:
         settings.setdefault("footprints", {})["path"] = str(footprints.absolute())
     if site_column:
@@ -70,17 +70,13 @@ def _check_destination(out: Path) -> None:
 
 def _summary(built: "Substrate", out: Path) -> str:
     counts = built.attrs["counts"]
-    rows = {"Site": ["Cells", "Eligible", "Edges"]}
-    totals = [
-        sum(column) for column in zip(*map(dict.values, counts["sites"].values()), strict=True)
-    ]
-    sites = [(name, [f"{n:,}" for n in site.values()]) for name, site in counts["sites"].items()]
+    sites = [(name, list(site.values())) for name, site in counts["sites"].items()]
     if len(sites) > 1:
-        sites.append(("All", [f"{n:,}" for n in totals]))
-    parts = ["\n".join(built.attrs["notes"]), _table([*rows.items(), *sites])]
+        sites.append(("All", [sum(c) for c in zip(*(row for _, row in sites), strict=True)]))
+    parts = ["\n".join(built.attrs["notes"]), _table("Site", ["Cells", "Eligible", "Edges"], sites)]
     if counts["failed"]:
-        failed = [(screen, [f"{n:,}"]) for screen, n in counts["failed"].items()]
-        parts.append(_table([(f"Screen of {counts['screened']:,} cells", ["Failed"]), *failed]))
+        failed = [(screen, [n]) for screen, n in counts["failed"].items()]
+        parts.append(_table(f"Screen of {counts['screened']:,} cells", ["Failed"], failed))
     if not built.eligible.any():
         parts.append("No cell is eligible. Relax the screens that fail, or supply more data.")
     parts.append(
@@ -90,6 +86,7 @@ def _summary(built: "Substrate", out: Path) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _table(rows: list[tuple[str, list[str]]]) -> str:
+def _table(title: str, headings: list[str], counts: list[tuple[str, list[int]]]) -> str:
+    rows = [(title, headings), *((name, [f"{n:,}" for n in row]) for name, row in counts)]
     width = max(len(name) for name, _ in rows)
     return "\n".join(name.ljust(width) + "".join(f"{v:>12}" for v in row) for name, row in rows)

@@ -6,6 +6,7 @@ from rich import box
 from rich.table import Table
 
 from geodose.cli.terminal import console, say
+from geodose.engine.figures import number, refusal_lines
 from geodose.engine.stored_run import Run
 
 
@@ -21,7 +22,10 @@ def print_results(run: Run) -> None:
             ]
             for by, heading in (("dose", "dose"), ("distance", "spacings from calibration")):
                 _print_strata(strata[strata["by"] == by], heading)
-    _print_refusals(run.refusals)
+    if len(run.refusals):
+        say("\nRefusals")
+    for line in refusal_lines(run.refusals, run.experiment.methods):
+        say(f"  {line}")
     labels = ", ".join(run.summary["data"].unique())
     say(f"\nData: {labels}. Coverage is of returned sets; the aim is {1 - run.experiment.alpha:g}.")
 
@@ -34,13 +38,13 @@ def _summary_table(rows: pd.DataFrame) -> Table:
         low, high = row["coverage_low"], row["coverage_high"]
         table.add_row(
             row["method"],
-            _number(row["return_rate"], ".1%"),
-            _number(row["coverage"]),
+            number(row["return_rate"], ".1%"),
+            number(row["coverage"]),
             "-" if np.isnan(low) else f"{low:.3f}-{high:.3f}",
-            _number(row["local_q05"]),
-            _number(row["mean_width"], "#.4g"),
-            _number(row["vacuous_rate"], ".1%"),
-            _number(row["interval_score"], "#.4g"),
+            number(row["local_q05"]),
+            number(row["mean_width"], "#.4g"),
+            number(row["vacuous_rate"], ".1%"),
+            number(row["interval_score"], "#.4g"),
         )
     return table
 
@@ -54,17 +58,9 @@ def _print_strata(strata: pd.DataFrame, heading: str) -> None:
         pairs = list(zip(rows["coverage"], rows["mean_width"], strict=True))
         if rows["coverage"].notna().any():
             table.add_row(
-                str(method), *(f"{_number(c, '.2f')} ({_number(w, '.3g')})" for c, w in pairs)
+                str(method), *(f"{number(c, '.2f')} ({number(w, '.3g')})" for c, w in pairs)
             )
     console.print(table)
-
-
-def _print_refusals(refusals: pd.DataFrame) -> None:
-    if len(refusals):
-        say("\nRefusals")
-    for reason, rows in refusals.groupby("reason", sort=False):
-        counts = rows.groupby("method", sort=False)["count"].sum()
-        say(f"  {reason} ({', '.join(f'{method}: {count:,}' for method, count in counts.items())})")
 
 
 def _table(first: str, *others: str) -> Table:
@@ -78,7 +74,3 @@ def _table(first: str, *others: str) -> Table:
     for heading in others:
         table.add_column(heading, justify="right", overflow="fold")
     return table
-
-
-def _number(value: float, style: str = ".3f") -> str:
-    return "-" if np.isnan(value) else format(value, style).rstrip(".")

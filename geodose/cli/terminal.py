@@ -1,6 +1,8 @@
 """The one console, which prints users' text as text."""
 
+import shlex
 import sys
+from pathlib import Path
 
 from rich.console import Console
 
@@ -13,3 +15,8 @@ console = Console(
 def say(line: str) -> None:
     """Wraps between words on a terminal, but never a path or an address, which get copied."""
     console.print(line, soft_wrap=not console.is_terminal or "/" in line or "@" in line)
+
+
+def report_hint(folder: Path) -> str:
+    quoted = shlex.quote(str(folder))
+    return f"Tables are in {quoted}. For figures: geodose report {quoted}"

@@ -16,6 +16,7 @@ from geodose.clusters.batch import start_batch
 from geodose.clusters.connection import Say
 from geodose.clusters.profile import Profile
 from geodose.errors import InputError
+from geodose.files.folders import nearest_existing
 
 # Whatever computes a result, or travels between driver and worker inside one.
 PACKAGES = (
@@ -70,8 +71,7 @@ def check_worker(client: Client, folder: Path, say: Say) -> None:
 
 def _scratch_folder(out: Path) -> Path:
     """A new folder on the file system that `out` is or will be on."""
-    out = out.absolute()
-    parent = next(folder for folder in (out, *out.parents) if folder.exists())
+    parent = nearest_existing(out.absolute())
     try:
         return Path(tempfile.mkdtemp(prefix="geodose-check-", dir=parent))
     except OSError as error:

@@ -11,8 +11,6 @@ from geodose.clusters.local import start_local
 from geodose.clusters.profile import read_profile
 from geodose.errors import InputError
 
-__all__ = ["Compute", "Connection", "connect"]
-
 
 def connect(compute: Compute, folder: Path, say: Say) -> AbstractContextManager[Connection]:
     """Start or join the cluster. Leaving the context stops only what was started here.

@@ -9,6 +9,7 @@ from distributed import Client
 
 from geodose.errors import InputError
 
+Say = Callable[[str], None]
 _REFRESH_SECONDS = 1.0
 
 
@@ -56,9 +57,6 @@ class Connection:
                 raise lost from error
             self._asked_at = time.monotonic()
         return self._threads
-
-
-Say = Callable[[str], None]
 
 
 def quote_log(log: Path, lines: int = 12) -> str:

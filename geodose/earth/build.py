@@ -17,13 +17,11 @@ from geodose.errors import require
 GEO_PACKAGES = ("geopandas", "rasterio", "netCDF4", "pystac_client")
 
 
-def build_substrate(recipe: str | Path | Mapping[str, Any] | Recipe) -> Substrate:
+def build_substrate(recipe: str | Path | Mapping[str, Any]) -> Substrate:
     """Build the substrate that a TOML file, a bundled recipe's name or a dictionary describes.
 
     Relative paths start from the file's folder, or else from the current one.
     """
-    if isinstance(recipe, Recipe):
-        return build_in(Path(), recipe)
     if isinstance(recipe, Mapping):
         return build_in(Path(), validate(recipe, "The recipe"))
     settings, folder = read_recipe(recipe)

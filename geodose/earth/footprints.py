@@ -1,7 +1,6 @@
 """Footprint polygons as one valid outline for each site, with no ground shared."""
 
 import io
-import json
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from geodose.earth.projections import parse_crs, project
 from geodose.earth.recipe import Footprints
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.files.geojson import check_features
 from geodose.settings import read_text
 
 
@@ -77,7 +77,11 @@ def outline_sites(shapes: geopandas.GeoSeries, crs: CRS) -> Outlines:
 
 def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
     is_json = path.suffix.lower() in (".geojson", ".json")
-    source = _geojson(path) if is_json else path
+    source: Path | io.BytesIO = path
+    if is_json:
+        text = read_text(path)
+        check_features(text, str(path))
+        source = io.BytesIO(text.encode())  # GDAL reads only UTF-8
     try:
         layers = list(geopandas.list_layers(source).dropna()["name"])
         if layer is None and len(layers) > 1:
@@ -93,20 +97,6 @@ def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
         raise InputError(
             f"{path} cannot be read as polygons. Give a complete GeoJSON, GeoPackage or shapefile."
         ) from error
-
-
-def _geojson(path: Path) -> io.BytesIO:
-    """The file in UTF-8, checked for the features that GDAL would drop without a word."""
-    text = read_text(path)
-    try:
-        document = json.loads(text)
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}. Correct that line.") from error
-    features = document.get("features") if isinstance(document, dict) else None
-    for number, feature in enumerate(features if isinstance(features, list) else (), 1):
-        if not isinstance(feature, dict) or feature.get("type") != "Feature":
-            raise InputError(f'{path}: feature {number} lacks "type": "Feature". Correct it.')
-    return io.BytesIO(text.encode())
 
 
 def _site_names(frame: geopandas.GeoDataFrame, column: str | None, path: Path) -> pd.Index:

@@ -20,9 +20,10 @@ from rasterio.windows import Window
 from geodose.arrays import Floats, Ints
 from geodose.earth.projections import Bounds, parse_crs, project
 from geodose.errors import InputError
+from geodose.files.geotiff import GEOTIFF
 
 CUBE_SUFFIXES = (".nc", ".nc4", ".zarr")
-SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".asc", ".jp2", *CUBE_SUFFIXES)
+SUFFIXES = (*GEOTIFF, ".vrt", ".img", ".asc", ".jp2", *CUBE_SUFFIXES)
 X_NAMES = ("x", "lon", "longitude", "easting")
 Y_NAMES = ("y", "lat", "latitude", "northing")
 GDAL_CACHE_BYTES = 128 * 2**20

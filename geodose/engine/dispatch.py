@@ -16,15 +16,16 @@ from tornado.ioloop import IOLoop
 
 from geodose.clusters.connection import Connection
 from geodose.engine import tasks
+from geodose.engine.failures import Failure
 from geodose.engine.manifest import Job, Manifest
 from geodose.engine.own_modules import OwnModules
-from geodose.engine.reducer import Failure, Reducer, reduce
+from geodose.engine.reducer import Reducer
 from geodose.engine.store import address
 from geodose.errors import InputError
 from geodose.experiment import plugins
 from geodose.experiment.design import Replication
 from geodose.experiment.draw import training_key
-from geodose.metrics.summary import Row
+from geodose.metrics.summary import Row, summary_rows
 
 RETRIES = 2
 JOBS_PER_SLOT = 2
@@ -120,10 +121,8 @@ class Dispatcher:
 
     def _infer(self, opened: OpenJob) -> None:
         block = opened.waiting.popleft()
-        rows, where = (
-            self.manifest.rows(opened.job, block),
-            address(self.manifest, opened.job, block),
-        )
+        rows = self.manifest.rows(opened.job, block)
+        where = address(self.manifest, opened.job, block)
         opened.running += 1
         # Ahead of the fits, so that results are stored and memory is freed as soon as can be.
         future = self._submit("infer", tasks.infer, opened.fitted, rows, where, priority=1)
@@ -147,12 +146,12 @@ class Dispatcher:
     def _reduce(self) -> list[list[Row]]:
         arguments = list(self.reducer.reductions())
         for number, some in enumerate(arguments):
-            self._watch(number, self._submit("reduce", reduce, *some))
+            self._watch(number, self._submit("reduce", summary_rows, *some))
         rows: dict[int, Any] = {}
         while self.watched:
             rows |= dict(self._finished())
         return [
-            reduce(*some) if isinstance(rows[number], BaseException) else rows[number]
+            summary_rows(*some) if isinstance(rows[number], BaseException) else rows[number]
             for number, some in enumerate(arguments)
         ]
 

@@ -7,16 +7,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
-from geodose.clusters.connect import Compute, connect
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
 from geodose.data.substrate_store import CHUNK_SIZE
 from geodose.engine.dashboard import Page
 from geodose.engine.dispatch import Dispatcher
+from geodose.engine.failures import Failure, write_failures
 from geodose.engine.figures import running_figures
-from geodose.engine.folder import TABLES, adopt, refuse_foreign, remove_tables
+from geodose.engine.folder import adopt, refuse_foreign
 from geodose.engine.lock import locked, write_lease
 from geodose.engine.plan import Plan
-from geodose.engine.reducer import Failure, Reducer, write_failures, write_table
+from geodose.engine.reducer import Reducer
 from geodose.engine.stored_run import Run
+from geodose.engine.tables import TABLES, remove_tables, write_table
 from geodose.engine.tasks import Workspace
 from geodose.errors import InputError
 

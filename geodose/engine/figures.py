@@ -1,12 +1,12 @@
 """A run's figures so far, worded once for the dashboard, the log and `geodose status`."""
 
 import math
-from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from geodose.engine.reducer import Reducer
-from geodose.metrics.summary import refusal_rows
 
 COLUMNS = {
     "n_queries": ("queries", ",.0f"),
@@ -28,7 +28,7 @@ def running_figures(reducer: Reducer, folder: Path) -> dict[str, Any]:
     experiment = reducer.manifest.experiment
     table = [["method", *(heading for heading, _ in COLUMNS.values())]]
     for method, row in reducer.running().to_dict("index").items():
-        table.append([str(method), *(_number(row[key], COLUMNS[key][1]) for key in COLUMNS)])
+        table.append([str(method), *(number(row[key], COLUMNS[key][1]) for key in COLUMNS)])
     pooled = " All configurations and learners are pooled." * (len(reducer.totals) > 1)
     return {
         "name": experiment.name,
@@ -39,20 +39,19 @@ def running_figures(reducer: Reducer, folder: Path) -> dict[str, Any]:
         "error": reducer.failures[0].error if reducer.failures else None,
         "table": table,
         "note": f"Coverage is of returned sets; the aim is {1 - experiment.alpha:g}.{pooled}",
-        "refusals": _refusal_lines(reducer),
+        "refusals": refusal_lines(reducer.refusals(), reducer.methods),
     }
 
 
-def _refusal_lines(reducer: Reducer) -> list[str]:
-    counts: dict[str, Counter[str]] = defaultdict(Counter)
-    for totals in reducer.totals.values():
-        for row in refusal_rows(totals, reducer.methods):
-            counts[row["reason"]][row["method"]] += row["count"]
-    return [
-        f"{reason} ({', '.join(f'{m}: {counted[m]:,}' for m in reducer.methods if m in counted)})"
-        for reason, counted in counts.items()
-    ]
+def refusal_lines(refusals: pd.DataFrame, methods: list[str]) -> list[str]:
+    """A line for each reason, with each method's count."""
+    lines = []
+    for reason, rows in refusals.groupby("reason", sort=False):
+        counts = rows.groupby("method")["count"].sum()
+        each = ", ".join(f"{method}: {counts[method]:,}" for method in methods if method in counts)
+        lines.append(f"{reason} ({each})")
+    return lines
 
 
-def _number(value: float, style: str) -> str:
+def number(value: float, style: str = ".3f") -> str:
     return "-" if math.isnan(value) else format(value, style).rstrip(".")

@@ -4,7 +4,6 @@ import json
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,17 +11,16 @@ from geodose.data.substrate import Substrate
 from geodose.data.substrate_store import open_substrate, write_substrate
 from geodose.engine import manifest as manifests
 from geodose.engine import store
+from geodose.engine.failures import read_failures
 from geodose.engine.lock import LOCK
 from geodose.engine.manifest import Manifest, read_manifest
 from geodose.engine.plan import Plan
-from geodose.engine.reducer import read_failures
+from geodose.engine.resume import resumed
+from geodose.engine.tables import TABLES, remove_tables
 from geodose.errors import InputError
+from geodose.files.atomic import DRAFTS
 
 SUBSTRATES = "substrates"
-TABLES = ("summary.csv", "strata.csv", "refusals.csv")
-DRAFTS = ".geodose-*.partial"
-# These may change on a resume without changing any stored answer.
-INCIDENTAL = {"name", "description", "folder", "studies", "replications"}
 
 
 def refuse_foreign(folder: Path) -> None:
@@ -43,13 +41,7 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
     if (folder / manifests.NAME).exists():
         earlier = read_manifest(folder)
         if any((folder / store.NAME / "answers").glob("c.*")) or _has_results(folder, earlier):
-            _refuse_change(folder, earlier, manifest)
-            if manifest.block_size != earlier.block_size:
-                say(f"Note: the run keeps the block size that it began with, {earlier.block_size}.")
-            versions = _all_versions(earlier, manifest, say)
-            manifest = manifest.model_copy(
-                update={"block_size": earlier.block_size, "versions": versions}
-            )
+            manifest = resumed(folder, earlier, manifest, say)
         else:  # nothing was finished, so a corrected experiment may take its place
             for part in (store.NAME, SUBSTRATES):
                 _remove(folder / part)
@@ -66,12 +58,6 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
 
 def substrate_path(folder: Path, name: str) -> Path:
     return folder / SUBSTRATES / f"{name}.zarr"
-
-
-def remove_tables(folder: Path) -> None:
-    """So that a table in the folder always describes a run that ended."""
-    for name in TABLES:
-        (folder / name).unlink(missing_ok=True)
 
 
 def _has_results(folder: Path, earlier: Manifest) -> bool:
@@ -116,63 +102,3 @@ def _is_stored(substrate: Substrate, path: Path) -> bool:
 def _description(substrate: Substrate) -> str:
     names = list(substrate.columns), substrate.site_names
     return json.dumps([names, substrate.cell_size, substrate.crs, substrate.attrs], sort_keys=True)
-
-
-def _all_versions(earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> dict[str, str]:
-    """The record keeps every version that computed a block."""
-    versions = now.versions | earlier.versions
-    for package, version in now.versions.items():
-        if version not in versions[package].split(", "):
-            say(f"Note: finished blocks used {package} {versions[package]}, and this is {version}.")
-            versions[package] += f", {version}"
-    return versions
-
-
-def _refuse_change(folder: Path, earlier: Manifest, now: Manifest) -> None:
-    advice = "Restore it to resume, or choose another --out."
-    if change := _first_difference(_identity(earlier), _identity(now), ""):
-        raise InputError(f"{folder} holds a different experiment: {change}. {advice}")
-    changed = [
-        *(
-            path
-            for path, now_is in now.fingerprints.items()
-            if now_is not in earlier.fingerprints.values()
-        ),
-        *(
-            path
-            for path, was in earlier.fingerprints.items()
-            if was not in now.fingerprints.values()
-        ),
-    ]
-    if changed:
-        raise InputError(f"The input {changed[0]} has changed since {folder} was started. {advice}")
-    for name, layout in earlier.layouts.items():
-        if not layout.queries.keys() <= now.layouts[name].queries.keys():
-            raise InputError(
-                f"{folder} already has {len(layout.queries)} replications of {name}. "
-                "A resume can add replications but not drop them: ask for at least those."
-            )
-        if not layout.queries.items() <= now.layouts[name].queries.items():
-            raise InputError(
-                f"This geodose picks other targets for {name} than the one that started {folder}. "
-                "Resume with the versions in its run.json, or choose another --out."
-            )
-
-
-def _identity(manifest: Manifest) -> dict[str, Any]:
-    exclude: Any = dict.fromkeys(INCIDENTAL, True) | {
-        "data": {"path"},  # known by its content
-        "configurations": {"__all__": {"replications"}},
-    }
-    settings = manifest.experiment.model_dump(mode="json", exclude=exclude)
-    return {"the list of configurations": list(manifest.layouts), **settings}
-
-
-def _first_difference(before: Any, after: Any, key: str) -> str:
-    if not (isinstance(before, dict) and isinstance(after, dict)):
-        return "" if before == after else f"{key} was {before!r} and is now {after!r}"
-    changes = (
-        _first_difference(before.get(name), after.get(name), f"{key}.{name}".lstrip("."))
-        for name in before | after
-    )
-    return next(filter(None, changes), "")

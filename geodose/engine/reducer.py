@@ -1,43 +1,19 @@
 """Adds up tallies as blocks finish. It never holds a query's row."""
 
-import json
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from geodose.engine.failures import Failure
 from geodose.engine.manifest import Job, Manifest
 from geodose.engine.store import ResultStore, address
-from geodose.files.atomic import replacing
-from geodose.files.csv_out import write_csv
 from geodose.metrics.summary import Row, rates, refusal_rows, stratum_rows, summary_rows
 from geodose.metrics.tally import Tally, Totals, tally
 from geodose.seeds import Streams
 
-FAILURES = "failures.json"
 KEYS = ["configuration", "learner", "method"]
-
-
-@dataclass(frozen=True)
-class Failure:
-    configuration: str
-    learner: str
-    replication: int
-    block: int
-    error: str
-    traceback: str
-
-    @property
-    def job(self) -> Job:
-        return Job(self.configuration, self.learner, self.replication)
-
-
-def reduce(totals: Totals, methods: list[str], alpha: float, streams: Streams) -> list[Row]:
-    """The bootstrap of one configuration and learner, which workers run where there are any."""
-    return summary_rows(totals, methods, alpha, streams)
 
 
 class Reducer:
@@ -68,9 +44,8 @@ class Reducer:
 
     def _count_failed(self, failure: Failure, sign: int) -> None:
         rows = self.manifest.rows(failure.job, failure.block)
-        self.totals[failure.configuration, failure.learner].failed += sign * (
-            rows.stop - rows.start
-        )
+        totals = self.totals[failure.configuration, failure.learner]
+        totals.failed += sign * (rows.stop - rows.start)
 
     def recover(self, folder: Path) -> dict[Job, list[int]]:
         """Add every sound block in the store, and return the ones that are still to do."""
@@ -97,13 +72,13 @@ class Reducer:
         return pd.DataFrame(counts | rates(sums), index=pd.Index(self.methods, name="method"))
 
     def reductions(self) -> Iterator[tuple[Totals, list[str], float, Streams]]:
-        """The arguments of `reduce`, for each configuration and learner."""
+        """The arguments of `summary_rows`, for each configuration and learner."""
         experiment = self.manifest.experiment
         for (name, _), totals in self.totals.items():
             yield totals, self.methods, experiment.alpha, Streams(experiment.seed, name)
 
     def summary(self, reduced: list[list[Row]] | None = None) -> pd.DataFrame:
-        table = self._table(reduced or [reduce(*arguments) for arguments in self.reductions()])
+        table = self._table(reduced or [summary_rows(*some) for some in self.reductions()])
         labels = {name: layout.label for name, layout in self.manifest.layouts.items()}
         return table.assign(
             claim=table["method"].map(self.manifest.claims), data=table["configuration"].map(labels)
@@ -123,23 +98,3 @@ class Reducer:
             for row in part
         ]
         return pd.DataFrame(rows, columns=None if rows else KEYS)
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """To six significant digits: beyond them lies only the rounding of the linear algebra."""
-    floats = table.select_dtypes("float").map(lambda value: float(f"{value:.6g}"))
-    write_csv(table.assign(**floats), path)
-
-
-def write_failures(folder: Path, failures: list[Failure]) -> None:
-    if not failures:
-        (folder / FAILURES).unlink(missing_ok=True)
-        return
-    with replacing(folder / FAILURES) as draft:
-        draft.write_text(json.dumps([asdict(failure) for failure in failures], indent=1), "utf-8")
-
-
-def read_failures(folder: Path) -> list[Failure]:
-    with suppress(OSError, ValueError, TypeError):
-        return [Failure(**entry) for entry in json.loads((folder / FAILURES).read_text("utf-8"))]
-    return []

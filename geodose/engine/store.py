@@ -4,8 +4,8 @@ A chunk is its own completion mark. It is renamed into place whole, carries a ch
 never all NaN, so a chunk that is missing, cut short or altered reads as an unfinished block.
 """
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from geodose.arrays import Floats
 from geodose.engine.manifest import FORMAT, Job, Manifest
+from geodose.files.atomic import scratch_in
 from geodose.metrics.fields import FIELDS
 
 NAME = "results.zarr"
@@ -38,7 +39,7 @@ def address(manifest: Manifest, job: Job, block: int) -> Address:
 
 def prepare_store(folder: Path, manifest: Manifest) -> None:
     """Create, grow or mend the metadata. The blocks' chunks are left as they are."""
-    with TemporaryDirectory(prefix=".geodose-", suffix=".partial", dir=folder) as scratch:
+    with scratch_in(folder) as scratch:
         _write_metadata(Path(scratch), manifest)
         for draft in [path for path in Path(scratch).rglob("*") if path.is_file()]:
             path = folder / NAME / draft.relative_to(scratch)
@@ -116,15 +117,24 @@ class ResultStore:
         queries = int(np.isfinite(answers[0, UNIT]).sum())
         return answers[..., :queries] if queries else None
 
+    def finished(
+        self, manifest: Manifest, jobs: Iterable[Job]
+    ) -> Iterator[tuple[Job, Address, Floats]]:
+        """The answers of each sound block of these jobs."""
+        for job in jobs:
+            for block in manifest.blocks(job):
+                where = address(manifest, job, block)
+                if (answers := self.read(where)) is not None:
+                    yield job, where, answers
+
     def intervals(self, where: Address, answers: Floats) -> Floats:
         """Every component of a finished block's sets: (method, query, component, 2)."""
         count = int(np.nanmax(answers[:, COMPONENTS], initial=1))
         lower, upper = (answers[:, list(FIELDS).index(name), None] for name in ("lower", "upper"))
         ends = [lower, upper]
         if count > 1:
-            gaps = np.asarray(self.gaps[self._region(where)])[
-                :, : count - 1, :, : answers.shape[-1]
-            ]
+            padded = np.asarray(self.gaps[self._region(where)])
+            gaps = padded[:, : count - 1, :, : answers.shape[-1]]
             ends.append(gaps.reshape(len(answers), -1, answers.shape[-1]))
         ordered = np.sort(np.concatenate(ends, axis=1), axis=1)
         return ordered.transpose(0, 2, 1).reshape(len(answers), -1, count, 2)
@@ -138,6 +148,11 @@ class ResultStore:
     def _region(self, where: Address) -> tuple[Any, ...]:
         *job, block = where
         return *job, ..., slice(block * self.block_size, (block + 1) * self.block_size)
+
+
+def as_pairs(intervals: Floats) -> list[list[tuple[float, float]]]:
+    """Each set's (low, high) pairs, from a (query, component, 2) array padded with NaN."""
+    return [[(low, high) for low, high in pieces if low <= high] for pieces in intervals.tolist()]
 
 
 def open_dataset(folder: Path) -> xr.Dataset:

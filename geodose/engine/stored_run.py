@@ -11,11 +11,12 @@ import xarray as xr
 from geodose.arrays import Floats
 from geodose.data.substrate import Substrate
 from geodose.data.substrate_store import open_substrate
+from geodose.engine.failures import read_failures
 from geodose.engine.folder import substrate_path
 from geodose.engine.lock import is_live
 from geodose.engine.manifest import Job, read_manifest
-from geodose.engine.reducer import Reducer, read_failures
-from geodose.engine.store import Address, ResultStore, address, open_dataset
+from geodose.engine.reducer import Reducer
+from geodose.engine.store import Address, ResultStore, as_pairs, open_dataset
 from geodose.errors import InputError, suggest
 from geodose.metrics.fields import FIELDS
 
@@ -103,8 +104,7 @@ class Run:
                 **dict(zip(FIELDS, np.concatenate(answers, axis=1), strict=True)),
             }
             if intervals:
-                sets = np.concatenate(store.intervals(where, answers)).tolist()
-                frame["intervals"] = [[(a, b) for a, b in pieces if a <= b] for pieces in sets]
+                frame["intervals"] = as_pairs(np.concatenate(store.intervals(where, answers)))
             frames.append(pd.DataFrame(frame))
         columns = [*Job._fields, "method", "query", *FIELDS, *["intervals"] * intervals]
         table = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=columns)
@@ -124,12 +124,13 @@ class Run:
         if not self.finished_blocks:
             return
         store = ResultStore(self.folder)
-        for job in self._manifest.jobs():
-            if configuration in (None, job.configuration) and learner in (None, job.learner):
-                for block in self._manifest.blocks(job):
-                    where = address(self._manifest, job, block)
-                    if (answers := store.read(where)) is not None:
-                        yield job, store, where, answers
+        jobs = (
+            job
+            for job in self._manifest.jobs()
+            if configuration in (None, job.configuration) and learner in (None, job.learner)
+        )
+        for job, where, answers in store.finished(self._manifest, jobs):
+            yield job, store, where, answers
 
 
 def _require(name: str | None, known: list[str], kind: str) -> None:

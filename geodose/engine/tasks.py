@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from geodose.metrics.scoring import score
 from geodose.metrics.strata import Strata
 from geodose.metrics.tally import Tally, tally
 from geodose.models.outcome import FittedOutcome, OutcomeModel
-from geodose.models.sample import Sample, Truth
+from geodose.models.sample import Oracle, Sample, Truth
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ def fit(order: Order, trained: FittedOutcome | None = None) -> Fitted:
     model: OutcomeModel
     if trained := trained or _train(order, sample):
         model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained
-    elif sample.oracle:
-        model = sample.oracle.outcome
+    else:  # the oracle learner, which the plan allows only in a simulation
+        model = cast(Oracle, sample.oracle).outcome
     nuisances = Fit(sample, model, experiment.alpha, order.replication.streams)
     frozen = freeze(nuisances, plugins.make_methods(experiment))
     facts = order.strata.describe(sample)
@@ -121,10 +122,8 @@ def _train(order: Order, sample: Sample) -> FittedOutcome | None:
 
 def _oracle_refuses(nuisances: Fit, frozen: Frozen) -> Floats:
     """Where the true treatment law fails the gates: a set returned there has false support."""
-    pool, transport = (
-        nuisances.calibration,
-        Transport(nuisances.dose_space, nuisances.oracle.treatment),
-    )
+    pool = nuisances.calibration
+    transport = Transport(nuisances.dose_space, nuisances.oracle.treatment)
     weights = TransportedScores(
         transport, pool.residual, nuisances.cells(pool.unit), pool.dose, nuisances.centres
     )

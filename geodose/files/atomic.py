@@ -5,13 +5,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+DRAFTS = ".geodose-*.partial"  # what a killed writer leaves behind
+
+
+def scratch_in(folder: Path) -> TemporaryDirectory[str]:
+    """On the folder's own file system, so that a draft can be renamed into place."""
+    prefix, suffix = DRAFTS.split("*")
+    return TemporaryDirectory(suffix, prefix, folder)
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft path, which takes the place of `path` if the block ends without an error."""
     path = path.resolve()  # write through a link, not over it
     path.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(prefix=".geodose-", suffix=".partial", dir=path.parent) as scratch:
+    with scratch_in(path.parent) as scratch:
         draft = Path(scratch, path.name)
         yield draft
         if not (draft.is_dir() and path.is_dir()):

@@ -20,6 +20,11 @@ class Coordinates:
     crs: str | None
     in_degrees: bool
 
+    @property
+    def feature_names(self) -> list[str]:
+        """What the planar coordinates are called among the features."""
+        return [f"{name} (m)" if self.in_degrees else name for name in self.names]
+
 
 def read_coordinates(table: Table, coords: Sequence[str] | None) -> Coordinates:
     names = find_coordinates(table, coords)

@@ -14,10 +14,12 @@ from geodose.files.limits import check_size
 from geodose.files.numbers import is_nodata
 from geodose.files.table import Grid, ReadOptions, Table
 
+GEOTIFF = (".tif", ".tiff")
+
 
 def geotiffs_in(folder: Path) -> list[Path]:
     visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(path for path in visible if path.suffix.lower() in (".tif", ".tiff"))
+    return sorted(path for path in visible if path.suffix.lower() in GEOTIFF)
 
 
 def read_geotiff(path: Path, options: ReadOptions) -> Table:

@@ -15,7 +15,7 @@ from geodose.errors import InputError, suggest
 from geodose.files.crs import parse_crs
 from geodose.files.datasets import from_dataset, read_netcdf, read_zarr
 from geodose.files.delimited import read_delimited
-from geodose.files.geotiff import geotiffs_in, read_geotiff
+from geodose.files.geotiff import GEOTIFF, geotiffs_in, read_geotiff
 from geodose.files.limits import check_size
 from geodose.files.numbers import is_nodata, parse_numbers
 from geodose.files.sheets import read_excel
@@ -30,7 +30,7 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys((".xlsx", ".xlsm"), read_excel),
     **dict.fromkeys((".parquet", ".geoparquet", ".pq"), read_parquet),
     **dict.fromkeys((".gpkg", ".geojson", ".json", ".shp"), read_vector),
-    **dict.fromkeys((".tif", ".tiff"), read_geotiff),
+    **dict.fromkeys(GEOTIFF, read_geotiff),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
 }
 OTHER_FORMATS = {
@@ -105,8 +105,9 @@ def _existing(source: str | os.PathLike[str]) -> Path:
 
 
 def _unreadable(path: Path, cause: Any) -> InputError:
+    reason = str(cause).partition("\n")[0].rstrip(".")
     return InputError(
-        f"{path.name} cannot be read: {str(cause).partition(chr(10))[0].rstrip('.')}. "
+        f"{path.name} cannot be read: {reason}. "
         "Check that it is whole, and that its suffix names its format."
     )
 

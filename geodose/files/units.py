@@ -208,9 +208,8 @@ def _encode(
     encoded, notes = {}, []
     for name in dict.fromkeys([*covariates, *place.names]):
         if name in place.names:
-            encoded[f"{name} (m)" if place.in_degrees else name] = planar[
-                :, place.names.index(name)
-            ]
+            axis = place.names.index(name)
+            encoded[place.feature_names[axis]] = planar[:, axis]
         elif isinstance(values := covariates[name][rows], pd.Categorical):
             levels = one_hot(name, values)
             encoded |= levels

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geodose.errors import InputError, require
+from geodose.files.geojson import check_features
 from geodose.files.limits import check_size
 from geodose.files.names import find_layer, matches
 from geodose.files.table import ReadOptions, Table
@@ -26,6 +27,8 @@ def read_vector(path: Path, options: ReadOptions) -> Table:
     layer = find_layer(path.name, "layer", layers, options.layer)
     about = pyogrio.read_info(path, layer=layer)
     check_size(path.name, about["features"], len(about["fields"]))
+    if about["driver"] == "GeoJSON":
+        check_features(path.read_text("utf-8-sig", "replace"), path.name)
     with warnings.catch_warnings():
         # A field of numbers and words comes as text, which is parsed later.
         warnings.filterwarnings("ignore", "Could not parse column")

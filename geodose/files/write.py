@@ -13,11 +13,12 @@ from geodose.errors import InputError, require
 from geodose.files.atomic import replacing
 from geodose.files.coordinates import Coordinates, read_coordinates
 from geodose.files.csv_out import write_csv
-from geodose.files.cubes import FORMAT_KEY, find_pixels, is_even, to_cube, write_geotiff
-from geodose.files.geotiff import geotiffs_in
+from geodose.files.cubes import FORMAT_KEY, find_pixels, to_cube
+from geodose.files.folders import check_writable
+from geodose.files.geotiff import GEOTIFF, geotiffs_in
+from geodose.files.geotiff_out import is_even, write_geotiff
 from geodose.files.table import Table
 
-GEOTIFF = (".tif", ".tiff")
 NEEDS = {".gpkg": "geopandas", ".nc": "netCDF4", **dict.fromkeys(GEOTIFF, "rasterio")}
 SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr")
 LAYER = "sets"
@@ -122,9 +123,7 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(f"{path} exists and is not a {suffix} output. Choose another path.")
     if path.is_file() and suffix == ".gpkg" and path.stat().st_size and _has_other_layers(path):
         raise InputError(f"{path} holds other data, which would be lost. Choose another path.")
-    folder = next(parent for parent in path.resolve().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{folder} is not a folder that you can write in. Choose another path.")
+    check_writable(path.resolve().parent, "path")
     if path.exists() and not os.access(path, os.W_OK):
         raise InputError(f"{path} is read-only. Choose another path.")
 

@@ -1,12 +1,13 @@
 """What a run found and how far to trust it, in sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from geodose.engine.manifest import read_manifest
 from geodose.engine.stored_run import Run
+from geodose.studies.catalogue import Result
 from geodose.studies.summaries import HEADLINE_METHODS, answered, overall
 
 STAND_IN = "generated stand-in"
@@ -17,7 +18,7 @@ def uses_stand_in(run: Run) -> bool:
     return bool((run.summary["data"] == STAND_IN).any())
 
 
-def cautions(run: Run) -> Iterator[str]:
+def cautions(run: Run, studies: Iterable[Result] = ()) -> Iterator[str]:
     done = f"{run.finished_blocks:,} of {run.total_blocks:,} blocks are finished"
     if not run.finished_blocks:
         yield f"This run has no results: {done}, and its status is {run.status}."
@@ -40,6 +41,7 @@ def cautions(run: Run) -> Iterator[str]:
             "The substrate is a generated stand-in for the five mine sites. "
             "Nothing here is a result on real NSW data."
         )
+    yield from (f"{study.name}: {study.problem}" for study in studies if study.problem)
 
 
 def findings(run: Run, learner: str) -> Iterator[str]:

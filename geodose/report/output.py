@@ -61,10 +61,10 @@ def _publish(scratch: Path, out: Path) -> None:
 
     taken = [name for name in drafts if (out / name).exists() and not is_ours(name)]
     links = [name for name in (*drafts, FILES, f"{FILES}/{LEDGER}") if (out / name).is_symlink()]
-    for name in sorted(taken + links):
+    if in_the_way := taken + links:
         raise InputError(
-            f"{out / name} is in the way: geodose did not write it, or it was edited since. "
-            "Move it, or choose another folder with `geodose report --out`."
+            f"{out / min(in_the_way)} is in the way: geodose did not write it, or it was edited "
+            "since. Move it, or choose another folder with `geodose report --out`."
         )
     present = [PAGE, *(f"{FILES}/{path.name}" for path in (out / FILES).glob("*"))]
     ours = {name: [_hash(out / name)] for name in present if is_ours(name)}
@@ -75,7 +75,8 @@ def _publish(scratch: Path, out: Path) -> None:
     for name, path in drafts.items():
         with replacing(out / name) as draft:
             shutil.copyfile(path, draft)
-    for name in ours.keys() - drafts.keys() if PAGE in drafts else ():
+    outdated = ours.keys() - drafts.keys() if PAGE in drafts else set()
+    for name in outdated:
         if not name.startswith(f"{FILES}/{OWN_STUDY}-"):  # those need --trust to be made again
             (out / name).unlink()
 

@@ -10,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 import geodose
-from geodose.engine.reducer import write_table
 from geodose.engine.stored_run import Run
+from geodose.engine.tables import write_table
 from geodose.report import text
 from geodose.report.findings import cautions, findings, uses_stand_in
 from geodose.report.output import FILES, PAGE, Drafts, publishing
@@ -48,7 +48,7 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
             run=run,
             data=_data(run),
             replications=sum(map(len, map(experiment.replications_of, experiment.configurations))),
-            cautions=[*cautions(run), *(f"{r.name}: {r.problem}" for r in asked if r.problem)],
+            cautions=list(cautions(run, asked)),
             study_findings=[finding for result in asked for finding in result.findings],
             findings={
                 name: list(findings(run, name)) for name in answered(run)["learner"].unique()

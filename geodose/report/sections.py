@@ -8,13 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from geodose.engine.manifest import read_manifest
+from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.metrics.ladder import FITTED_TERMS
 from geodose.report import figures
 from geodose.report.maps import maps
 from geodose.report.output import OWN_STUDY
 from geodose.report.style import Palette
-from geodose.studies.answers import KEYS
 from geodose.studies.audits import route_gaps
 from geodose.studies.catalogue import BUILT_IN, Result
 from geodose.studies.summaries import FIGURES, answered, overall

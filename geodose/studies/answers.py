@@ -10,28 +10,25 @@ import pandas as pd
 
 from geodose.arrays import Floats
 from geodose.engine.manifest import Job, read_manifest
-from geodose.engine.store import ResultStore, address
+from geodose.engine.reducer import KEYS
+from geodose.engine.store import ResultStore
 from geodose.engine.stored_run import Run
 from geodose.metrics.fields import FIELDS
 
 Fields = dict[str, Floats]  # each is (method, query)
-KEYS = ["configuration", "learner", "method"]
+Wanted = Callable[[Job], bool]
 
 
-def blocks(run: Run, wanted: Callable[[Job], bool] = bool) -> Iterator[tuple[Job, Fields]]:
+def blocks(run: Run, wanted: Wanted | None = None) -> Iterator[tuple[Job, Fields]]:
     """The finished blocks of the wanted jobs; by default, of all."""
     if not run.finished_blocks:
         return
     manifest, store = read_manifest(run.folder), ResultStore(run.folder)
-    for job in filter(wanted, manifest.jobs()):
-        for block in manifest.blocks(job):
-            if (answers := store.read(address(manifest, job, block))) is not None:
-                yield job, dict(zip(FIELDS, answers.transpose(1, 0, 2), strict=True))
+    for job, _, answers in store.finished(manifest, filter(wanted, manifest.jobs())):
+        yield job, dict(zip(FIELDS, answers.transpose(1, 0, 2), strict=True))
 
 
-def replications(
-    run: Run, names: list[str], wanted: Callable[[Job], bool] = bool
-) -> Iterator[tuple[Job, Fields]]:
+def replications(run: Run, names: list[str], wanted: Wanted) -> Iterator[tuple[Job, Fields]]:
     """These fields for a whole job at a time."""
     for job, group in groupby(blocks(run, wanted), key=lambda block: block[0]):
         parts = [np.array([fields[name] for name in names]) for _, fields in group]

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
+from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.seeds import Streams
-from geodose.studies.answers import KEYS, replications
+from geodose.studies.answers import replications
 from geodose.studies.summaries import Tables, answered, stating, variants_of
 
 LEVEL = 0.05

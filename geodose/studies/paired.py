@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from geodose.arrays import Floats
+from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.metrics.bootstrap import resampled_ratios
 from geodose.seeds import Streams
-from geodose.studies.answers import KEYS, blocks
+from geodose.studies.answers import blocks
 from geodose.studies.summaries import Tables, headline_methods
 
 QUANTITIES = {"coverage": "covered", "width": "width", "score": "interval_score"}

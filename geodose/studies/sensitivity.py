@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
-from geodose.studies.answers import KEYS, Fields, means
+from geodose.studies.answers import Fields, means
 from geodose.studies.summaries import FIGURES, Tables, answered, overall
 
 

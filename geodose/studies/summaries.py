@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.experiment.config import Experiment
-from geodose.studies.answers import KEYS
 
 Tables = dict[str, pd.DataFrame]
 FIGURES = ["return_rate", "coverage", "coverage_low", "coverage_high", "mean_width"]

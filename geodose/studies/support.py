@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.metrics.bootstrap import ratio
-from geodose.studies.answers import KEYS
 from geodose.studies.summaries import (
     FIGURES,
     Tables,

@@ -12,7 +12,9 @@ from clusters.rig import listening_hosts, result_of, wait_until
 from distributed import Client, LocalCluster
 
 from geodose.clusters import local
-from geodose.clusters.connect import Compute, Connection, connect
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
+from geodose.clusters.connection import Connection
 from geodose.errors import InputError
 
 
@@ -70,7 +72,8 @@ def test_an_unguarded_script_runs_and_its_busy_worker_dies_with_it(tmp_path):
     )
     (tmp_path / "script.py").write_text(
         "import pathlib, mine\n"
-        "from geodose.clusters.connect import Compute, connect\n"
+        "from geodose.clusters.compute import Compute\n"
+        "from geodose.clusters.connect import connect\n"
         "here = pathlib.Path(__file__).parent\n"
         "with connect(Compute(workers=1), here, print) as link:\n"
         "    link.client.submit(mine.work, here / 'pid').result()\n"

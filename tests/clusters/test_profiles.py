@@ -11,7 +11,8 @@ from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
 from geodose.clusters import check
-from geodose.clusters.connect import Compute, connect
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
 from geodose.clusters.credentials import temporary_credentials
 from geodose.clusters.jobs import PbsWorkerJob
 from geodose.clusters.profile import read_profile

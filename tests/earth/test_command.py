@@ -7,9 +7,9 @@ import typer
 from shapely import Point, box
 from typer.testing import CliRunner
 
+from geodose import build_substrate
 from geodose.cli.substrate import substrate
 from geodose.data.substrate_store import open_substrate
-from geodose.earth.build import build_substrate
 from geodose.errors import InputError
 
 LAYER = '[[layers]]\npath = "v.tif"\n'

@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 from shapely import box
 
-from geodose.earth.build import build_substrate
+from geodose import build_substrate
 from geodose.errors import InputError
 from geodose.settings import RECIPES
 

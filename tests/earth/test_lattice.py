@@ -5,8 +5,8 @@ import shapely
 from libpysal.weights import Queen
 from shapely import Point, Polygon, box
 
+from geodose import build_substrate
 from geodose.data.substrate_store import open_substrate, write_substrate
-from geodose.earth.build import build_substrate
 
 
 def squares(substrate):

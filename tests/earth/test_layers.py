@@ -7,8 +7,8 @@ import shapely
 import xarray as xr
 from shapely import Point, box
 
+from geodose import build_substrate
 from geodose.earth import rasters
-from geodose.earth.build import build_substrate
 from geodose.errors import InputError
 
 X, Y = 1_760_000, -3_680_000  # the Hunter Valley, in EPSG:9473

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import socket
 from types import SimpleNamespace
@@ -38,6 +39,13 @@ def test_status_of_a_finished_run_gives_its_figures_and_writes_nothing(finished,
         )
         assert re.search(f"{row.method} +51 +{figures}", shown)
     assert snapshot(finished.out) == before
+
+
+def test_the_closing_hint_can_be_pasted_into_a_shell(finished):
+    folder = finished.out.rename(finished.folder / "Ann's run $1")
+    for arguments in (["status", folder], ["run", finished.toml, "--out", folder]):
+        hint = command(*arguments).stdout.rpartition("For figures: ")[2]
+        assert shlex.split(hint) == ["geodose", "report", str(folder)]
 
 
 def test_status_of_a_dead_run(finished):

@@ -113,6 +113,16 @@ def test_unaligned_rasters_are_refused(field, tmp_path):
         read_table(tmp_path / "r")
 
 
+@pytest.mark.parametrize("misspelt", [1, 35])
+def test_a_geojson_feature_with_a_misspelt_type_is_refused(field, tmp_path, misspelt):
+    document = json.loads(points(field).to_json())
+    for feature in document["features"][-misspelt:]:
+        feature["type"] = "Feture"
+    (tmp_path / "a.geojson").write_text(json.dumps(document))
+    with pytest.raises(InputError, match=f"feature {36 - misspelt} lacks"):
+        read_table(tmp_path / "a.geojson")
+
+
 def test_own_x_and_y_win_over_the_geometry(field, load, assert_same):
     layer = points(field).to_crs(4326).assign(x=field["x"], y=field["y"])
     assert_same(load(layer, coords=["x", "y"]), load(field))

@@ -10,7 +10,7 @@ from engine.lab import command
 from report.names import CONFIGURATION, METHOD
 
 import geodose
-from geodose.engine.reducer import Failure, write_failures
+from geodose.engine.failures import Failure, write_failures
 from geodose.errors import InputError
 from geodose.report import text
 from geodose.report.findings import cautions, findings

@@ -99,7 +99,7 @@ def test_the_documented_extensions_run_on_two_workers(tmp_path):
     (tmp_path / "code").mkdir()
     for name, code in blocks:
         (tmp_path / "code" / name).write_text(code)
-    program = [sys.executable, "-c", "from geodose.cli.main import main; main()"]
+    program = [sys.executable, "-m", "geodose"]
     arguments = ["run", "code/mine.toml", "--out", "run", "--workers", "2"]
     done = subprocess.run([*program, *arguments], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -5,14 +5,14 @@ from pathlib import Path
 import typer
 
 from geodose.cli.progress import showing_progress
-from geodose.cli.report import show_studies
+from geodose.cli.studies import show_studies
 from geodose.cli.tables import print_results
-from geodose.cli.terminal import say
+from geodose.cli.terminal import report_hint, say
 from geodose.clusters.compute import Compute
 from geodose.engine.driver import execute
+from geodose.engine.failures import FAILURES
 from geodose.engine.manifest import Manifest
 from geodose.engine.plan import make_plan
-from geodose.engine.reducer import FAILURES
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
 from geodose.experiment.config import Experiment
@@ -40,7 +40,7 @@ def run_in_terminal(
         )
     print_results(run)
     studied = show_studies(run)
-    say(f"Tables are in {out}. For figures: geodose report {out}")
+    say(report_hint(out))
     exit_if_failed(run)
     if not studied:
         raise typer.Exit(1)

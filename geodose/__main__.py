@@ -1,0 +1,6 @@
+"""`python -m geodose`."""
+
+from geodose.cli.main import main
+
+if __name__ == "__main__":
+    main()

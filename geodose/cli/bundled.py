@@ -1,0 +1,18 @@
+"""`geodose list`."""
+
+from geodose.settings import BUNDLED, RECIPES, read_toml, toml_files
+
+
+def list_bundled() -> None:
+    """Show the bundled experiments, recipes, methods and learners."""
+    from geodose.methods.labels import METHODS
+    from geodose.models.outcome import LEARNERS
+
+    print("Experiments (geodose run NAME --out DIR)")
+    for name, path in toml_files(BUNDLED).items():
+        print(f"  {name:<24} {read_toml(path)['description']}")
+    print("\nMethods")
+    for label, method in METHODS.items():
+        print(f"  {label:<4} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
+    print(f"\nLearners: {', '.join(LEARNERS)}, oracle")
+    print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(RECIPES))}")

@@ -1,0 +1,39 @@
+"""failures.json: the blocks that raised an error, as opposed to the queries that were refused."""
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from geodose.engine.manifest import Job
+from geodose.files.atomic import replacing
+
+FAILURES = "failures.json"
+
+
+@dataclass(frozen=True)
+class Failure:
+    configuration: str
+    learner: str
+    replication: int
+    block: int
+    error: str
+    traceback: str
+
+    @property
+    def job(self) -> Job:
+        return Job(self.configuration, self.learner, self.replication)
+
+
+def write_failures(folder: Path, failures: list[Failure]) -> None:
+    if not failures:
+        (folder / FAILURES).unlink(missing_ok=True)
+        return
+    with replacing(folder / FAILURES) as draft:
+        draft.write_text(json.dumps([asdict(failure) for failure in failures], indent=1), "utf-8")
+
+
+def read_failures(folder: Path) -> list[Failure]:
+    with suppress(OSError, ValueError, TypeError):
+        return [Failure(**entry) for entry in json.loads((folder / FAILURES).read_text("utf-8"))]
+    return []

@@ -1,0 +1,71 @@
+"""Whether a plan may continue a run that has finished blocks, and what it inherits."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from geodose.engine.manifest import Manifest
+from geodose.errors import InputError
+
+# These may change on a resume without changing any stored answer.
+INCIDENTAL = {"name", "description", "folder", "studies", "replications"}
+
+
+def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> Manifest:
+    """The manifest to go on with. A changed experiment or input is refused."""
+    _refuse_change(folder, earlier, now)
+    if now.block_size != earlier.block_size:
+        say(f"Note: the run keeps the block size that it began with, {earlier.block_size}.")
+    versions = _all_versions(earlier, now, say)
+    return now.model_copy(update={"block_size": earlier.block_size, "versions": versions})
+
+
+def _all_versions(earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> dict[str, str]:
+    """The record keeps every version that computed a block."""
+    versions = now.versions | earlier.versions
+    for package, version in now.versions.items():
+        if version not in versions[package].split(", "):
+            say(f"Note: finished blocks used {package} {versions[package]}, and this is {version}.")
+            versions[package] += f", {version}"
+    return versions
+
+
+def _refuse_change(folder: Path, earlier: Manifest, now: Manifest) -> None:
+    advice = "Restore it to resume, or choose another --out."
+    if change := _first_difference(_identity(earlier), _identity(now), ""):
+        raise InputError(f"{folder} holds a different experiment: {change}. {advice}")
+    before, after = earlier.fingerprints, now.fingerprints
+    changed = [path for path, content in after.items() if content not in before.values()]
+    changed += [path for path, content in before.items() if content not in after.values()]
+    if changed:
+        raise InputError(f"The input {changed[0]} has changed since {folder} was started. {advice}")
+    for name, layout in earlier.layouts.items():
+        if not layout.queries.keys() <= now.layouts[name].queries.keys():
+            raise InputError(
+                f"{folder} already has {len(layout.queries)} replications of {name}. "
+                "A resume can add replications but not drop them: ask for at least those."
+            )
+        if not layout.queries.items() <= now.layouts[name].queries.items():
+            raise InputError(
+                f"This geodose picks other targets for {name} than the one that started {folder}. "
+                "Resume with the versions in its run.json, or choose another --out."
+            )
+
+
+def _identity(manifest: Manifest) -> dict[str, Any]:
+    exclude: Any = dict.fromkeys(INCIDENTAL, True) | {
+        "data": {"path"},  # known by its content
+        "configurations": {"__all__": {"replications"}},
+    }
+    settings = manifest.experiment.model_dump(mode="json", exclude=exclude)
+    return {"the list of configurations": list(manifest.layouts), **settings}
+
+
+def _first_difference(before: Any, after: Any, key: str) -> str:
+    if not (isinstance(before, dict) and isinstance(after, dict)):
+        return "" if before == after else f"{key} was {before!r} and is now {after!r}"
+    changes = (
+        _first_difference(before.get(name), after.get(name), f"{key}.{name}".lstrip("."))
+        for name in before | after
+    )
+    return next(filter(None, changes), "")

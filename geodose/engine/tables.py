@@ -1,0 +1,21 @@
+"""The CSV tables in a run's folder."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from geodose.files.csv_out import write_csv
+
+TABLES = ("summary.csv", "strata.csv", "refusals.csv")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """To six significant digits: beyond them lies only the rounding of the linear algebra."""
+    floats = table.select_dtypes("float").map(lambda value: float(f"{value:.6g}"))
+    write_csv(table.assign(**floats), path)
+
+
+def remove_tables(folder: Path) -> None:
+    """So that a table in the folder always describes a run that ended."""
+    for name in TABLES:
+        (folder / name).unlink(missing_ok=True)
