@@ -1,7 +1,7 @@
 """What the engine costs and gains, start-up included.
 
-python benchmarks/engine.py workers   two workers, one worker and a plain loop, on the xgb benchmark
-python benchmarks/engine.py memory    the driver's memory and the store's files, at 10 x the replications
+python benchmarks/engine.py workers   two workers, one, and a plain loop, on the xgb benchmark
+python benchmarks/engine.py memory    memory and files, at ten times the replications
 """
 
 import os

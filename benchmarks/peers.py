@@ -18,9 +18,8 @@ from crepes.extras import DifficultyEstimator
 from geoconformal import GeoConformalSpatialRegression
 from mapie.regression import SplitConformalRegressor
 
+from geodose import build_substrate, write_substrate
 from geodose.data.splits import Role
-from geodose.data.substrate_store import write_substrate
-from geodose.earth.build import build_substrate
 from geodose.engine.plan import make_plan
 from geodose.experiment.design import Replication
 from geodose.experiment.draw import draw

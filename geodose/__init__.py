@@ -21,6 +21,7 @@ _HOMES = {
     "plot_response": "geodose.analysis.plots",
     "plot_support": "geodose.analysis.plots",
     "run_experiment": "geodose.engine.api",
+    "write_substrate": "geodose.data.substrate_store",
 }
 __all__ = list(_HOMES)
 

@@ -54,6 +54,9 @@ class CrossFit:
         position = (rows.row[:, None] * count + np.arange(count)).ravel()
         unit, fit_of, dose = unit.repeat(count), fit_of.repeat(count), asked.ravel()[position]
         centre = dose if aimed else np.full(len(dose), np.nan)
+        space = self.fits[0].sample.dose_space
+        if aimed and space and count == 1 and len(np.unique(dose)) > DOSES_AT_ONCE:
+            centre = space.snapped(dose)  # only the weights move; each set is at its own dose
         frames = []
         for index, members in graphs.groups(fit_of).items():
             members = members[np.argsort(unit[members], kind="stable")]

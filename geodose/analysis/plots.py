@@ -19,9 +19,9 @@ from geodose.analysis.frames import as_frame
 from geodose.analysis.maps import NO_VALUE, Maps
 from geodose.analysis.sets import ANSWERS, NUMBERS, dose_gates
 from geodose.arrays import Floats
+from geodose.atomic import replacing
 from geodose.errors import InputError, suggest
 from geodose.experiment.config import Experiment
-from geodose.files.atomic import replacing
 from geodose.models.dose_space import DoseSpace
 
 RETURNED, PALE = "#0072b2", "#cfe5f3"

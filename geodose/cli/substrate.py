@@ -16,7 +16,7 @@ def substrate(
     out: Annotated[Path, Option(help="The Zarr store to write.")],
     recipe: Annotated[str | None, Argument(help="A TOML file, or a bundled recipe's name.")] = None,
     footprints: Annotated[Path | None, Option(help="Polygons that bound the sites.")] = None,
-    site_column: Annotated[str | None, Option(help="Their column of site names.")] = None,
+    site: Annotated[str | None, Option(help="Their column of site names.")] = None,
     raster: Annotated[
         list[Path] | None, Option(help="A raster, or a folder of them. Repeat for more.")
     ] = None,
@@ -30,13 +30,13 @@ def substrate(
     ] = None,
 ) -> None:
     """Build a substrate from footprints and rasters. Flags override a recipe or add to it."""
-    from geodose.data.substrate_store import write_substrate
+    from geodose.data.substrate_store import check_destination, write_substrate
     from geodose.earth.build import build_in
     from geodose.earth.recipe_file import read_recipe, validate
 
     if not (recipe or footprints or raster):
         raise InputError("There is nothing to build from. Give a recipe, --footprints or --raster.")
-    _check_destination(out)
+    check_destination(out)
     settings: dict[str, Any] = {"label": out.stem}
     folder = Path()
     if recipe:
@@ -45,10 +45,10 @@ def substrate(
     settings |= given(cell_size=cell_size, crs=crs, min_inside=min_inside, coarsen=coarsen)
     if footprints:
         settings.setdefault("footprints", {})["path"] = str(footprints.absolute())
-    if site_column:
+    if site:
         if "footprints" not in settings:
-            raise InputError("--site-column names a column of the footprints. Add --footprints.")
-        settings["footprints"]["site_column"] = site_column
+            raise InputError("--site names a column of the footprints. Add --footprints.")
+        settings["footprints"]["site_column"] = site
     settings.setdefault("layers", []).extend({"path": str(r.absolute())} for r in raster or ())
 
     built = build_in(folder, validate(settings, "The command line"))
@@ -57,15 +57,6 @@ def substrate(
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}. Change --out.") from error
     echo(_summary(built, out))
-
-
-def _check_destination(out: Path) -> None:
-    """Refuse before a long build what the store would refuse after it."""
-    from geodose.data.substrate_store import is_substrate
-
-    holds_data = out.is_file() or any(out.glob("*"))
-    if not out.name or (holds_data and not is_substrate(out)):
-        raise InputError(f"{out} exists and is not a geodose substrate. Change --out.")
 
 
 def _summary(built: "Substrate", out: Path) -> str:

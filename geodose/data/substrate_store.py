@@ -1,7 +1,5 @@
 """A substrate on disk: Zarr arrays in spatial chunks, read whole or a few chunks at a time."""
 
-import os
-import shutil
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -13,6 +11,7 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from geodose.arrays import Floats, Ints
+from geodose.atomic import replacing
 from geodose.data.graph import groups, padded, unpadded
 from geodose.data.substrate import Substrate
 from geodose.errors import InputError
@@ -29,12 +28,21 @@ def is_substrate(path: Path) -> bool:
         return False
 
 
-def write_substrate(substrate: Substrate, path: Path, chunk_size: int = CHUNK_SIZE) -> None:
-    """Write all of it or none of it. Only another substrate is ever replaced."""
-    if path.exists() and not is_substrate(path) and (path.is_file() or any(path.iterdir())):
+def check_destination(path: Path) -> None:
+    """Only another substrate is ever replaced."""
+    holds_data = path.is_file() or any(path.glob("*"))
+    if not path.name or (holds_data and not is_substrate(path)):
         raise InputError(f"{path} exists and is not a geodose substrate. Choose another path.")
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    group = zarr.open_group(draft, mode="w")
+
+
+def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CHUNK_SIZE) -> None:
+    """Store a substrate, all of it or none."""
+    check_destination(Path(path))
+    with replacing(Path(path)) as draft:
+        _write(substrate, zarr.open_group(draft, mode="w"), chunk_size)
+
+
+def _write(substrate: Substrate, group: zarr.Group, chunk_size: int) -> None:
     arrays = {
         "coords": (substrate.coords, ("unit", "axis")),
         "site": (substrate.site, ("unit",)),
@@ -61,8 +69,6 @@ def write_substrate(substrate: Substrate, path: Path, chunk_size: int = CHUNK_SI
         crs=substrate.crs,
         about=substrate.attrs,
     )
-    shutil.rmtree(path, ignore_errors=True)
-    draft.rename(path)
 
 
 def open_substrate(path: str | Path) -> Substrate:

@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from geodose.atomic import replacing
 from geodose.engine.manifest import Job
-from geodose.files.atomic import replacing
 
 FAILURES = "failures.json"
 

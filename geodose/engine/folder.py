@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from geodose.atomic import DRAFTS
 from geodose.data.substrate import Substrate
 from geodose.data.substrate_store import open_substrate, write_substrate
 from geodose.engine import manifest as manifests
@@ -18,7 +19,6 @@ from geodose.engine.plan import Plan
 from geodose.engine.resume import resumed
 from geodose.engine.tables import TABLES, remove_tables
 from geodose.errors import InputError
-from geodose.files.atomic import DRAFTS
 
 SUBSTRATES = "substrates"
 

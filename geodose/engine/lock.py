@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
+from geodose.atomic import replacing
 from geodose.errors import InputError
-from geodose.files.atomic import replacing
 
 LOCK = "run.lock"
 LEASES = "live-*.json"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ValidationError
 
+from geodose.atomic import replacing
 from geodose.errors import InputError
 from geodose.experiment.config import Experiment
-from geodose.files.atomic import replacing
 from geodose.metrics.strata import Strata
 
 FORMAT = 1

@@ -129,7 +129,8 @@ def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
         edges, span = cuts, np.ptp(plugins.make_scenario(experiment, name).domain)
     else:
         outcome = substrate.column(substrate.attrs["outcome"])[substrate.eligible]
-        span = max(np.nanmax(outcome) - np.nanmin(outcome), np.ptp(experiment.data.domain or 0))
+        # Of the distinct values, so that neither a wild outcome nor a mass of zeros sets it.
+        span = np.ptp(np.nanquantile(np.unique(outcome), [0.25, 0.75], method="lower"))
         edges = np.empty(0)
         if treatment := substrate.attrs["treatment"]:
             edges = np.unique(np.nanquantile(substrate.column(treatment)[substrate.eligible], cuts))

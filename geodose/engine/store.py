@@ -14,8 +14,8 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from geodose.arrays import Floats
+from geodose.atomic import scratch_in
 from geodose.engine.manifest import FORMAT, Job, Manifest
-from geodose.files.atomic import scratch_in
 from geodose.metrics.fields import FIELDS
 
 NAME = "results.zarr"

@@ -50,10 +50,14 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
 
     laws = TrueLaws(scenario, world.drivers, space)
     spatial = CarLaw(scenario.rho, scenario.sigma, scenario.power)
-    exact = scenario.oracle_is_exact and configuration.graph == "full"
     features = tuple(configuration.features or world.substrate.columns)
     _require_complete(world.substrate, features)
     outcome, _ = world.outcomes(np.arange(len(substrate)), world.dose)
+    truth = Truth(*world.outcomes(targets, dose))
+    outside = _share_outside(
+        np.append(outcome[substrate.eligible], truth.observed), scenario.domain
+    )
+    exact = scenario.oracle_is_exact and configuration.graph == "full" and not outside
     sample = Sample(
         substrate=world.substrate,
         feature_names=features,
@@ -65,7 +69,7 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
         queries=Queries(targets, dose, np.full(len(targets), centre)),
         oracle=Oracle(laws, laws, spatial, laws, exact),
     )
-    return sample, Truth(*world.outcomes(targets, dose))
+    return sample, truth
 
 
 def _observed(replication: Replication, substrate: Substrate, roles: Ints) -> tuple[Sample, Truth]:
@@ -107,6 +111,17 @@ def observed_sample(
         space = DoseSpace.of(dose[substrate.eligible & np.isfinite(dose)], bandwidth)
     domain = low - margin, high + margin
     return Sample(substrate, feature_names, roles, dose, outcome, space, domain, queries)
+
+
+def _share_outside(outcomes: Floats, domain: tuple[float, float]) -> float:
+    """Sets are cut to the domain, so they must miss the outcomes beyond it."""
+    share = float(np.mean((outcomes < domain[0]) | (outcomes > domain[1])))
+    if share > 0.02:
+        raise InputError(
+            f"{share:.0%} of the simulated outcomes fall outside the scenario's domain of "
+            f"{domain[0]:g} to {domain[1]:g}. Lower sigma, or subclass it with a wider domain."
+        )
+    return share
 
 
 def _without_targets(outcome: Floats, roles: Ints) -> Floats:

@@ -13,10 +13,14 @@ from geodose.experiment.config import Configuration, Experiment, Settings
 from geodose.methods.labels import METHODS
 from geodose.methods.protocol import Method
 from geodose.models.outcome import LEARNERS
-from geodose.simulation.controlled import Controlled
+from geodose.simulation.controlled import Controlled, DoseOnly
 from geodose.simulation.scenario import Scenario
 
-SCENARIOS: dict[str, type[Scenario]] = {"minedose": Scenario, "controlled": Controlled}
+SCENARIOS: dict[str, type[Scenario]] = {
+    "minedose": Scenario,
+    "controlled": Controlled,
+    "dose-only": DoseOnly,
+}
 ORACLE = "oracle"
 # Studies read finished runs, so their code lies above this layer, in geodose.studies.
 STUDIES = (

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from geodose.files.atomic import replacing
+from geodose.atomic import replacing
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 import zarr
 
+from geodose.atomic import replacing
 from geodose.errors import InputError, require
-from geodose.files.atomic import replacing
 from geodose.files.coordinates import Coordinates, read_coordinates
 from geodose.files.csv_out import write_csv
 from geodose.files.cubes import FORMAT_KEY, find_pixels, to_cube

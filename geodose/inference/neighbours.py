@@ -18,9 +18,9 @@ class NeighbourIndex:
 
     def __init__(self, coords: Floats, site: Ints, rank: Ints | None = None) -> None:
         rank = np.zeros(len(site), int) if rank is None else rank
-        self.points = np.column_stack([coords, site, rank]).astype(float)
+        self.points = np.column_stack([coords, site, rank, np.arange(len(site))]).astype(float)
         leaves = 1 << int(np.ceil(np.log2(max(len(site) / LEAF, 1))))
-        padded = np.full((leaves * LEAF, 4), np.nan)
+        padded = np.full((leaves * LEAF, 5), np.nan)
         padded[: len(site)] = self.points
         self.low, self.high = (_heap(padded, extreme) for extreme in (np.fmin, np.fmax))
 
@@ -45,23 +45,24 @@ class NeighbourIndex:
 
 def _heap(padded: Floats, extreme: np.ufunc) -> Floats:
     """Node n covers nodes 2n and 2n + 1; the root is node 1. An empty node is NaN."""
-    levels = [extreme.reduce(padded.reshape(-1, LEAF, 4), axis=1)]
+    levels = [extreme.reduce(padded.reshape(-1, LEAF, 5), axis=1)]
     while len(levels[0]) > 1:
         levels.insert(0, extreme(levels[0][::2], levels[0][1::2]))
     return np.concatenate([levels[0], *levels])
 
 
 @kernel(inline="always")
-def _squared_gap(low: Floats, high: Floats, node: int, x: float, y: float) -> float:
-    across = max(low[node, 0] - x, x - high[node, 0], 0.0)
-    along = max(low[node, 1] - y, y - high[node, 1], 0.0)
-    return across * across + along * along
+def _key(squared: float) -> np.int64:
+    """The bits of a float, which sort as it does, rounded so as to leave room for an index."""
+    return (np.float64(squared).view(np.int64) + INDEX_MASK // 2) & ~INDEX_MASK
 
 
 @kernel(inline="always")
-def _key(squared: float) -> int:
-    """The bits of a float, which sort as it does, rounded so as to leave room for an index."""
-    return (np.float64(squared).view(np.int64) + INDEX_MASK // 2) & ~INDEX_MASK
+def _lowest_key(low: Floats, high: Floats, node: int, x: float, y: float) -> np.int64:
+    """No unit in the node has a lower key. Its first index lets a crowd of ties be skipped."""
+    across = max(low[node, 0] - x, x - high[node, 0], 0.0)
+    along = max(low[node, 1] - y, y - high[node, 1], 0.0)
+    return _key(across * across + along * along) | int(low[node, 4] if low[node, 4] > 0 else 0.0)
 
 
 @kernel(fastmath={"contract"})
@@ -88,8 +89,8 @@ def _search(
             if not holds_some & (across * across + along * along > beyond):
                 continue
             if node < leaves:
-                left = _key(_squared_gap(low, high, 2 * node, x, y))
-                right = _key(_squared_gap(low, high, 2 * node + 1, x, y))
+                left = _lowest_key(low, high, 2 * node, x, y)
+                right = _lowest_key(low, high, 2 * node + 1, x, y)
                 nearer = 2 * node + (right < left)
                 stack[depth], gaps[depth] = nearer ^ 1, max(left, right)
                 stack[depth + 1], gaps[depth + 1] = nearer, min(left, right)

@@ -13,6 +13,8 @@ from geodose.methods.fit import Fit, HeldOut
 PRIOR_UNITS = 50  # each slope is shrunk as if this many more units showed none
 PRIOR_NEIGHBOURS = 16  # and the local level as if this many more neighbours were average
 DOSE_LIMIT = 2.5  # in deviations; a parabola must not run away on an outlying dose
+PARAMETERS = 6  # range, nugget, smoothness and three slopes
+LARGE_POOL = 1000  # from here on, fitting them on the scored units costs under 0.6% of the width
 REACH = 0.5  # deviations beyond the pool that growth with remoteness is carried
 
 
@@ -74,3 +76,10 @@ def local_level(roughness: Floats, usual: float, neighbours: Ints, octave: int) 
     return ((roughness / usual + PRIOR_NEIGHBOURS) / (count + PRIOR_NEIGHBOURS)) ** (
         1 / (octave + 1)
     )
+
+
+def optimism(units: int) -> float:
+    """How much smaller scores are on the units that the laws were fitted to: Akaike's factor."""
+    if units >= LARGE_POOL:
+        return 1.0
+    return float(np.sqrt((units + PARAMETERS) / max(units - PARAMETERS, 1)))

@@ -12,7 +12,7 @@ from geodose.data.splits import Role
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block
-from geodose.methods.error_size import SizeTerms, local_level, tamed
+from geodose.methods.error_size import SizeTerms, local_level, optimism, tamed
 from geodose.methods.fit import Fit, TreatmentName
 from geodose.methods.matching import Matcher
 from geodose.methods.protocol import Method, Sets
@@ -53,7 +53,7 @@ class Innovation(Method):
         self.law = self.covariance or fit_covariance(
             fitted_on.coords, fitted_on.site, tamed(fitted_on.residual), fit.streams("order")
         )
-        self.matcher = Matcher(pool, self.neighbours)
+        self.matcher, self.sites = Matcher(pool, self.neighbours), np.unique(pool.site)
         scored = np.arange(0, len(pool), -(-len(pool) // MOST_SCORED))
         cells, dose = fit.cells(pool.unit[scored]), pool.dose[scored]
         self.dose_law = (
@@ -77,6 +77,8 @@ class Innovation(Method):
 
     def predict(self, block: Block) -> Sets:
         found, octave = self.matcher.around(block.coords, block.site)
+        if not self.terms:  # last in the order, the target follows every unit, on its spot or not
+            found, _ = self.matcher.index.nearest(block.coords, block.site, self.neighbours)
         mean, spread, roughness = self.law.condition(
             self.pool.coords, self.values, block.coords, found
         )
@@ -109,11 +111,11 @@ class Innovation(Method):
 
         refusal = gates.first(
             self.support.positivity(block.centre),
-            Refusal.NO_LOCAL_CALIBRATION.where(found[:, 0] < 0),
+            Refusal.NO_LOCAL_CALIBRATION.where(~np.isin(block.site, self.sites)),
             gates.weight_gates(ess, largest),
             Refusal.UNBOUNDED.where(np.isinf(quantile)),
         )
-        diagnostics = {"ess": ess, "largest_weight": largest}
+        diagnostics: dict[str, Floats] = {"ess": ess, "largest_weight": largest}
         if self.dose_law and block.dose is not None:
             diagnostics["local_positivity"] = self.dose_law.tilt(block.cells, block.dose)
         return Sets.between(
@@ -153,7 +155,7 @@ class Innovation(Method):
         scores /= local_level(roughness, usual, given, octave)
         slopes = terms.slopes(scores)
         scores /= np.exp(terms.of_scored @ slopes)
-        return Octave(weights.for_dependent(scores, alpha), slopes, usual)
+        return Octave(weights.for_dependent(scores * optimism(len(scores)), alpha), slopes, usual)
 
     def _scores(self, units: Ints, given: Ints) -> tuple[Floats, Floats]:
         coords = self.pool.coords

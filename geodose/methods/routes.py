@@ -58,14 +58,15 @@ class Conditioner:
         return result
 
     def _wanted(self, available: int) -> int:
+        neighbours = max(self.neighbours, USUAL_NEIGHBOURS)
         if isinstance(self.law, CarLaw):
-            return min(available, self.size - 1 + max(self.neighbours, USUAL_NEIGHBOURS))
+            return min(available, self.size - 1 + neighbours)
         if self.exact and available > LARGEST_DENSE:
             raise InputError(
                 f"The covariance law's exact route takes up to {LARGEST_DENSE:,} calibration units "
                 'a site. Use route = "vecchia", or spatial = "car".'
             )
-        return available if self.exact else min(available, self.size - 1 + WIDER * self.neighbours)
+        return available if self.exact else min(available, self.size - 1 + WIDER * neighbours)
 
     def _condition(self, block: Block, rows: Ints, found: Ints, whole_site: bool) -> Orbits:
         members, rest = found[:, : self.size - 1], found[:, self.size - 1 :]

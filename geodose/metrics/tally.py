@@ -1,10 +1,14 @@
-"""Counts and sums of scored queries. They are integers, so they merge exactly in any order."""
+"""Counts and sums of scored queries.
+
+They are whole numbers of quanta, so they merge exactly in any order. They are held as floats,
+which round past 2^53 where integers would overflow.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Floats
 from geodose.inference.gates import Refusal
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.strata import Strata, groups_of
@@ -17,9 +21,8 @@ SUMS = (
 )
 CLUSTER_SUMS = 4
 NAT = 2.0**-40  # the quantum of omitted information
-LARGEST_TERM = 2.0**44  # in quanta; an absurd outlier is capped, and cannot overflow a sum
 
-Tally = dict[str, Ints]  # for each way of grouping: (method, group, sum)
+Tally = dict[str, Floats]  # for each way of grouping: (method, group, sum)
 
 
 def tally(answers: Floats, strata: Strata) -> Tally:
@@ -41,11 +44,11 @@ def tally(answers: Floats, strata: Strata) -> Tally:
         "laddered": ~np.isnan(fields["true_laws"]),
     }
     values = np.stack([terms[name] if name in terms else fields[name] for name in SUMS], axis=-1)
-    whole = np.rint(np.minimum(np.nan_to_num(values), LARGEST_TERM)).astype(np.int64)
+    whole = np.rint(np.nan_to_num(values))
     result: Tally = {}
     labels = strata.labels
     for kind, group in groups_of(fields).items():
-        result[kind] = np.zeros((len(answers), len(labels[kind]), len(SUMS)), np.int64)
+        result[kind] = np.zeros((len(answers), len(labels[kind]), len(SUMS)))
         method, query = np.nonzero(~np.isnan(group))
         np.add.at(result[kind], (method, group[method, query].astype(int)), whole[method, query])
     return result
@@ -58,7 +61,7 @@ class Totals:
     strata: Strata
     methods: int
     sums: Tally = field(init=False)
-    clusters: dict[int, Ints] = field(default_factory=dict)  # by replication
+    clusters: dict[int, Floats] = field(default_factory=dict)  # by replication
     failed: int = 0  # queries
 
     def __post_init__(self) -> None:
@@ -80,7 +83,7 @@ class Totals:
         parts = [self.clusters[replication] for replication in sorted(self.clusters)]
         return self._in_units(np.concatenate([none, *parts], axis=1))
 
-    def _in_units(self, sums: Ints) -> dict[str, Floats]:
+    def _in_units(self, sums: Floats) -> dict[str, Floats]:
         length = self.strata.quantum
         units = {"width": length, "interval_score": length, "omitted_information": NAT}
         return {SUMS[i]: sums[..., i] * units.get(SUMS[i], 1.0) for i in range(sums.shape[-1])}

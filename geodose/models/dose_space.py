@@ -43,6 +43,14 @@ class DoseSpace:
     def is_atom(self, dose: Floats) -> Bools:
         return self.kind(dose) < len(self.atoms)
 
+    def snapped(self, dose: Floats) -> Floats:
+        """Interior doses moved by a sixteenth of the bandwidth at most, so few are distinct."""
+        step = self.bandwidth / 8
+        moved = self.low + (np.floor((dose - self.low) / step) + 0.5) * step
+        moved = np.where(dose <= self.high, np.minimum(moved, self.high), self.high + step)
+        moved = np.maximum(moved, self.low - step / 2)
+        return np.where(self.is_atom(dose) | self.is_atom(moved), dose, moved)
+
     def intervention_density(self, dose: Floats, centre: Floats | float) -> Floats:
         """q: a point mass if `centre` is an atom, else a Gaussian truncated to the interior."""
         dose, centre = np.broadcast_arrays(dose, centre)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from geodose.atomic import replacing
 from geodose.errors import InputError
-from geodose.files.atomic import replacing
 from geodose.report.text import slug
 
 LEDGER = ".geodose-report.json"  # the hash of each file that was written

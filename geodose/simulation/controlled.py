@@ -77,3 +77,10 @@ class Controlled(Scenario):
 
     def design_ratio(self, units: pd.DataFrame) -> Floats:
         return np.exp(self.design_shift * units.x3.to_numpy())
+
+
+class DoseOnly(Controlled):
+    """The mean ignores the cell, so a payload has the same residual in every slot."""
+
+    def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
+        return 0.55 * dose - 0.35 * dose**2 + 0.25 * np.sin(2 * np.pi * dose)

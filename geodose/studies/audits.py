@@ -16,7 +16,7 @@ from geodose.studies.summaries import Tables, options_of, stating
 Pair = tuple[str, str]  # a method, and its reference
 COMPARED = ("pvalue", "covered", "width")
 ROUNDING = 1e-9
-DOSE_ONLY = "geodose.studies.dose_only:DoseOnly"
+DOSE_ONLY = "dose-only"
 
 
 def exact_against_vecchia(run: Run) -> Tables:

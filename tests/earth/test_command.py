@@ -30,7 +30,7 @@ def inputs(write_tif, write_sites):
 
 def test_flags_alone_build_and_count(write_tif):
     write_tif("more/Soil pH.tif", np.ones((12, 9)))
-    flags = "--footprints sites.gpkg --site-column MINE --raster v.tif --raster more"
+    flags = "--footprints sites.gpkg --site MINE --raster v.tif --raster more"
     lines = [line.split() for line in run(f"{flags} --out out/s.zarr").splitlines()]
     assert ["[b]west", "8", "8", "16"] in lines
     assert ["All", "14", "11", "27"] in lines
@@ -99,10 +99,10 @@ def test_bad_files_and_flags_name_their_fault(write_tif, write_sites):
         "sentinel": "Did you mean 'sentinel2'",
         "--raster bare.tif": "does not state its coordinate system",
         "--raster cut.tif": "cannot be read as a raster",
-        "--raster v.tif --site-column mine": "Add --footprints",
+        "--raster v.tif --site mine": "Add --footprints",
         "--footprints typo.geojson": "feature 1 lacks",
         "--footprints points.gpkg": "holds no polygons",
-        "--footprints unnamed.gpkg --site-column mine": "feature 2 has no 'mine'",
+        "--footprints unnamed.gpkg --site mine": "feature 2 has no 'mine'",
     }.items():
         with pytest.raises(InputError, match=message):
             run(f"{arguments} --out s.zarr")

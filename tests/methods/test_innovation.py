@@ -2,9 +2,12 @@
 
 import numpy as np
 from methods.worlds import answer, square
+from sklearn.linear_model import Ridge
 
+from geodose.data import splits
+from geodose.data.substrate import Substrate
 from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw
+from geodose.experiment.draw import draw, observed_sample
 from geodose.experiment.load import load_experiment
 from geodose.experiment.plugins import make_learner
 from geodose.experiment.substrates import simulation_substrate
@@ -13,6 +16,8 @@ from geodose.methods.frozen import train
 from geodose.methods.labels import METHODS
 from geodose.methods.matching import Matcher
 from geodose.metrics.scoring import score
+from geodose.models.sample import Queries
+from geodose.seeds import Streams
 
 
 def coverage_and_width(configuration):
@@ -52,3 +57,30 @@ def test_matched_neighbours_lie_beyond_the_buffer_and_on_one_side():
     assert distance.min() >= 2**3.5 - 1e-9
     assert distance.max() < 16
     assert ((offsets * offsets[:, :1]).sum(axis=2)[given >= 0] > 0).all()
+
+
+def fit_to(coords, site, seed):
+    """Independent rows, split at random, under a linear model."""
+    rng = np.random.default_rng(seed)
+    substrate = Substrate.build(coords, {"u": rng.normal(size=len(coords))}, site=site)
+    dose, roles = rng.random(len(coords)), splits.random(substrate, rng)
+    outcome = substrate.column("u") + dose + rng.normal(size=len(coords))
+    targets = np.flatnonzero(roles == splits.Role.TEST)
+    queries = Queries(targets, dose[targets], np.full(len(targets), np.nan))
+    sample = observed_sample(substrate, ("u",), roles, outcome, dose, queries, 0.1)
+    fit = Fit(sample, train(sample, Ridge(), Streams(0)), 0.1, Streams(seed))
+    block, sets = answer(fit, M7=METHODS["M7"]())
+    return score(sets["M7"], block, outcome[targets], outcome[targets]).fields
+
+
+def test_it_covers_with_a_hundred_rows():
+    places = np.random.default_rng(0).random((100, 2))
+    covered = np.concatenate([fit_to(places, None, seed)["covered"] for seed in range(120)])
+    assert 0.885 < covered.mean() < 0.95
+
+
+def test_it_answers_where_all_rows_of_a_site_share_one_place():
+    farm = np.repeat(np.arange(30), 50)
+    fields = fit_to(np.column_stack([farm % 6, farm // 6]), farm, 0)
+    assert (fields["refusal"] == 0).all()
+    assert 0.85 < fields["covered"].mean() < 0.95

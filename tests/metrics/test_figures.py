@@ -8,6 +8,8 @@ import pytest
 from scipy.stats import bootstrap
 
 from geodose import Refusal, Sets
+from geodose.engine.plan import make_plan
+from geodose.experiment.load import load_experiment
 from geodose.metrics.bootstrap import ratio_interval
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.ladder import ladder
@@ -103,3 +105,16 @@ def test_the_ladder_certifies_only_what_is_bounded(true_laws, stood_in, status):
     assert terms["n3_status"] == status
     assert (terms["delta_sparse"], terms["n3_bound"]) == pytest.approx((0.01, 0.89))
     assert np.isnan(terms["delta_est"]) == (not true_laws)
+
+
+def test_one_wild_outcome_leaves_small_widths_whole(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).random((200, 3)), columns=["x", "y", "z"])
+    table.loc[0, "z"] = 3.4e38
+    table.to_csv(tmp_path / "wild.csv", index=False)
+    experiment = load_experiment({"data": {"path": tmp_path / "wild.csv", "outcome": "z"}})
+    strata = make_plan(experiment, print).manifest.layouts["default"].strata
+    answers = np.zeros((2, len(FIELDS), 1))
+    answers[:, list(FIELDS).index("width"), 0] = 0.3, 1e38
+    totals = Totals(strata, 2)
+    totals.add(1, tally(answers, strata))
+    np.testing.assert_allclose(totals.named("site")["width"][:, 0], [0.3, 1e38])

@@ -136,3 +136,12 @@ def test_learners_repeat_and_the_cache_survives_damage(name, tmp_path):
     kept.write_bytes(kept.read_bytes()[:100])
     np.testing.assert_array_equal(predictions(outcome, tmp_path), fresh)
     assert np.corrcoef(predictions(-outcome, tmp_path), outcome)[0, 1] < -0.9
+
+
+def test_snapping_keeps_each_doses_kind_and_leaves_few():
+    dose = np.append(np.random.default_rng(0).uniform(-1, 2, 5000), [0, 1])
+    snapped, inside = UNIT.snapped(dose), (dose >= 0) & (dose <= 1)
+    assert len(np.unique(snapped)) <= 84
+    assert np.abs(snapped - dose)[inside].max() <= 0.1 / 16
+    np.testing.assert_array_equal((snapped >= 0) & (snapped <= 1), inside)
+    np.testing.assert_array_equal(UNIT.kind(snapped), UNIT.kind(dose))

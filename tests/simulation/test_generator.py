@@ -4,6 +4,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import beta, kstest
 
+from geodose import InputError
 from geodose.data import graph as graphs
 from geodose.data.splits import Role
 from geodose.experiment import substrates
@@ -92,3 +93,17 @@ def test_every_configuration_draws_within_its_domain_and_hides_its_targets(stand
         assert (truth.observed != truth.latent).all() == name.startswith("S9")
     np.testing.assert_array_equal(samples["S4_RHO000"][0].dose, samples["S4_RHO080"][0].dose)
     assert not np.isin(samples["ST1_INTERIOR_ONLY"][0].dose, [0, 1]).any()
+
+
+def test_outcomes_beyond_the_domain_void_the_certificate_and_many_are_refused():
+    lattice = controlled_lattice(35)
+
+    def sample(sigma):
+        keys = {"scenario": "controlled", "split": "given", "sigma": sigma}
+        experiment = load_experiment({"configurations": {"A": keys}})
+        return draw(Replication(experiment, "A", 1), lattice, lattice)[0]
+
+    assert sample(0.35).oracle.exact
+    assert not sample(2.8).oracle.exact
+    with pytest.raises(InputError, match="outside the scenario's domain"):
+        sample(6)
