@@ -11,7 +11,8 @@ DRAFTS = ".geodose-*.partial"  # what a killed writer leaves behind
 def scratch_in(folder: Path) -> TemporaryDirectory[str]:
     """On the folder's own file system, so that a draft can be renamed into place."""
     prefix, suffix = DRAFTS.split("*")
-    return TemporaryDirectory(suffix, prefix, folder)
+    # After a failed write Zarr's other writes may still land, and that must not hide the cause.
+    return TemporaryDirectory(suffix, prefix, folder, ignore_cleanup_errors=True)
 
 
 @contextmanager

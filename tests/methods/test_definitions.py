@@ -127,8 +127,8 @@ def test_orbit_methods_against_the_joint_density_of_all_observed_units(world, la
 
 
 @pytest.mark.parametrize("spatial", ["oracle", "covariance"])
-def test_vecchia_omits_less_as_it_keeps_more_and_ends_at_the_exact_route(world, spatial):
-    fit, outcome = world
+def test_vecchia_omits_less_as_it_keeps_more_and_ends_at_the_exact_route(spatial):
+    fit, outcome = oracle_fit(SCENARIO, *square(21), 0.6, bandwidth=0.2)  # over 192 calibrate
     methods = {f"m{m}": METHODS["M6"](neighbours=m, spatial=spatial) for m in (2, 16, 512)}
     _, sets = answer(fit, exact=METHODS["M6"](route="exact", spatial=spatial), **methods)
     omitted = [sets[name].diagnostics["omitted_information"].mean() for name in methods]
