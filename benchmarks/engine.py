@@ -37,6 +37,12 @@ def plain_loop(folder: Path) -> None:
     reducer.summary()
 
 
+def pace(run: Path) -> float:
+    """Blocks a second after the first four, by when their chunks were stored."""
+    times = sorted(path.stat().st_mtime for path in run.glob("results.zarr/answers/c.*"))
+    return (len(times) - 4) / (times[-1] - times[3])
+
+
 def workers(scratch: Path) -> None:
     command = ["run", "minedosebench", "--learner", "xgb", "--replications", REPLICATIONS]
     two, one = (
@@ -47,6 +53,7 @@ def workers(scratch: Path) -> None:
     subprocess.run([sys.executable, __file__, "plain_loop"], env=one_thread, check=True)
     loop = time.perf_counter() - started
     print(f"two workers {two:.1f} s, one worker {one:.1f} s, plain loop {loop:.1f} s")
+    print(f"once started, two against one: {pace(scratch / '2') / pace(scratch / '1'):.2f}x")
     print(f"two against one: {one / two:.2f}x; engine against loop: {one / loop - 1:+.1%}")
 
 
