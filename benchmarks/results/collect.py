@@ -39,6 +39,16 @@ def cluster_weights(table: pd.DataFrame) -> np.ndarray:
     return np.vstack([np.ones(count), draws])
 
 
+def fifth_percentile(values: np.ndarray) -> np.ndarray:
+    """Over the last axis, without NaN. `np.nanquantile` would loop over every draw in Python."""
+    ordered, last = np.sort(values), np.maximum(np.isfinite(values).sum(-1, keepdims=True) - 1, 0)
+    position = 0.05 * last
+    low, high = (
+        np.take_along_axis(ordered, f(position).astype(int), -1) for f in (np.floor, np.ceil)
+    )
+    return (low + position % 1 * (high - low))[..., 0]
+
+
 def figures(rows: pd.DataFrame, weights: np.ndarray) -> dict[str, np.ndarray]:
     def mean(values: pd.Series, *by: str) -> np.ndarray:
         """(draw, configuration, stratum), over the rows where the values apply."""
@@ -53,7 +63,7 @@ def figures(rows: pd.DataFrame, weights: np.ndarray) -> dict[str, np.ndarray]:
     returned, applies = rows["refusal"] == 0, rows["refusal"] != geodose.Refusal.NOT_APPLICABLE
     coverage = mean(rows["covered"])[..., 0]
     strata = np.concatenate([mean(rows["covered"], by) for by in ("site", "band")], axis=2)
-    local = np.nanquantile(strata, 0.05, axis=2)
+    local = fifth_percentile(strata)
     averaged = {
         "mean coverage": rows["covered"],
         "return rate": returned.where(applies),

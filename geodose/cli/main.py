@@ -1,6 +1,7 @@
 """The `geodose` command."""
 
 import sys
+from io import TextIOWrapper
 
 import typer
 
@@ -29,6 +30,8 @@ def describe(version: bool = typer.Option(False, "--version", help="Show the ver
 
 
 def main() -> None:
+    if isinstance(sys.stdout, TextIOWrapper):  # a job's log may be ASCII, and names may not be
+        sys.stdout.reconfigure(errors="backslashreplace")
     stop_on_signals()
     try:
         app()

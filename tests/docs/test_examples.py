@@ -5,6 +5,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -53,3 +54,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_results_page_matches_its_files():
+    page = (ROOT / "docs" / "results.md").read_text()
+    assert page.count("<!-- table:") > 5
+    assert runpy.run_path(str(ROOT / "benchmarks/results/render.py"))["rendered"](page) == page

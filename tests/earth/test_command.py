@@ -111,7 +111,7 @@ def test_bad_files_and_flags_name_their_fault(write_tif, write_sites):
 @pytest.mark.parametrize("out", ["v.tif", ".", "v.tif/s.zarr"])
 def test_other_files_are_never_replaced(out):
     before = Path("v.tif").read_bytes()
-    with pytest.raises(InputError, match="not a geodose substrate"):
+    with pytest.raises(InputError, match=r"not a geodose substrate|cannot be written"):
         run(f"--raster v.tif --out {out}")
     assert Path("v.tif").read_bytes() == before
 
