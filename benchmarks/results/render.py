@@ -68,11 +68,7 @@ def peers() -> pd.DataFrame:
 
 
 def tracks() -> pd.DataFrame:
-    runs = [
-        name
-        for name in ("oracle", "controlled", "xgb-confirmation", "hunter")
-        if (DOCS / "results" / f"{name}.csv").exists()
-    ]
+    runs = ["oracle", "controlled", "hunter"]
     means = [read(name).groupby("method")[FIGURES].mean().apply(triple, axis=1) for name in runs]
     return pd.concat(means, axis=1, keys=runs).reset_index()
 
