@@ -37,12 +37,12 @@ async def serve(address: str, count: int) -> None:
 
 
 def ceiling(workers: int) -> None:
-    from geodose.clusters.connection import Connection
+    from geodose.design.load import load_experiment
+    from geodose.engine.clusters.connection import Connection
     from geodose.engine.dispatch import Dispatcher
     from geodose.engine.plan import make_plan
     from geodose.engine.reducer import Reducer
     from geodose.engine.tasks import Workspace
-    from geodose.experiment.load import load_experiment
     from geodose.metrics.fields import FIELDS
     from geodose.metrics.tally import tally
 

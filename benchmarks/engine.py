@@ -18,12 +18,12 @@ REPLICATIONS = 2
 
 def plain_loop(folder: Path) -> None:
     """The same fits, answers and summary, with no Dask and no stored answers."""
+    from geodose.design.load import load_experiment
     from geodose.engine import tasks
     from geodose.engine.dispatch import make_order
     from geodose.engine.folder import adopt
     from geodose.engine.plan import make_plan
     from geodose.engine.reducer import Reducer
-    from geodose.experiment.load import load_experiment
     from geodose.metrics.tally import tally
 
     experiment = load_experiment("minedosebench", learners=["xgb"], replications=REPLICATIONS)

@@ -7,10 +7,10 @@ import time
 
 import numpy as np
 
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw
-from geodose.experiment.load import load_experiment
-from geodose.experiment.substrates import simulation_substrate
+from geodose.design.draw import draw
+from geodose.design.load import load_experiment
+from geodose.design.replication import Replication
+from geodose.design.substrates import simulation_substrate
 from geodose.methods.frozen import train
 from geodose.models.outcome import LEARNERS
 

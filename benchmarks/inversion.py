@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from geodose.arrays import Floats
-from geodose.inference.orbit import OrbitBatch, OrbitBlock
+from geodose.inference.orbit.block import OrbitBatch, OrbitBlock
 
 SIZE, ALPHA, DOMAIN, DEVIATION = 6, 0.1, (-1.0, 1.0), 0.04
 QUERIES, ROUNDS = 1000, 5

@@ -19,16 +19,16 @@ from geoconformal import GeoConformalSpatialRegression
 from mapie.regression import SplitConformalRegressor
 
 from geodose import build_substrate, write_substrate
-from geodose.data.splits import Role
+from geodose.design.draw import draw
+from geodose.design.load import load_experiment
+from geodose.design.plugins import make_learner, make_methods
+from geodose.design.replication import Replication
 from geodose.engine.plan import make_plan
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw
-from geodose.experiment.load import load_experiment
-from geodose.experiment.plugins import make_learner, make_methods
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import freeze, train
 from geodose.methods.protocol import Sets
 from geodose.metrics.scoring import score
+from geodose.spatial.splits import Role
 
 BANDWIDTHS = (0.03, 0.1, 0.3)  # of the site's diagonal
 WHEAT = {"outcome": "yield", "treatment": "n_rate", "features": ["elev", "yield_prev"]}

@@ -12,16 +12,16 @@ import numpy as np
 from geoconformal import GeoConformalSpatialRegression
 from threadpoolctl import threadpool_limits
 
-from geodose.data.splits import Role
-from geodose.data.substrate import Substrate
-from geodose.experiment.draw import observed_sample
+from geodose.design.draw import observed_sample
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import freeze, train
-from geodose.methods.innovation import Innovation
+from geodose.methods.innovation.method import Innovation
 from geodose.models.outcome import LEARNERS
 from geodose.models.sample import Queries
 from geodose.seeds import Streams
 from geodose.simulation.fields import smooth_field
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 rng = np.random.default_rng(0)
 coords = np.indices((150, 160)).reshape(2, -1).T.astype(float)

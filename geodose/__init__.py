@@ -7,21 +7,21 @@ __version__ = "0.1.0"
 
 # The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
 _HOMES = {
-    "ConformalDoseRegressor": "geodose.analysis.estimator",
+    "ConformalDoseRegressor": "geodose.predict.estimator",
     "InputError": "geodose.errors",
     "Method": "geodose.methods.protocol",
-    "OrbitBlock": "geodose.inference.orbit",
+    "OrbitBlock": "geodose.inference.orbit.block",
     "Refusal": "geodose.inference.gates",
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
     "build_substrate": "geodose.earth.build",
     "open_run": "geodose.engine.stored_run",
-    "open_substrate": "geodose.data.substrate_store",
-    "plot_map": "geodose.analysis.plots",
-    "plot_response": "geodose.analysis.plots",
-    "plot_support": "geodose.analysis.plots",
+    "open_substrate": "geodose.spatial.substrate_store",
+    "plot_map": "geodose.predict.plots",
+    "plot_response": "geodose.predict.plots",
+    "plot_support": "geodose.predict.plots",
     "run_experiment": "geodose.engine.api",
-    "write_substrate": "geodose.data.substrate_store",
+    "write_substrate": "geodose.spatial.substrate_store",
 }
 __all__ = list(_HOMES)
 

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from geodose.data.splits import Role
 from geodose.methods.fit import Fit
-from geodose.methods.orbits import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.orbit.methods import JointOrbit, ProductOrbit, ResidualOrbit
 from geodose.models.car import fit_car
+from geodose.spatial.splits import Role
 
 
 class InSample:

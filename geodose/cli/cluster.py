@@ -14,8 +14,8 @@ Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that the run 
 @app.command()
 def script(profile: ProfilePath, out: Out = Path()) -> None:
     """Print the job script without submitting it."""
-    from geodose.clusters.profile import read_profile
-    from geodose.clusters.script import job_script
+    from geodose.engine.clusters.profile import read_profile
+    from geodose.engine.clusters.script import job_script
 
     typer.echo(job_script(read_profile(profile), out), nl=False)
 
@@ -25,8 +25,8 @@ def check(profile: ProfilePath, out: Out = Path()) -> None:
     """Submit one job, and verify the network, package versions and the shared store."""
     import signal
 
-    from geodose.clusters.check import check_profile
-    from geodose.clusters.profile import read_profile
+    from geodose.engine.clusters.check import check_profile
+    from geodose.engine.clusters.profile import read_profile
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the job is cancelled
     check_profile(read_profile(profile), out, typer.echo)

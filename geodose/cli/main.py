@@ -6,8 +6,9 @@ from io import TextIOWrapper
 import typer
 
 import geodose
-from geodose.cli import bundled, cluster, predict, report, run, status, substrate
-from geodose.cli.stopping import stop_on_signals
+from geodose.cli import cluster, predict, report, run, status, substrate
+from geodose.cli import list_bundled as bundled
+from geodose.cli.shared.signals import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

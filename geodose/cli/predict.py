@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from geodose.cli import options as o
+from geodose.cli.shared import options as o
 from geodose.errors import InputError
 
 
@@ -44,9 +44,9 @@ def predict(
     if treatment and not dose:
         raise InputError(f"Say which doses of {treatment!r} to ask about, as in --dose 10.")
 
-    from geodose.analysis.request import cross_fitting, distinct_doses
-    from geodose.cli.prediction import predict_in_terminal
-    from geodose.clusters.compute import Compute
+    from geodose.cli.shared.run_prediction import predict_in_terminal
+    from geodose.engine.clusters.compute import Compute
+    from geodose.predict.request import cross_fitting, distinct_doses
 
     experiment = cross_fitting(
         data.stem,

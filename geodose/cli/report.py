@@ -14,7 +14,7 @@ def report(
     ] = False,
 ) -> None:
     """Write one HTML page, and tables and figures for a paper."""
-    from geodose.cli.terminal import say
+    from geodose.cli.shared.terminal import say
     from geodose.engine.stored_run import open_run
     from geodose.report.findings import cautions
     from geodose.report.output import FILES, PAGE

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from geodose.cli import options as o
+from geodose.cli.shared import options as o
 from geodose.errors import InputError, suggest
 
 SPLITS = ("band", "blocks", "random", "site")
@@ -28,9 +28,9 @@ def run(
     fit_cache: o.FitCache = None,
 ) -> None:
     """Run an experiment, or resume it."""
-    from geodose.cli.running import run_in_terminal
-    from geodose.clusters.compute import Compute
-    from geodose.experiment.load import load_experiment
+    from geodose.cli.shared.run_experiment import run_in_terminal
+    from geodose.design.load import load_experiment
+    from geodose.engine.clusters.compute import Compute
 
     settings = load_experiment(
         experiment,
@@ -75,9 +75,9 @@ def evaluate(
     fit_cache: o.FitCache = None,
 ) -> None:
     """Score the methods on your own data: held-out cells, at the doses they received."""
-    from geodose.cli.running import run_in_terminal
-    from geodose.clusters.compute import Compute
-    from geodose.experiment.load import load_experiment
+    from geodose.cli.shared.run_experiment import run_in_terminal
+    from geodose.design.load import load_experiment
+    from geodose.engine.clusters.compute import Compute
 
     splits = o.listed(split) or [split]
     for name in splits:

@@ -16,7 +16,7 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     """Show the progress, failures and figures of a live, stopped or finished run."""
     from rich.table import Column, Table
 
-    from geodose.cli.terminal import console, say
+    from geodose.cli.shared.terminal import console, say
     from geodose.engine.failures import FAILURES
     from geodose.engine.figures import running_figures
     from geodose.engine.lock import read_driver
@@ -49,7 +49,7 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
 
 
 def _advice(run: "Run") -> str:
-    from geodose.cli.terminal import report_hint
+    from geodose.cli.shared.terminal import report_hint
     from geodose.engine.tables import TABLES
 
     if run.status == "finished":

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
-from geodose.cli.options import given
+from geodose.cli.shared.options import given
 from geodose.errors import InputError
 
 if TYPE_CHECKING:
-    from geodose.data.substrate import Substrate
+    from geodose.spatial.substrate import Substrate
 
 
 def substrate(
@@ -30,9 +30,9 @@ def substrate(
     ] = None,
 ) -> None:
     """Build a substrate from footprints and rasters. Flags override a recipe or add to it."""
-    from geodose.data.substrate_store import check_destination, write_substrate
     from geodose.earth.build import build_in
     from geodose.earth.recipe_file import read_recipe, validate
+    from geodose.spatial.substrate_store import check_destination, write_substrate
 
     if not (recipe or footprints or raster):
         raise InputError("There is nothing to build from. Give a recipe, --footprints or --raster.")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from geodose.data.graph import queen
-from geodose.data.lattice import coarsen
-from geodose.data.substrate import Substrate
 from geodose.earth.recipe import Recipe
 from geodose.earth.recipe_file import read_recipe, validate
 from geodose.errors import require
+from geodose.spatial.graph import queen
+from geodose.spatial.lattice_views import coarsen
+from geodose.spatial.substrate import Substrate
 
 GEO_PACKAGES = ("geopandas", "rasterio", "netCDF4", "pystac_client")
 

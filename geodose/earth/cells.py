@@ -12,10 +12,10 @@ from pyproj import CRS
 from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.data.graph import groups
 from geodose.earth.projections import Bounds
 from geodose.earth.rasters import Band, Grid
 from geodose.errors import InputError
+from geodose.spatial.graph import groups
 
 MAX_CELLS = 20_000_000
 MAX_PIXELS_ACROSS = 2048  # one cell's pixels are always held at once

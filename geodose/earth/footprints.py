@@ -17,7 +17,7 @@ from geodose.earth.projections import parse_crs, project
 from geodose.earth.recipe import Footprints
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
-from geodose.files.geojson import check_features
+from geodose.io.read.geojson import check_features
 from geodose.settings import read_text
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from geodose.errors import InputError, suggest
-from geodose.files.names import matches
+from geodose.io.names import matches
 
 
 def plain(name: str) -> str:

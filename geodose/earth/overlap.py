@@ -8,7 +8,7 @@ from pyproj import CRS
 
 from geodose.arrays import Floats, Ints
 from geodose.earth.rasters import Grid
-from geodose.inference.jit import kernel
+from geodose.jit import kernel
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from rasterio.windows import Window
 from geodose.arrays import Floats, Ints
 from geodose.earth.projections import Bounds, parse_crs, project
 from geodose.errors import InputError
-from geodose.files.geotiff import GEOTIFF
+from geodose.io.read.geotiff import GEOTIFF
 
 CUBE_SUFFIXES = (".nc", ".nc4", ".zarr")
 SUFFIXES = (*GEOTIFF, ".vrt", ".img", ".asc", ".jp2", *CUBE_SUFFIXES)

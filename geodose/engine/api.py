@@ -7,11 +7,11 @@ from typing import Any
 
 from distributed import Client
 
-from geodose.clusters.compute import Compute
+from geodose.design.load import load_experiment
+from geodose.engine.clusters.compute import Compute
 from geodose.engine.driver import execute
 from geodose.engine.plan import make_plan
 from geodose.engine.stored_run import Run
-from geodose.experiment.load import load_experiment
 
 logger = logging.getLogger("geodose")
 

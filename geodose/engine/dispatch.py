@@ -14,17 +14,17 @@ from distributed import Future, KilledWorker
 from distributed.comm import CommClosedError
 from tornado.ioloop import IOLoop
 
-from geodose.clusters.connection import Connection
+from geodose.design import plugins
+from geodose.design.draw import training_key
+from geodose.design.replication import Replication
 from geodose.engine import tasks
+from geodose.engine.clusters.connection import Connection
 from geodose.engine.failures import Failure
 from geodose.engine.manifest import Job, Manifest
 from geodose.engine.own_modules import OwnModules
 from geodose.engine.reducer import Reducer
 from geodose.engine.store import address
 from geodose.errors import InputError
-from geodose.experiment import plugins
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import training_key
 from geodose.metrics.summary import Row, summary_rows
 
 RETRIES = 2

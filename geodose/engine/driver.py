@@ -7,9 +7,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
-from geodose.clusters.compute import Compute
-from geodose.clusters.connect import connect
-from geodose.data.substrate_store import CHUNK_SIZE
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.clusters.connect import connect
 from geodose.engine.dashboard import Page
 from geodose.engine.dispatch import Dispatcher
 from geodose.engine.failures import Failure, write_failures
@@ -22,6 +21,7 @@ from geodose.engine.stored_run import Run
 from geodose.engine.tables import TABLES, remove_tables, write_table
 from geodose.engine.tasks import Workspace
 from geodose.errors import InputError
+from geodose.spatial.substrate_store import CHUNK_SIZE
 
 REPORT_SECONDS = 1.0
 

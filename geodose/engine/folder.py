@@ -8,8 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from geodose.atomic import DRAFTS
-from geodose.data.substrate import Substrate
-from geodose.data.substrate_store import open_substrate, write_substrate
 from geodose.engine import manifest as manifests
 from geodose.engine import store
 from geodose.engine.failures import read_failures
@@ -19,6 +17,8 @@ from geodose.engine.plan import Plan
 from geodose.engine.resume import resumed
 from geodose.engine.tables import TABLES, remove_tables
 from geodose.errors import InputError
+from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate_store import open_substrate, write_substrate
 
 SUBSTRATES = "substrates"
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, ValidationError
 
 from geodose.atomic import replacing
+from geodose.design.config import Experiment
 from geodose.errors import InputError
-from geodose.experiment.config import Experiment
 from geodose.metrics.strata import Strata
 
 FORMAT = 1

@@ -11,9 +11,9 @@ from typing import Any
 
 from distributed import WorkerPlugin
 
-from geodose.experiment import plugins
-from geodose.experiment.config import Experiment
-from geodose.files.read import fingerprint
+from geodose.design import plugins
+from geodose.design.config import Experiment
+from geodose.io.read.source import fingerprint
 
 _imported: dict[str, tuple[str, str]] = {}  # each module's folder and fingerprint
 

@@ -10,17 +10,17 @@ import numpy as np
 import xgboost
 
 import geodose
-from geodose.data.substrate import Substrate
+from geodose.design import plugins, substrates
+from geodose.design.config import Configuration, Experiment
+from geodose.design.draw import draw
+from geodose.design.replication import Replication
 from geodose.engine.manifest import Layout, Manifest
 from geodose.engine.own_modules import OwnModules
 from geodose.errors import InputError, suggest
-from geodose.experiment import plugins, substrates
-from geodose.experiment.config import Configuration, Experiment
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw
-from geodose.files.read import fingerprint
-from geodose.files.units import Units
+from geodose.io.read.source import fingerprint
+from geodose.io.units import Units
 from geodose.metrics.strata import Strata
+from geodose.spatial.substrate import Substrate
 
 BLOCK_SIZE = 1024
 DOSE_BINS = 5

@@ -9,8 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from geodose.arrays import Floats
-from geodose.data.substrate import Substrate
-from geodose.data.substrate_store import open_substrate
 from geodose.engine.failures import read_failures
 from geodose.engine.folder import substrate_path
 from geodose.engine.lock import is_live
@@ -19,6 +17,8 @@ from geodose.engine.reducer import Reducer
 from geodose.engine.store import Address, ResultStore, as_pairs, open_dataset
 from geodose.errors import InputError, suggest
 from geodose.metrics.fields import FIELDS
+from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate_store import open_substrate
 
 WHOLE_FIELDS = ("unit", "row", "site", "band", "cluster", "refusal")
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from geodose.files.csv_out import write_csv
+from geodose.io.write.csv import write_csv
 
 TABLES = ("summary.csv", "strata.csv", "refusals.csv")
 

@@ -8,13 +8,11 @@ from typing import cast
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.data.substrate import Substrate
-from geodose.data.substrate_store import StoredSubstrate
+from geodose.design import plugins
+from geodose.design.draw import draw
+from geodose.design.replication import Replication
 from geodose.engine.folder import substrate_path
 from geodose.engine.store import Address, ResultStore
-from geodose.experiment import plugins
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw
 from geodose.inference import gates
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import Frozen, freeze, train, with_fitted_scale
@@ -25,6 +23,8 @@ from geodose.metrics.strata import Strata
 from geodose.metrics.tally import Tally, tally
 from geodose.models.outcome import FittedOutcome, OutcomeModel
 from geodose.models.sample import Oracle, Sample, Truth
+from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate_store import StoredSubstrate
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from geodose.arrays import Floats, Ints
-from geodose.data.graph import Graph, unpadded
 from geodose.inference.cholesky import SparseCholesky
 from geodose.inference.gaussian import BlockLaw
+from geodose.spatial.graph import Graph, unpadded
 
 
 def normalised_adjacency(graph: Graph, degree: Ints | None = None) -> sparse.csr_array:

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.inference.jit import kernel
+from geodose.jit import kernel
 
 
 class SparseCholesky:

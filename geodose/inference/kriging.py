@@ -3,8 +3,8 @@
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.inference.jit import kernel
 from geodose.inference.vector import inner, relative_exp
+from geodose.jit import kernel
 
 LANES = 32  # points solved side by side, one in each vector lane
 NOWHERE = 1e100  # where a missing neighbour is put, so that it is correlated with nothing

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from geodose.inference.jit import kernel
+from geodose.jit import kernel
 
 # For kernels that Python never calls: without wrappers they compile faster.
 inner = kernel(

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 from geodose.arrays import Floats, Ints
-from geodose.data.cells import Cells
 from geodose.models.outcome import OutcomeModel
+from geodose.spatial.cells import Cells
 
 T = TypeVar("T")
 

@@ -9,10 +9,7 @@ from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
 from geodose.arrays import Bools, Floats
-from geodose.data.cells import Cells
-from geodose.data.splits import Role
 from geodose.inference.gates import Refusal
-from geodose.inference.neighbours import NeighbourIndex
 from geodose.methods.block import Block
 from geodose.methods.fit import Fit, RatioName
 from geodose.methods.protocol import Method, Sets
@@ -20,6 +17,9 @@ from geodose.methods.split import DoseWeighted, Split
 from geodose.methods.transport import Transport
 from geodose.models.logistic import Standardiser
 from geodose.models.treatment import DoseLaw
+from geodose.spatial.cells import Cells
+from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.splits import Role
 
 
 class NormalLaw(DoseLaw):

@@ -7,8 +7,6 @@ from typing import Literal
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.data.cells import Cells
-from geodose.data.splits import Role
 from geodose.errors import InputError
 from geodose.methods.graph_safe import GraphSafe
 from geodose.models.car import CarLaw, fit_car
@@ -19,6 +17,8 @@ from geodose.models.outcome import OutcomeModel
 from geodose.models.sample import Oracle, Sample
 from geodose.models.treatment import BetaLaw, DoseLaw, FlexibleLaw, MarginalLaw
 from geodose.seeds import Streams
+from geodose.spatial.cells import Cells
+from geodose.spatial.splits import Role
 
 TreatmentName = Literal["auto", "beta", "flexible", "marginal", "oracle"]
 SpatialName = Literal["auto", "car", "covariance", "oracle"]

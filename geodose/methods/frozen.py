@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.data.splits import Role
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block, Reader
 from geodose.methods.fit import Fit
@@ -16,6 +15,7 @@ from geodose.methods.protocol import Method, Sets
 from geodose.models.outcome import FittedOutcome, OutcomeModel, fit_outcome
 from geodose.models.sample import Queries, Sample
 from geodose.seeds import Streams
+from geodose.spatial.splits import Role
 
 
 @dataclass(frozen=True, eq=False)

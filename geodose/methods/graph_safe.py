@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from geodose.arrays import Ints
-from geodose.data.graph import Graph
 from geodose.methods.block import Block
+from geodose.spatial.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)

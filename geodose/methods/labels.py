@@ -1,8 +1,8 @@
 """The labels under which the built-in methods are known."""
 
 from geodose.methods.comparators import ContinuousTreatment, LocalSpatial, ShiftWeighted
-from geodose.methods.innovation import Innovation
-from geodose.methods.orbits import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.innovation.method import Innovation
+from geodose.methods.orbit.methods import JointOrbit, ProductOrbit, ResidualOrbit
 from geodose.methods.protocol import Method
 from geodose.methods.split import DoseWeighted, GraphSafeSplit, GraphSafeWeighted, Split
 

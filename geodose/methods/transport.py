@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.data.cells import Cells
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.inference.quantiles import WeightedScores
@@ -15,6 +14,7 @@ from geodose.methods.block import Block
 from geodose.models.design_ratio import DesignRatio
 from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import DoseLaw
+from geodose.spatial.cells import Cells
 
 # A dose that a fitted law calls impossible gets a huge weight, not an undefined one.
 SMALLEST_DENSITY = 1e-100

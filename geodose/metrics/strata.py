@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.data.splits import Role, axis_rank
 from geodose.inference.gates import Refusal
-from geodose.inference.neighbours import NeighbourIndex
 from geodose.models.covariance import spacing
 from geodose.models.sample import Sample
+from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.splits import Role, axis_rank
 
 BANDS = 4
 PATCHES = 32

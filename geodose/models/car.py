@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from geodose.arrays import Floats, Ints
-from geodose.data.substrate import Substrate
 from geodose.inference import car
 from geodose.inference.cholesky import BandedFamily
+from geodose.spatial.substrate import Substrate
 
 HIGHEST_RHO = 0.999
 FIT_HALO = 6  # hops of unobserved units that are integrated out around the fitted ones

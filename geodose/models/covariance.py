@@ -10,8 +10,8 @@ from scipy.special import expit
 
 from geodose.arrays import Floats, Ints
 from geodose.inference import kriging
-from geodose.inference.neighbours import NeighbourIndex
 from geodose.models.car import patches
+from geodose.spatial.neighbours import NeighbourIndex
 
 FIT_NEIGHBOURS = 10
 FIT_UNITS = 2000

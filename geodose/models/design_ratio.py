@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from geodose.arrays import Floats
-from geodose.data.cells import Cells
 from geodose.models.logistic import Multinomial, Standardiser
+from geodose.spatial.cells import Cells
 
 
 class DesignRatio(Protocol):

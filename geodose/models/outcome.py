@@ -15,7 +15,7 @@ from sklearn.base import clone
 from sklearn.ensemble import RandomForestRegressor
 
 from geodose.arrays import Floats
-from geodose.data.cells import Cells
+from geodose.spatial.cells import Cells
 
 # Dask runs the fits side by side, so each takes one thread.
 LEARNERS: dict[str, Callable[[], Any]] = {

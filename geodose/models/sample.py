@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.data.cells import Cells
-from geodose.data.splits import Role
-from geodose.data.substrate import Substrate
 from geodose.models.car import CarLaw
 from geodose.models.design_ratio import DesignRatio
 from geodose.models.dose_space import DoseSpace
 from geodose.models.outcome import OutcomeModel
 from geodose.models.treatment import DoseLaw
+from geodose.spatial.cells import Cells
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from scipy.special import betaln, expit, logit, xlog1py, xlogy
 from sklearn.linear_model import Ridge
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.data.cells import Cells
 from geodose.models.dose_space import DoseSpace
 from geodose.models.logistic import Multinomial, Standardiser
+from geodose.spatial.cells import Cells
 
 NEARBY_DOSES = 5  # fewer than this within half a bandwidth is a gap
 SMOOTHING_DOSES = 20  # the marginal density's window widens until it holds this many

@@ -7,8 +7,8 @@ import pandas as pd
 
 from geodose.engine.manifest import read_manifest
 from geodose.engine.stored_run import Run
-from geodose.studies.catalogue import Result
-from geodose.studies.summaries import HEADLINE_METHODS, answered, overall
+from geodose.report.studies.catalogue import Result
+from geodose.report.studies.summaries import HEADLINE_METHODS, answered, overall
 
 STAND_IN = "generated stand-in"
 FEW_CLUSTERS = 10

@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from geodose.arrays import Floats
+from geodose.design.replication import Replication
 from geodose.engine.stored_run import Run
-from geodose.experiment.design import Replication
 from geodose.report.figures import WIDTH
+from geodose.report.studies.answers import first_replication
 from geodose.report.style import short
-from geodose.studies.answers import first_replication
 
 # In the order of their codes, with the ineligible first.
 ROLES = {

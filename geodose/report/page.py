@@ -16,9 +16,9 @@ from geodose.report import text
 from geodose.report.findings import cautions, findings, uses_stand_in
 from geodose.report.output import FILES, PAGE, Drafts, publishing
 from geodose.report.sections import Contents, Exhibit, Section, study_tables
+from geodose.report.studies.catalogue import FOR_ANY_RUN, Result, conduct
+from geodose.report.studies.summaries import answered
 from geodose.report.style import Palette, drawing
-from geodose.studies.catalogue import FOR_ANY_RUN, Result, conduct
-from geodose.studies.summaries import answered
 
 DPI = 160
 OPEN_ROWS = 40  # a longer table starts folded

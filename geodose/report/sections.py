@@ -14,10 +14,10 @@ from geodose.metrics.ladder import FITTED_TERMS
 from geodose.report import figures
 from geodose.report.maps import maps
 from geodose.report.output import OWN_STUDY
+from geodose.report.studies.audits import route_gaps
+from geodose.report.studies.catalogue import BUILT_IN, Result
+from geodose.report.studies.summaries import FIGURES, answered, overall
 from geodose.report.style import Palette
-from geodose.studies.audits import route_gaps
-from geodose.studies.catalogue import BUILT_IN, Result
-from geodose.studies.summaries import FIGURES, answered, overall
 
 CONFIGURATIONS_A_FIGURE = 36
 MOST_DESIGNS = 6  # of real data that get their own maps and strata

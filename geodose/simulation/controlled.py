@@ -8,12 +8,12 @@ import pandas as pd
 from pydantic import Field
 
 from geodose.arrays import Floats, Ints
-from geodose.data import graph as graphs
-from geodose.data.splits import Role
-from geodose.data.substrate import Substrate
 from geodose.seeds import Streams
 from geodose.simulation.fields import car_field
 from geodose.simulation.scenario import Scenario
+from geodose.spatial import graph as graphs
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 CELL_SIZE = 90.0
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from geodose.arrays import Floats
-from geodose.data.graph import Graph
 from geodose.inference.car import normalised_adjacency
+from geodose.spatial.graph import Graph
 
 
 def car_field(graph: Graph, rho: float, noise: Floats) -> Floats:

@@ -8,12 +8,12 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from scipy.special import expit, softmax
 
 from geodose.arrays import Floats, Ints
-from geodose.data.graph import groups
-from geodose.data.splits import Role, axis_rank
-from geodose.data.substrate import Substrate
 from geodose.errors import InputError, suggest
 from geodose.seeds import Streams
 from geodose.simulation.fields import car_field, smooth_field, standardised
+from geodose.spatial.graph import groups
+from geodose.spatial.splits import Role, axis_rank
+from geodose.spatial.substrate import Substrate
 
 # Concentration, then what is added to the logits of the interior mean, atom 0 and atom 1.
 OVERLAPS = {

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import ndimage
 
 from geodose.arrays import Bools, Floats
-from geodose.data.substrate import Substrate
 from geodose.seeds import Streams
 from geodose.simulation.fields import smooth_field
+from geodose.spatial.substrate import Substrate
 
 CELL_SIZE = 90.0
 SITE_SIZES = {"A": 2768, "B": 4662, "C": 839, "D": 4087, "E": 6307}  # largest components

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.data.cells import Cells
-from geodose.data.substrate import Substrate
 from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import DoseLaw, beta_mixture_density
 from geodose.seeds import Streams
 from geodose.simulation.scenario import Scenario
+from geodose.spatial.cells import Cells
+from geodose.spatial.substrate import Substrate
 
 
 class World:

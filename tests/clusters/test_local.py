@@ -11,10 +11,10 @@ import pytest
 from clusters.rig import listening_hosts, result_of, wait_until
 from distributed import Client, LocalCluster
 
-from geodose.clusters import local
-from geodose.clusters.compute import Compute
-from geodose.clusters.connect import connect
-from geodose.clusters.connection import Connection
+from geodose.engine.clusters import local
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.clusters.connect import connect
+from geodose.engine.clusters.connection import Connection
 from geodose.errors import InputError
 
 
@@ -72,8 +72,8 @@ def test_an_unguarded_script_runs_and_its_busy_worker_dies_with_it(tmp_path):
     )
     (tmp_path / "script.py").write_text(
         "import pathlib, mine\n"
-        "from geodose.clusters.compute import Compute\n"
-        "from geodose.clusters.connect import connect\n"
+        "from geodose.engine.clusters.compute import Compute\n"
+        "from geodose.engine.clusters.connect import connect\n"
         "here = pathlib.Path(__file__).parent\n"
         "with connect(Compute(workers=1), here, print) as link:\n"
         "    link.client.submit(mine.work, here / 'pid').result()\n"
@@ -122,7 +122,7 @@ def test_what_the_caller_runs_stays_open_and_every_worker_counts(existing, tmp_p
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr("geodose.clusters.existing._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("geodose.engine.clusters.existing._CONNECT_SECONDS", 0.3)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         port = reserved.getsockname()[1]

@@ -10,13 +10,13 @@ from clusters.rig import AWKWARD_NAME, output_of, write_profile
 from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
-from geodose.clusters import check
-from geodose.clusters.compute import Compute
-from geodose.clusters.connect import connect
-from geodose.clusters.credentials import temporary_credentials
-from geodose.clusters.jobs import PbsWorkerJob
-from geodose.clusters.profile import read_profile
-from geodose.clusters.script import job_script
+from geodose.engine.clusters import check
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.clusters.connect import connect
+from geodose.engine.clusters.credentials import temporary_credentials
+from geodose.engine.clusters.jobs import PbsWorkerJob
+from geodose.engine.clusters.profile import read_profile
+from geodose.engine.clusters.script import job_script
 from geodose.errors import InputError
 
 SHIPPED = Path(__file__).parents[2] / "cluster"
@@ -95,7 +95,7 @@ def test_a_line_break_in_the_folder_is_refused_for_tls(tmp_path):
 
 
 def test_ctrl_c_survives_the_import_of_dask_jobqueue():
-    code = "import signal, geodose.clusters.jobqueue; print(signal.getsignal(signal.SIGINT))"
+    code = "import signal, geodose.engine.clusters.jobqueue; print(signal.getsignal(signal.SIGINT))"
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     assert "default_int_handler" in output_of(sys.executable, "-c", restore + code)
 

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 from geodose import build_substrate
 from geodose.cli.substrate import substrate
-from geodose.data.substrate_store import open_substrate
 from geodose.errors import InputError
+from geodose.spatial.substrate_store import open_substrate
 
 LAYER = '[[layers]]\npath = "v.tif"\n'
 SITES = '[footprints]\npath = "sites.gpkg"\n'

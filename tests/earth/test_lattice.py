@@ -6,7 +6,7 @@ from libpysal.weights import Queen
 from shapely import Point, Polygon, box
 
 from geodose import build_substrate
-from geodose.data.substrate_store import open_substrate, write_substrate
+from geodose.spatial.substrate_store import open_substrate, write_substrate
 
 
 def squares(substrate):

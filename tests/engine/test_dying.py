@@ -95,7 +95,7 @@ def test_a_task_that_kills_its_worker_fails_alone(lab, expected, monkeypatch):
 def test_a_signal_that_lands_in_a_finaliser_still_stops_and_unwinds(name):
     program = f"""
 import signal, time
-from geodose.cli.stopping import stop_on_signals
+from geodose.cli.shared.signals import stop_on_signals
 class Future:
     def __del__(self):
         signal.raise_signal(signal.{name})

@@ -10,11 +10,11 @@ from engine.lab import BLOCK_SIZE, BLOCKS, command, tables, threads
 
 import geodose
 from geodose import InputError
-from geodose.clusters.compute import Compute
+from geodose.design.load import load_experiment
+from geodose.engine.clusters.compute import Compute
 from geodose.engine.dispatch import RETRIES
 from geodose.engine.driver import execute
 from geodose.engine.plan import make_plan
-from geodose.experiment.load import load_experiment
 
 
 def leftovers(dask_scheduler):

@@ -9,14 +9,14 @@ from distributed import Client
 from engine.lab import tables, threads
 
 import geodose
-from geodose.data.splits import Role
-from geodose.data.substrate_store import StoredSubstrate
+from geodose.design.draw import draw, training_key
+from geodose.design.load import load_experiment
+from geodose.design.replication import Replication
 from geodose.engine import tasks
 from geodose.engine.dispatch import make_order
 from geodose.engine.plan import make_plan
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw, training_key
-from geodose.experiment.load import load_experiment
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate_store import StoredSubstrate
 
 METHODS = ["M1", "M2", "M3", "M4", "M5", "M6", "M7"]
 QUICK = {"methods": METHODS, "replications": 2, "learner": {"xgb": {"n_estimators": 20}}}

@@ -14,7 +14,7 @@ from distributed import Client
 from engine.lab import BLOCKS, command, snapshot, threads
 
 from geodose import InputError
-from geodose.cli import progress
+from geodose.cli.shared import progress
 from geodose.engine.lock import is_live, read_driver
 
 NAME = '<img src=x onerror="document.title=1"> {{ 7 * 7 }} [bold]'

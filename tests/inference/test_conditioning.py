@@ -5,12 +5,12 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
-from geodose.data.substrate import Substrate
 from geodose.inference import car
 from geodose.inference.cholesky import BandedFamily
 from geodose.inference.gaussian import condition, omitted_information
-from geodose.inference.neighbours import NeighbourIndex
 from geodose.models.covariance import CovarianceLaw
+from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.substrate import Substrate
 
 
 def holed_lattice(rng, width=14, height=11):

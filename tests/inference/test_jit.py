@@ -5,7 +5,7 @@ import sys
 import pytest
 
 CALLER = """
-from geodose.inference.jit import kernel
+from geodose.jit import kernel
 from .callee import scaled
 
 @kernel(fastmath=True)
@@ -13,7 +13,7 @@ def shifted(x):
     return scaled(x) + 1
 """
 CALLEE = """
-from geodose.inference.jit import kernel
+from geodose.jit import kernel
 from toy.constants import FACTOR
 
 @kernel()

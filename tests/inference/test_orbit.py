@@ -8,8 +8,8 @@ from orbit_oracle import KINDS, brute_pvalues, power_law, random_block
 
 import geodose
 from geodose.errors import InputError
-from geodose.inference import orbit
-from geodose.inference.orbit import OrbitBlock
+from geodose.inference.orbit import block as orbit
+from geodose.inference.orbit.block import OrbitBlock
 
 DOMAIN = (-1.0, 1.0)
 ARRAYS = ["location", "scale", "dose_density", "outcomes", "precision", "mean"]

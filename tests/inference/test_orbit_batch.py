@@ -4,7 +4,7 @@ from orbit_oracle import KINDS, brute_pvalues, random_block
 from scipy import stats
 
 from geodose.errors import InputError
-from geodose.inference.orbit import OrbitBatch, OrbitBlock
+from geodose.inference.orbit.block import OrbitBatch, OrbitBlock
 
 DOMAIN = (-1.0, 1.0)
 

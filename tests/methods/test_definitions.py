@@ -8,14 +8,14 @@ import pytest
 from methods.worlds import answer, oracle_fit, square
 
 from geodose import Refusal
-from geodose.data.splits import Role
-from geodose.data.substrate import Substrate
 from geodose.inference import gates
 from geodose.inference.quantiles import WeightedScores
 from geodose.methods.frozen import freeze
 from geodose.methods.labels import METHODS
 from geodose.metrics.scoring import score
 from geodose.simulation.controlled import Controlled
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 SCENARIO = Controlled(rho=0.7, overlap="good", dose_noise=True)
 

@@ -4,20 +4,20 @@ import numpy as np
 from methods.worlds import answer, square
 from sklearn.linear_model import Ridge
 
-from geodose.data import splits
-from geodose.data.substrate import Substrate
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw, observed_sample
-from geodose.experiment.load import load_experiment
-from geodose.experiment.plugins import make_learner
-from geodose.experiment.substrates import simulation_substrate
+from geodose.design.draw import draw, observed_sample
+from geodose.design.load import load_experiment
+from geodose.design.plugins import make_learner
+from geodose.design.replication import Replication
+from geodose.design.substrates import simulation_substrate
 from geodose.methods.fit import Fit, HeldOut
 from geodose.methods.frozen import train
+from geodose.methods.innovation.matching import Matcher
 from geodose.methods.labels import METHODS
-from geodose.methods.matching import Matcher
 from geodose.metrics.scoring import score
 from geodose.models.sample import Queries
 from geodose.seeds import Streams
+from geodose.spatial import splits
+from geodose.spatial.substrate import Substrate
 
 
 def coverage_and_width(configuration):

@@ -8,14 +8,14 @@ from methods.worlds import answer, oracle_fit
 from scipy.spatial.distance import cdist
 from scipy.stats import binomtest, kstest
 
-from geodose.data.splits import Role
-from geodose.data.substrate import Substrate
 from geodose.inference.gaussian import BlockLaw
-from geodose.methods.innovation import Innovation
-from geodose.methods.orbits import JointOrbit
+from geodose.methods.innovation.method import Innovation
+from geodose.methods.orbit.methods import JointOrbit
 from geodose.metrics.scoring import score
 from geodose.models.covariance import CovarianceLaw
 from geodose.simulation.controlled import Controlled
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 SITES = 800
 LEVEL = 0.01  # of the tests that valid methods must pass and broken ones must fail

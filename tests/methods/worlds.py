@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from geodose.data.splits import Role
-from geodose.data.substrate import Substrate
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import freeze
 from geodose.models.car import CarLaw
@@ -11,6 +9,8 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.sample import Oracle, Queries, Sample
 from geodose.seeds import Streams
 from geodose.simulation.world import TrueLaws, World
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 
 def oracle_fit(scenario, substrate, roles, centre, seed=0, bandwidth=0.1, alpha=0.1):

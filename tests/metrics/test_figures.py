@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import bootstrap
 
 from geodose import Refusal, Sets
+from geodose.design.load import load_experiment
 from geodose.engine.plan import make_plan
-from geodose.experiment.load import load_experiment
 from geodose.metrics.bootstrap import ratio_interval
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.ladder import ladder

@@ -7,8 +7,6 @@ from scipy.spatial.distance import cdist
 from scipy.stats import kstest, truncnorm
 from sklearn.linear_model import LinearRegression
 
-from geodose.data.cells import Cells
-from geodose.data.substrate import Substrate
 from geodose.inference.car import normalised_adjacency
 from geodose.models.car import fit_car
 from geodose.models.covariance import fit_covariance
@@ -16,6 +14,8 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.outcome import LEARNERS, fit_outcome
 from geodose.models.treatment import BetaLaw, FlexibleLaw, MarginalLaw
 from geodose.simulation.fields import car_field
+from geodose.spatial.cells import Cells
+from geodose.spatial.substrate import Substrate
 
 UNIT = DoseSpace(0.0, 1.0, (0.0, 1.0), 0.1)
 

@@ -5,18 +5,18 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import beta, kstest
 
 from geodose import InputError
-from geodose.data import graph as graphs
-from geodose.data.splits import Role
-from geodose.experiment import substrates
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import draw
-from geodose.experiment.load import load_experiment
+from geodose.design import substrates
+from geodose.design.draw import draw
+from geodose.design.load import load_experiment
+from geodose.design.replication import Replication
 from geodose.inference.car import normalised_adjacency
 from geodose.seeds import Streams
 from geodose.simulation.controlled import controlled_lattice
 from geodose.simulation.fields import car_field, smooth_field
 from geodose.simulation.scenario import Scenario
 from geodose.simulation.world import World
+from geodose.spatial import graph as graphs
+from geodose.spatial.splits import Role
 
 
 @pytest.fixture(scope="module")

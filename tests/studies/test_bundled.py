@@ -11,14 +11,14 @@ import pandas as pd
 import pytest
 
 import geodose
-from geodose.data.substrate_store import write_substrate
+from geodose.design.draw import training_key
+from geodose.design.load import load_experiment
+from geodose.design.replication import Replication
+from geodose.design.substrates import simulation_substrate
 from geodose.engine.plan import make_plan
 from geodose.errors import InputError
-from geodose.experiment.design import Replication
-from geodose.experiment.draw import training_key
-from geodose.experiment.load import load_experiment
-from geodose.experiment.substrates import simulation_substrate
-from geodose.studies.catalogue import conduct
+from geodose.report.studies.catalogue import conduct
+from geodose.spatial.substrate_store import write_substrate
 
 DOCS = Path(__file__).parents[2] / "docs"
 

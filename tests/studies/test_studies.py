@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from scipy.stats import binomtest, bootstrap
 
-from geodose.data import graph as graphs
-from geodose.experiment.plugins import STUDIES
-from geodose.studies.binomial import adjusted_pvalues
-from geodose.studies.catalogue import BUILT_IN, conduct
-from geodose.studies.moran import moran
-from geodose.studies.summaries import overall
+from geodose.design.plugins import STUDIES
+from geodose.report.studies.binomial import adjusted_pvalues
+from geodose.report.studies.catalogue import BUILT_IN, conduct
+from geodose.report.studies.moran import moran
+from geodose.report.studies.summaries import overall
+from geodose.spatial import graph as graphs
 
 LATTICE = {"scenario": "controlled", "substrate": "lattice-25", "split": "given"}
 TARGET = ["configuration", "replication", "query"]

@@ -1,1 +1,0 @@
-"""Sets for the cells of a user's own land: the table, the estimator and the plots."""

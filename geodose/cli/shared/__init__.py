@@ -1,0 +1,1 @@
+"""What several commands use: options, progress, tables and signals."""

@@ -1,0 +1,70 @@
+"""A run as the terminal sees it: its size, its progress and its result."""
+
+from pathlib import Path
+
+import typer
+
+from geodose.cli.shared.progress import showing_progress
+from geodose.cli.shared.result_tables import print_results
+from geodose.cli.shared.study_tables import show_studies
+from geodose.cli.shared.terminal import report_hint, say
+from geodose.design.config import Experiment
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.driver import execute
+from geodose.engine.failures import FAILURES
+from geodose.engine.manifest import Manifest
+from geodose.engine.plan import make_plan
+from geodose.engine.stored_run import Run
+from geodose.errors import InputError
+
+
+def run_in_terminal(
+    experiment: Experiment,
+    out: Path | None,
+    compute: Compute,
+    dry_run: bool,
+    block_size: int | None,
+    chunk_size: int | None,
+    fit_cache: Path | None,
+) -> None:
+    if out is None and not dry_run:
+        raise InputError("Say where the run goes with --out DIR, or ask for a --dry-run.")
+    compute.validate()
+    plan = make_plan(experiment, say, block_size)
+    say(describe(plan.manifest))
+    if dry_run or out is None:
+        return
+    with showing_progress() as watch:
+        run = execute(
+            plan, out, compute, say=say, watch=watch, chunk_size=chunk_size, fit_cache=fit_cache
+        )
+    print_results(run)
+    studied = show_studies(run)
+    say(report_hint(out))
+    exit_if_failed(run)
+    if not studied:
+        raise typer.Exit(1)
+
+
+def describe(manifest: Manifest) -> str:
+    experiment = manifest.experiment
+    labels = dict.fromkeys(layout.label for layout in manifest.layouts.values())
+    replications = max(len(layout.queries) for layout in manifest.layouts.values())
+    return (
+        f"{experiment.name} on {', '.join(labels)}\n"
+        f"  configurations: {len(manifest.layouts)}; replications: {replications}; "
+        f"learners: {', '.join(experiment.learners)}; methods: {', '.join(experiment.methods)}\n"
+        f"  fits: {sum(1 for _ in manifest.jobs()):,}; blocks: {manifest.block_count:,}; "
+        f"queries for each method: {manifest.query_count:,}"
+    )
+
+
+def exit_if_failed(run: Run) -> None:
+    if run.failures:
+        typer.echo(
+            f"error: {len(run.failures):,} of {run.total_blocks:,} blocks failed. "
+            f"The first: {run.failures[0].error}\n"
+            f"Details are in {run.folder / FAILURES}. The same command tries them again.",
+            err=True,
+        )
+        raise typer.Exit(1)

@@ -1,0 +1,121 @@
+"""A prediction as the terminal sees it: its checks, its run, its files and its last table."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import cast
+
+import pandas as pd
+import typer
+from rich.table import Table
+
+from geodose.cli.shared.progress import showing_progress
+from geodose.cli.shared.run_experiment import exit_if_failed
+from geodose.cli.shared.terminal import console, say
+from geodose.design.config import Data, Experiment
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.driver import execute
+from geodose.engine.plan import make_plan
+from geodose.engine.stored_run import Run
+from geodose.errors import InputError
+from geodose.io.coordinates import read_coordinates
+from geodose.io.folders import check_writable
+from geodose.io.units import Units
+from geodose.io.write.sets import check_output, write_sets
+from geodose.predict.request import check_set_count
+from geodose.predict.sets import observed_doses, sets_of_run, with_coordinates
+
+
+def predict_in_terminal(
+    experiment: Experiment, out: Path, plots: Path | None, run_dir: Path | None, compute: Compute
+) -> None:
+    compute.validate()
+    _check_folders(out, plots, run_dir)
+    plan = make_plan(experiment, say)
+    units, data = cast(Units, plan.units), cast(Data, experiment.data)
+    check_output(out, units.table, data.coords)
+    check_set_count(len(units.table.frame), len(data.doses))
+    (method,), (learner,) = experiment.methods, experiment.learners
+    say(f"{units.table.name}: {plan.manifest.query_count:,} sets by {method} with {learner}")
+
+    with _run_folder(run_dir, out) as folder:
+        with showing_progress() as watch:
+            run = execute(plan, folder, compute, say=say, watch=watch)
+        if run_dir:
+            exit_if_failed(run)
+        else:
+            _exit_if_failed_unkept(run)
+        sets = sets_of_run(run, units, data.doses)
+
+    place = read_coordinates(units.table, data.coords)
+    located = with_coordinates(sets, place)
+    # Each format stores the coordinates in its own way.
+    plain = located.drop(columns=[name for name in place.names if name not in sets])
+    write_sets(plain, units.table, out, data.coords)
+    if plots:
+        from geodose.predict.plots import save_plots
+
+        save_plots(located, observed_doses(units), plots.expanduser())
+    say(f"Wrote {len(sets):,} rows to {out}{f', and plots to {plots}' if plots else ''}.\n")
+    _print_doses(sets)
+    say(
+        f"\nSets aim to hold {100 * (1 - experiment.alpha):g}% of outcomes, over the cells as a "
+        f"whole. {plan.manifest.claims[method]} Measure it with `geodose evaluate`."
+    )
+    if data.treatment:
+        say(
+            "They assume no unmeasured confounding: all that drove both the dose and the outcome "
+            "is among the features. The data cannot show whether that holds."
+        )
+
+
+def _check_folders(out: Path, plots: Path | None, run_dir: Path | None) -> None:
+    for option, given in (("--plots", plots), ("--run-dir", run_dir)):
+        if given is None:
+            continue
+        folder = given.expanduser().resolve()
+        if folder.is_relative_to(out.expanduser().resolve()):
+            raise InputError(f"{option} {given} would lie in the output. Choose another path.")
+        check_writable(folder, option)
+
+
+@contextmanager
+def _run_folder(run_dir: Path | None, out: Path) -> Iterator[Path]:
+    """By default beside the output, since a cluster's workers do not share the temporary folder."""
+    if run_dir:
+        yield run_dir
+        return
+    say("Without --run-dir DIR, a run that is stopped starts afresh.")
+    beside = out.expanduser().resolve().parent
+    beside.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix=".geodose-run-", dir=beside, ignore_cleanup_errors=True) as made:
+        yield Path(made)
+
+
+def _exit_if_failed_unkept(run: Run) -> None:
+    if run.failures:
+        typer.echo(
+            f"error: {len(run.failures):,} of {run.total_blocks:,} blocks failed, so no sets were "
+            f"written. The first: {run.failures[0].error}\n"
+            "Add --run-dir DIR to keep the details and the finished blocks.",
+            err=True,
+        )
+        raise typer.Exit(1)
+
+
+def _print_doses(sets: pd.DataFrame) -> None:
+    table = Table(box=None, pad_edge=False)
+    for heading in ("dose", "returned", "mean width"):
+        table.add_column(heading, justify="right")
+    table.add_column("refusals")
+    for _, rows in sets.groupby("dose", sort=False, dropna=False):
+        dose, returned = rows["dose"].iloc[0], rows["refusal"] == ""
+        reasons = rows.loc[~returned, "refusal"].value_counts()
+        table.add_row(
+            "none" if pd.isna(dose) else f"{dose:.10g}",
+            f"{returned.sum():,} of {len(rows):,}",
+            f"{rows['width'].mean():.4g}" if returned.any() else "-",
+            "\n".join(f"{count:,}: {reason}" for reason, count in reasons.items()) or "-",
+        )
+    console.print(table)

@@ -1,1 +1,0 @@
-"""Spatial units, their graph and their roles."""

@@ -1,0 +1,1 @@
+"""An experiment's settings, and the sample that they describe."""

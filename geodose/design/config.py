@@ -1,0 +1,94 @@
+"""The settings of an experiment. docs/experiments.md explains each key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator, model_validator
+
+from geodose.io.table import ReadOptions
+
+Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
+Names = Annotated[list[str], Field(min_length=1)]
+Split = Literal["band", "blocks", "random", "interleaved", "site", "given", "folds"]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Limits(Settings):
+    min: float | None = None
+    max: float | None = None
+
+
+class Data(Settings):
+    """The user's own observations: any file that geodose reads, or a stored substrate."""
+
+    path: Path
+    outcome: str
+    treatment: str | None = None
+    coords: tuple[str, str] | None = None
+    features: list[str] | None = None
+    site: str | None = None
+    domain: tuple[float, float] | None = None
+    outcome_year: int | None = None
+    doses: list[float] = []  # what the `folds` split asks of every row
+    read: ReadOptions = ReadOptions()
+
+    @model_validator(mode="after")
+    def _ordered_domain(self) -> Self:
+        if self.domain and self.domain[0] >= self.domain[1]:
+            raise ValueError("the domain must be given as its low end, then its high end")
+        return self
+
+
+class Configuration(BaseModel):
+    """One row of an experiment. Keys that are not listed here belong to its scenario."""
+
+    model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False)
+
+    family: str | None = None  # configurations of one family share their random numbers
+    replications: Replications | None = None
+    split: Split = "band"
+    holdout: PositiveInt | None = None
+    calibration_share: float = Field(1.0, gt=0, le=1)
+    coarsen: PositiveInt = 1
+    screen: dict[str, Limits] = {}
+    graph: Literal["full", "rook", "half"] = "full"
+    # For simulations only:
+    scenario: str = "minedose"
+    substrate: str = "stand-in"
+    features: list[str] | None = None
+    dose: Annotated[float, Field(ge=0, le=1)] | Literal["observed"] = 0.75
+
+
+class Experiment(Settings):
+    name: str
+    description: str = ""
+    seed: int = 0
+    replications: Replications = 20
+    targets: PositiveInt | Literal["all"] = 5
+    alpha: float = Field(0.1, gt=0, lt=1)
+    bandwidth: float = Field(0.1, gt=0, le=1)
+    scale: Literal["unit", "fitted"] = "unit"
+    learners: Names = ["xgb"]
+    methods: Names = ["M1", "M2", "M3", "M4", "M5", "M6", "M7"]
+    studies: list[str] = []
+    data: Data | None = None
+    configurations: dict[str, Configuration] = Field(min_length=1)
+    method: dict[str, dict[str, Any]] = {}
+    learner: dict[str, dict[str, Any]] = {}
+    folder: Path = Path()  # where the researcher's own modules are looked for first
+
+    @field_validator("learners", "methods")
+    @classmethod
+    def _each_once(cls, names: list[str]) -> list[str]:
+        return list(dict.fromkeys(names))
+
+    def replications_of(self, configuration: str) -> list[int]:
+        """Replications are numbered from 1."""
+        chosen = self.configurations[configuration].replications or self.replications
+        return list(range(1, chosen + 1)) if isinstance(chosen, int) else sorted(set(chosen))
+
+    def family_of(self, configuration: str) -> str:
+        return self.configurations[configuration].family or configuration

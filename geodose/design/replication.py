@@ -1,0 +1,140 @@
+"""One replication's design: the role of each unit, and which test units are targets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.design.config import Configuration, Experiment
+from geodose.errors import InputError
+from geodose.seeds import Streams
+from geodose.spatial import splits
+from geodose.spatial.graph import groups
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
+
+FEWEST_UNITS = 60
+FEWEST_IN_ROLE = 5
+FOLDS = 5  # replications 1 to 5 hold out a fold each; the sixth answers places without an outcome
+
+
+@dataclass(frozen=True)
+class Replication:
+    """A configuration of an experiment, and the number that seeds one draw of it."""
+
+    experiment: Experiment
+    name: str
+    number: int
+
+    @property
+    def configuration(self) -> Configuration:
+        return self.experiment.configurations[self.name]
+
+    @property
+    def streams(self) -> Streams:
+        return Streams(self.experiment.seed, self.experiment.family_of(self.name), self.number)
+
+    def roles(self, substrate: Substrate) -> Ints:
+        if (usable := int(self._observed(substrate).sum())) < FEWEST_UNITS:
+            raise InputError(
+                f"Too few units: {usable} are usable, and training, support, calibration and "
+                f"testing need at least {FEWEST_UNITS} between them. Add rows, or loosen a screen."
+            )
+        roles = self._split(substrate)
+        for role in (Role.TRAINING, Role.SUPPORT, Role.CALIBRATION):
+            if (count := int((roles == role).sum())) < FEWEST_IN_ROLE:
+                raise InputError(
+                    f"Too few units: the {self.configuration.split} split of {self.name} leaves "
+                    f"{count} for {role.name.lower()}. Add rows, or choose another split."
+                )
+        calibration = self.streams("thinning").permutation(
+            np.flatnonzero(roles == Role.CALIBRATION)
+        )
+        kept = max(round(self.configuration.calibration_share * len(calibration)), 1)
+        roles[calibration[kept:]] = Role.UNUSED
+        return roles
+
+    def targets(self, substrate: Substrate, roles: Ints, weights: Floats | None = None) -> Ints:
+        """In spatial order. Weighted targets are drawn with replacement, to stay proportional."""
+        test, wanted = np.flatnonzero(roles == Role.TEST), self.experiment.targets
+        chosen = [test[:0]]
+        for site, members in groups(substrate.site[test]).items():
+            units, rng = test[members], self.streams("targets", site)
+            count = len(units) if wanted == "all" else min(wanted, len(units))
+            if weights is None:
+                chosen.append(rng.permutation(units)[:count])
+            else:
+                chosen.append(rng.choice(units, count, p=weights[units] / weights[units].sum()))
+        return np.sort(np.concatenate(chosen))
+
+    @property
+    def counts_vary(self) -> bool:
+        """Whether another replication could have another number of queries."""
+        fixed = self.configuration.split in ("band", "given") and not self.experiment.data
+        return not fixed
+
+    def query_count(self, substrate: Substrate) -> int:
+        doses = self.experiment.data.doses if self.experiment.data else []
+        return len(self.targets(substrate, self.roles(substrate))) * max(len(doses), 1)
+
+    def _observed(self, substrate: Substrate) -> np.ndarray:
+        observed = substrate.eligible.copy()
+        if self.experiment.data:
+            for name in filter(None, (substrate.attrs["outcome"], substrate.attrs["treatment"])):
+                observed &= np.isfinite(substrate.column(name))
+        return observed
+
+    def _split(self, substrate: Substrate) -> Ints:
+        rng = self.streams("split")
+        match self.configuration.split:
+            case "band":
+                # Real data are the same in every replication, so the bands turn instead.
+                turn = _evenly_spread(self.number - 1) if self.experiment.data else 0.0
+                return splits.band(substrate, turn)
+            case "blocks":
+                return splits.blocks(substrate, rng)
+            case "random":
+                return splits.random(substrate, rng)
+            case "interleaved":
+                return splits.interleaved(substrate, rng)
+            case "site":
+                return splits.leave_site_out(substrate, self._held_out_site(substrate))
+            case "given":
+                return (substrate.column("role") * substrate.eligible).astype(np.int8)
+            case "folds":
+                return self._fold(substrate)
+
+    def _held_out_site(self, substrate: Substrate) -> int:
+        sites, holdout = np.unique(substrate.site[substrate.eligible]), self.configuration.holdout
+        if len(sites) < max(holdout or 0, 2):
+            raise InputError(
+                f"{self.name} leaves a site out, and the data have only {len(sites)}. "
+                "Name the column that holds the sites, or leave this configuration out."
+            )
+        return int(sites[((holdout or self.number) - 1) % len(sites)])
+
+    def _fold(self, substrate: Substrate) -> Ints:
+        """Folds are made of places, so that a second row of a cell cannot give its outcome away."""
+        observed = self._observed(substrate)
+        places, place_of = np.unique(
+            np.column_stack([substrate.site, substrate.coords]), axis=0, return_inverse=True
+        )
+        known = np.unique(place_of[observed])
+        site = places[known, 0].astype(int)
+        rng = Streams(self.experiment.seed, "folds")()  # the same folds in every replication
+        tile = splits.tiles(places[known, 1:], site, rng)
+        answered_by = np.full(len(places), FOLDS + 1)
+        answered_by[known] = splits.folds(tile, site, FOLDS, rng) + 1
+        rest = answered_by[known] != self.number
+        fitting = np.zeros(len(places), np.int8)
+        fitting[known[rest]] = splits.deal(
+            tile[rest], site[rest], splits.FITTING_SHARES, self.streams("split")
+        )
+        roles = fitting[place_of] * observed
+        roles[substrate.eligible & (answered_by[place_of] == self.number)] = Role.TEST
+        return roles
+
+
+def _evenly_spread(index: int) -> float:
+    """0, 1/2, 1/4, 3/4, 1/8, ...: van der Corput's sequence."""
+    return int(f"{index:b}"[::-1], 2) / 2 ** max(index.bit_length(), 1)

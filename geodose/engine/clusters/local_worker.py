@@ -1,0 +1,30 @@
+"""The program of a local worker. It reads the scheduler's address from standard input."""
+
+import asyncio
+import os
+import sys
+import threading
+
+from distributed import Worker
+
+from geodose.engine.clusters.scheduler import LOOPBACK
+
+
+def exit_with_driver() -> None:
+    """The driver holds our input open, and the system closes it however the driver ends."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)
+
+
+async def work(address: str) -> None:
+    # With a memory limit Dask would pause a worker over one large fit, and never resume it.
+    worker = await Worker(
+        address, nthreads=1, memory_limit=0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0"
+    )
+    await worker.finished()
+    os._exit(0)  # without waiting for a task that nobody wants any more
+
+
+if __name__ == "__main__" and (scheduler := sys.stdin.readline().strip()):
+    threading.Thread(target=exit_with_driver, daemon=True).start()
+    asyncio.run(work(scheduler))

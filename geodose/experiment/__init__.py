@@ -1,1 +1,0 @@
-"""Experiments: their settings, and the samples that they describe."""

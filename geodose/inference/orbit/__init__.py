@@ -1,0 +1,1 @@
+"""The orbit law of GeoDose-CP: its p-values, and their inversion to sets."""

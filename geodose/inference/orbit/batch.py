@@ -1,0 +1,118 @@
+"""The orbit law for many queries at once."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geodose.arrays import Bools, Floats
+from geodose.errors import InputError
+from geodose.inference.orbit import kernels as orbit_kernels
+from geodose.inference.orbit.states import state_table
+
+BLOCK_SIZES = range(2, 9)
+
+
+class OrbitBatch:
+    """`OrbitBlock`'s arrays with a leading query axis, to which all but `outcomes` broadcast.
+
+    Values are not checked here: a query with unusable ones fails alone, as NaN or `ok = False`.
+    """
+
+    def __init__(
+        self,
+        location: ArrayLike,
+        scale: ArrayLike,
+        dose_density: ArrayLike,
+        outcomes: ArrayLike,
+        precision: ArrayLike,
+        mean: ArrayLike,
+        power: float = 1.0,
+    ) -> None:
+        outcomes = as_floats("outcomes", outcomes)
+        if outcomes.ndim != 2 or outcomes.shape[1] + 1 not in BLOCK_SIZES:
+            raise InputError(
+                f"outcomes has shape {outcomes.shape}. Give a row of 1 to 7 for each query."
+            )
+        self._queries, size = len(outcomes), outcomes.shape[1] + 1
+        square = (self._queries, size, size)
+        self._table = state_table(size)
+        self._blocks = (
+            spread("location", location, square),
+            spread("scale", scale, square),
+            spread("dose_density", dose_density, square),
+            outcomes,
+            spread("precision", precision, square),
+            spread("mean", mean, square[:2]),
+        )
+        self._power = as_number("power", power)
+        if not 0 < self._power < np.inf:
+            raise InputError(f"power is {power}. Give a positive number; 1 is Gaussian.")
+
+    def pvalues(self, y: ArrayLike, tie_break: ArrayLike = 1.0) -> Floats:
+        """The p-values of `y`, whose first axis is the query. NaN where an orbit has no weight."""
+        y = as_floats("y", y)
+        shape = (self._queries, *y.shape[1:])
+        flat = (self._queries, int(np.prod(shape[1:])))
+        y, ties = spread("y", y, shape), checked_tie_break(tie_break, shape)
+        return orbit_kernels.pvalues(
+            self._table, self._blocks, self._power, y.reshape(flat), ties.reshape(flat)
+        ).reshape(shape)
+
+    def sets(self, alpha: float, domain: ArrayLike) -> tuple[Floats, Bools]:
+        """Each query's components (query, component, 2), NaN-padded, and whether they were found.
+
+        `domain` is one (low, high) pair, or a row of them for each query.
+        """
+        domain = as_floats("domain", domain)
+        if domain.shape not in ((2,), (self._queries, 2)):
+            raise InputError(f"domain has shape {domain.shape}. Give (low, high) pairs.")
+        intervals, counts = orbit_kernels.sets(
+            self._table,
+            self._blocks,
+            self._power,
+            checked_alpha(alpha),
+            spread("domain", domain, (self._queries, 2)),
+        )
+        return intervals, counts >= 0
+
+
+def as_floats(name: str, value: Any) -> Floats:
+    """A writable C-ordered copy: any other kind of array would be compiled for afresh."""
+    try:
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold only numbers, in rows of equal length.") from error
+
+
+def as_number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is {value!r}. Give one number.") from error
+
+
+def spread(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = as_floats(name, value)
+    if array.shape == shape:
+        return array
+    result = np.empty(shape)
+    try:
+        result[...] = array
+    except ValueError as error:
+        raise InputError(f"{name} has shape {array.shape}. Give it shape {shape}.") from error
+    return result
+
+
+def checked_alpha(alpha: float) -> float:
+    alpha = as_number("alpha", alpha)
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha is {alpha}. Give a level between 0 and 1, such as 0.1.")
+    return alpha
+
+
+def checked_tie_break(tie_break: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    ties = spread("tie_break", tie_break, shape)
+    if not ((ties >= 0) & (ties <= 1)).all():
+        raise InputError("tie_break is the share of ties that count. Give it between 0 and 1.")
+    return ties

@@ -1,0 +1,180 @@
+"""The joint orbit law of one block: exact p-values and the whole prediction set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
+
+from geodose.arrays import Floats
+from geodose.errors import InputError
+from geodose.inference.orbit.batch import (
+    BLOCK_SIZES,
+    OrbitBatch,
+    as_floats,
+    as_number,
+    checked_alpha,
+    checked_tie_break,
+)
+from geodose.inference.orbit.custom import CustomOrbit
+
+__all__ = ["OrbitBatch", "OrbitBlock", "PredictionSet"]
+
+ASYMMETRY = 1e-6  # forgiven in a precision matrix, relative to its largest entry
+
+
+@dataclass(frozen=True)
+class PredictionSet:
+    """A union of closed intervals, as sorted (low, high) pairs. It may be empty."""
+
+    intervals: list[tuple[float, float]]
+
+    @property
+    def width(self) -> float:
+        """The total length, gaps left out."""
+        return float(sum(high - low for low, high in self.intervals))
+
+    def __contains__(self, y: float) -> bool:
+        return any(low <= y <= high for low, high in self.intervals)
+
+
+class OrbitBlock:
+    """A target and its calibration units, whose (dose, outcome) payloads are permuted together.
+
+    For a block of B units, 2 to 8, matrices are B x B and indexed [slot, payload]. The target is
+    last on both axes.
+
+    Args:
+        location: The outcome model's mean in each slot at each payload's dose.
+        scale: Its scale, likewise.
+        dose_density: The density of each payload's dose in each slot: the observational law,
+            and in the last row the intervention's.
+        outcomes: The B - 1 calibration outcomes.
+        precision: The precision matrix of Z, the Gaussian vector behind the residuals.
+        mean: The mean of Z.
+        power: The standardised residuals are sign(Z) |Z|^power.
+        log_density: In place of the last three, any function from residuals (..., B) to their
+            log density (...), up to a constant. Sets are then found by sampling, which is slower
+            and can miss a narrow component.
+
+    Example:
+        >>> ones = np.ones((4, 4))
+        >>> block = OrbitBlock(location=0 * ones, scale=ones, dose_density=ones,
+        ...                    outcomes=[0.5, -1.0, 2.0], precision=np.eye(4), mean=np.zeros(4))
+        >>> block.pvalue(1.5)
+        0.5
+        >>> round(block.prediction_set(0.25, (-5, 5)).width, 6)
+        4.0
+    """
+
+    def __init__(
+        self,
+        *,
+        location: ArrayLike,
+        scale: ArrayLike,
+        dose_density: ArrayLike,
+        outcomes: ArrayLike,
+        precision: ArrayLike | None = None,
+        mean: ArrayLike | None = None,
+        power: float = 1.0,
+        log_density: Callable[[Floats], Floats] | None = None,
+    ) -> None:
+        outcomes = _finite("outcomes", outcomes)
+        size = outcomes.size + 1
+        if outcomes.ndim != 1 or size not in BLOCK_SIZES:
+            raise InputError(
+                f"outcomes has shape {outcomes.shape}. Give a list of 1 to 7 calibration outcomes."
+            )
+        location = _finite("location", location, (size, size))
+        scale = _finite("scale", scale, (size, size))
+        dose_density = _finite("dose_density", dose_density, (size, size))
+        if scale.min() <= 0:
+            raise InputError(f"scale holds {scale.min()}. Every scale must be positive.")
+        if dose_density.min() < 0:
+            raise InputError(f"dose_density holds {dose_density.min()}. None may be negative.")
+        self._dose_density = dose_density
+        self._law: OrbitBatch | CustomOrbit
+        if log_density is None:
+            if precision is None or mean is None:
+                raise InputError("The residual law is missing. Give precision and mean.")
+            precision, mean = _precision(precision, size), _finite("mean", mean, (size,))
+            self._law = OrbitBatch(
+                location, scale, dose_density, outcomes[None], precision, mean, power
+            )
+        elif precision is not None or mean is not None or as_number("power", power) != 1:
+            raise InputError("log_density replaces precision, mean and power. Give one law only.")
+        elif not callable(log_density):
+            raise InputError("log_density must be a function of the residuals.")
+        else:
+            self._require_a_state()
+            self._law = CustomOrbit(location, scale, dose_density, outcomes, log_density)
+
+    def pvalue(self, y: ArrayLike, tie_break: ArrayLike = 1.0) -> Any:
+        """P(T > T_obs) + tie_break * P(T = T_obs) at `y`: a float, or an array shaped like `y`.
+
+        The default counts every tie. A uniform draw makes the p-value exactly uniform.
+        """
+        y = _finite("y", y)
+        ties = checked_tie_break(tie_break, y.shape)
+        if isinstance(self._law, CustomOrbit):
+            values = self._law.pvalues(y.ravel(), ties.ravel()).reshape(y.shape)
+        else:
+            values = self._law.pvalues(y[None], ties[None])[0]
+        if np.isnan(values).any():
+            self._require_a_state()
+            raise InputError(
+                f"No arrangement of the block has a usable weight at y = {y[np.isnan(values)][0]}. "
+                "Check that the residual law allows it, and that it is in the outcomes' units."
+            )
+        return values if y.ndim else float(values)
+
+    def prediction_set(self, alpha: float, domain: ArrayLike) -> PredictionSet:
+        """Every y in `domain`, a finite (low, high) pair, whose p-value exceeds `alpha`."""
+        domain = as_floats("domain", domain)
+        if domain.shape != (2,) or not -np.inf < domain[0] < domain[1] < np.inf:
+            raise InputError(f"domain is {domain.tolist()}. Give finite (low, high), low < high.")
+        if isinstance(self._law, CustomOrbit):
+            return PredictionSet(self._law.intervals(checked_alpha(alpha), *domain.tolist()))
+        intervals, ok = self._law.sets(alpha, domain)
+        if not ok[0]:
+            self._require_a_state()
+            raise InputError(
+                "The set could not be resolved in floating point. Narrow the domain, and check "
+                "that outcomes, location and scale share their units."
+            )
+        return PredictionSet([(low, high) for low, high in intervals[0].tolist() if low <= high])
+
+    def _require_a_state(self) -> None:
+        slots, payloads = linear_sum_assignment(self._dose_density == 0)
+        if not self._dose_density[slots, payloads].all():
+            raise InputError(
+                "dose_density gives every arrangement of the block a weight of zero. "
+                "The doses must be possible in some order: check the rows and columns of zeros."
+            )
+
+
+def _finite(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Floats:
+    array = as_floats(name, value)
+    if shape is not None and array.shape != shape:
+        raise InputError(
+            f"{name} has shape {array.shape}. "
+            f"With {shape[0] - 1} outcomes and the target, give it shape {shape}."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
+    return array
+
+
+def _precision(value: ArrayLike, size: int) -> Floats:
+    precision = _finite("precision", value, (size, size))
+    if (precision - precision.T).max() > ASYMMETRY * abs(precision.max()):
+        raise InputError("precision is not symmetric. Give the inverse of a covariance matrix.")
+    try:
+        np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            "precision is not positive definite. Give the inverse of a covariance matrix."
+        ) from error
+    return precision

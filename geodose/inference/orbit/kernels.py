@@ -1,0 +1,174 @@
+"""Compiled loops over a batch of queries: p-values, and whole prediction sets."""
+
+import math
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.inference.orbit.search import (
+    INSIDE,
+    MOST_COMPONENTS,
+    Search,
+    empty_search,
+    place_cuts,
+    record,
+    search_segment,
+)
+from geodose.inference.orbit.weights import (
+    LOG_WEIGHT,
+    LOG_ZERO,
+    POINT_ROWS,
+    SCORE_TIE,
+    Orbit,
+    empty_orbit,
+    evaluate,
+    load_payloads,
+    load_scores,
+    load_states,
+    signed_power,
+)
+from geodose.inference.vector import inner
+from geodose.jit import kernel
+
+# A p-value must pass alpha by more than rounding can explain, so that p = alpha is rejected.
+LEVEL_MARGIN = 1e-11
+LEVEL_MARGIN_PER_LOG_WEIGHT = 4e-15
+RANK_TIE = 1e-12
+
+# location, scale, dose_density, outcomes, precision and mean, each with a leading query axis.
+Blocks = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
+
+
+@inner
+def load(orbit: Orbit, table: Ints, blocks: Blocks, query: int, power: float) -> tuple[float, bool]:
+    """Fill `orbit`. Returns its peak log weight (NaN if none) and whether it is quadratic."""
+    location, scale, dose_density, outcomes, precision, mean = blocks
+    quadratic = load_payloads(
+        orbit,
+        location[query],
+        scale[query],
+        dose_density[query],
+        outcomes[query],
+        mean[query],
+        power,
+    )
+    load_scores(orbit, table, location[query], scale[query], outcomes[query])
+    return load_states(orbit, table, precision[query], quadratic), quadratic
+
+
+@inner
+def tail_share(orbit: Orbit, point: Floats, observed: float, tie_break: float) -> float:
+    top = LOG_ZERO
+    for group in range(len(orbit.score)):
+        top = max(top, point[LOG_WEIGHT, group])
+    tail = total = 0.0
+    for group in range(len(orbit.score)):
+        weight, score = math.exp(point[LOG_WEIGHT, group] - top), orbit.score[group]
+        total += weight
+        if score == np.inf or abs(score - observed) <= SCORE_TIE * score:
+            tail += tie_break * weight
+        elif score > observed:
+            tail += weight
+    # Equal weights give a rank over the block size, which rounding must not push past alpha.
+    size = len(orbit.gain)
+    rank = np.rint(tail / total * size)
+    return rank / size if abs(tail / total * size - rank) < RANK_TIE * rank else tail / total
+
+
+@kernel(error_model="numpy")
+def pvalues(table: Ints, blocks: Blocks, power: float, y: Floats, tie_break: Floats) -> Floats:
+    """The p-value of each candidate, indexed [query, candidate] as `y` and `tie_break` are."""
+    orbit, point = empty_orbit(table), np.empty((POINT_ROWS, table.shape[2]))
+    result = np.empty(y.shape)
+    for query in range(len(y)):
+        peak, quadratic = load(orbit, table, blocks, query, power)
+        for candidate in range(y.shape[1]):
+            z = (y[query, candidate] - blocks[0][query, -1, -1]) / blocks[1][query, -1, -1]
+            if np.isnan(peak) or not np.isfinite(z):
+                result[query, candidate] = np.nan
+                continue
+            position = signed_power(z, 1 / power) if quadratic else z
+            evaluate(orbit, position, 1.0 if quadratic else power, point)
+            result[query, candidate] = tail_share(orbit, point, abs(z), tie_break[query, candidate])
+    return result
+
+
+@inner
+def invert(
+    orbit: Orbit,
+    search: Search,
+    low: float,
+    high: float,
+    warp: float,
+    power: float,
+    level: float,
+    unit: float,
+    found: Floats,
+) -> int:
+    """Search each segment of [low, high], in the variable whose power `warp` is z."""
+    size, cuts = len(orbit.gain), search.cuts
+    place_cuts(orbit, cuts)
+    count, standing = int(np.intp(0)), np.nan  # a bare 0 would compile the callees twice
+    for segment in range(2 * size - 1):
+        start = max(low, signed_power(cuts[segment], 1 / warp))
+        stop = min(high, signed_power(cuts[segment + 1], 1 / warp))
+        if start > stop or count < 0:
+            continue
+        if segment == size - 1:  # no score is below the candidate's, so p = 1
+            count = record(found, count, start, stop, INSIDE)
+            continue
+        outer = max(abs(cuts[segment]), abs(cuts[segment + 1]))
+        for group in range(len(orbit.score)):
+            search.in_tail[group] = orbit.score[group] * (1 + SCORE_TIE / 2) >= outer
+        if standing != start:
+            evaluate(orbit, start, power, search.points[-1])
+        count = search_segment(orbit, search, start, stop, power, level, unit, found, count)
+        standing = stop
+    return count
+
+
+@kernel(error_model="numpy")
+def sets(
+    table: Ints, blocks: Blocks, power: float, alpha: float, domain: Floats
+) -> tuple[Floats, Ints]:
+    """Each query's components, NaN-padded, and how many there are: -1 where the search failed."""
+    size, queries = len(table), len(domain)
+    orbit, search = empty_orbit(table), empty_search(size, table.shape[2])
+    found, counts = np.empty((queries, MOST_COMPONENTS, 2)), np.empty(queries, np.intp)
+    most = 1
+    for query in range(queries):
+        counts[query] = -1
+        peak, quadratic = load(orbit, table, blocks, query, power)
+        warp, bend = (power, 1.0) if quadratic else (1.0, power)
+        centre, spread = blocks[0][query, -1, -1], blocks[1][query, -1, -1]
+        low = signed_power((domain[query, 0] - centre) / spread, 1 / warp)
+        high = signed_power((domain[query, 1] - centre) / spread, 1 / warp)
+        if np.isnan(peak) or not 0 <= high - low < np.inf:
+            continue
+        unit = np.inf
+        for slot in range(size):
+            deviation = signed_power(1 / math.sqrt(blocks[4][query, slot, slot]), bend)
+            unit = min(unit, deviation / orbit.gain[slot])
+        unit = min(unit, high - low)
+        level = math.log(alpha / (1 - alpha))
+        level += LEVEL_MARGIN + LEVEL_MARGIN_PER_LOG_WEIGHT * abs(peak)
+        counts[query] = invert(orbit, search, low, high, warp, bend, level, unit, found[query])
+        most = max(most, counts[query])
+        for component in range(counts[query]):
+            for side in range(2):
+                edge = found[query, component, side]
+                y = centre + spread * signed_power(edge, warp)
+                if edge == low or y < domain[query, 0]:
+                    y = domain[query, 0]
+                if edge == high or y > domain[query, 1]:
+                    y = domain[query, 1]
+                found[query, component, side] = y
+    intervals = np.empty((queries, most, 2))
+    for query in range(queries):
+        for component in range(most):
+            for side in range(2):
+                present = component < counts[query]
+                intervals[query, component, side] = (
+                    found[query, component, side] if present else np.nan
+                )
+    return intervals, counts

@@ -1,0 +1,172 @@
+"""The compiled search for every part of a range where the p-value exceeds alpha."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats
+from geodose.inference.orbit.bounds import WORK_ROWS, log_odds, log_odds_bounds
+from geodose.inference.orbit.weights import POINT_ROWS, SCORE_TIE, Orbit, evaluate
+from geodose.inference.vector import inner
+
+RESOLUTION = 1e-10  # of an edge, in units of the narrowest conditional deviation
+ROUNDING = 1e-15  # of an edge, relative to itself
+LONGEST_STRIDE = 16.0  # in distances from the centre; longer chords lose the near end to rounding
+PLATEAU_TIE, PLATEAU_BAND = 1e-9, 1e-3  # in log odds: at the ends of a piece, and between them
+MOST_STEPS = 200_000
+MOST_PENDING = 512
+MOST_COMPONENTS = 64
+
+OUTSIDE, INSIDE, UNKNOWN = -1.0, 1.0, 0.0
+
+
+class Search(NamedTuple):
+    """Working space. The search moves rightwards, with a stack of the pieces still ahead."""
+
+    ends: Floats  # (pending,)
+    verdicts: Floats  # (pending,)
+    points: Floats  # (pending + 1, row, group): at each end, and last where the search stands
+    cuts: Floats  # (2 * slot,)
+    in_tail: Bools  # (group,)
+    work: Floats  # (row, group)
+
+
+@inner
+def empty_search(size: int, groups: int) -> Search:
+    return Search(
+        np.empty(MOST_PENDING),
+        np.empty(MOST_PENDING),
+        np.empty((MOST_PENDING + 1, POINT_ROWS, groups)),
+        np.empty(2 * size),
+        np.empty(groups, np.bool_),
+        np.empty((WORK_ROWS, groups)),
+    )
+
+
+@inner
+def place_cuts(orbit: Orbit, cuts: Floats) -> None:
+    """Where a calibration payload enters or leaves the tail, ascending between infinities."""
+    size = len(orbit.gain)
+    for payload in range(size - 1):
+        # The first slot's groups put each calibration payload in the target's slot once.
+        cut = orbit.score[payload] * (1 + SCORE_TIE / 2)
+        place = size + payload
+        while place > size and cuts[place - 1] > cut:
+            cuts[place] = cuts[place - 1]
+            place -= 1
+        cuts[place] = cut
+    cuts[-1] = np.inf
+    for place in range(size):
+        cuts[place] = -cuts[-1 - place]
+
+
+@inner
+def undecided_part(
+    low_start: float, low_end: float, high_start: float, high_end: float
+) -> tuple[float, float, float, float]:
+    """Where in [0, 1] the two lines enclose zero, then the verdicts before and after that."""
+    first, last, before, after = 0.0, 1.0, UNKNOWN, UNKNOWN
+    if low_start > 0:
+        first, before = (1.0 if low_end > 0 else low_start / (low_start - low_end)), INSIDE
+    elif high_start <= 0:
+        first, before = (1.0 if high_end <= 0 else high_start / (high_start - high_end)), OUTSIDE
+    if first < 1 and low_end > 0:
+        last, after = low_start / (low_start - low_end), INSIDE
+    elif first < 1 and high_end <= 0:
+        last, after = high_start / (high_start - high_end), OUTSIDE
+    return first, max(first, last), before, after
+
+
+@inner
+def on_plateau(search: Search, top: int, level: float, ceiling: float) -> bool:
+    """Whether p = alpha along the next piece, as symmetry can make it. No bound could show that."""
+    if ceiling > level + PLATEAU_BAND:
+        return False
+    first = log_odds(search.points[-1], search.in_tail, search.work)
+    last = log_odds(search.points[top], search.in_tail, search.work)
+    return level - PLATEAU_TIE < min(first, last) and max(first, last) <= level
+
+
+@inner
+def record(found: Floats, count: int, start: float, end: float, verdict: float) -> int:
+    """Add the next piece to the components. One too thin to judge goes with the piece before."""
+    if verdict != OUTSIDE and count > 0 and found[count - 1, 1] >= start:
+        found[count - 1, 1] = end
+    elif verdict == INSIDE and count < len(found):
+        found[count, 0], found[count, 1] = start, end
+        return count + 1
+    return count
+
+
+@inner
+def search_segment(
+    orbit: Orbit,
+    search: Search,
+    start: float,
+    stop: float,
+    power: float,
+    level: float,
+    unit: float,
+    found: Floats,
+    count: int,
+) -> int:
+    """Record where the log odds exceed `level`, in a segment throughout which the tail is fixed.
+
+    The last of `search.points` must describe `start`, and is left describing `stop`.
+    Returns the new count of components, or -1 if the search failed.
+    """
+    ends, verdicts, points = search.ends, search.verdicts, search.points
+    here, top = points[-1], int(np.intp(0))  # a bare 0 would compile the callees twice
+    ends[0], verdicts[0] = stop, UNKNOWN
+    evaluate(orbit, stop, power, points[0])
+    for _ in range(MOST_STEPS):
+        end, verdict = ends[top], verdicts[top]
+        width, nearest = end - start, min(abs(start), abs(end))
+        finest = RESOLUTION * unit + ROUNDING * nearest
+        split = np.nan
+        if verdict == UNKNOWN and width > LONGEST_STRIDE * (nearest + unit):
+            split = np.copysign(nearest + LONGEST_STRIDE / 2 * (nearest + unit), start + end)
+        elif verdict == UNKNOWN:
+            low_start, low_end, high_start, high_end = log_odds_bounds(
+                orbit, start, end, here, points[top], power, search.in_tail, search.work
+            )
+            if np.isnan(low_start + low_end) or np.isnan(high_start + high_end):
+                return -1
+            first, last, before, after = undecided_part(
+                low_start - level, low_end - level, high_start - level, high_end - level
+            )
+            if first == 1:
+                verdict = before
+            elif (last - first) * width <= finest:
+                edge = min(start + 0.5 * (first + last) * width, end)
+                count = record(found, count, start, edge, before)
+                start, verdict = edge, after
+            elif last - first == 1 and on_plateau(search, top, level, max(high_start, high_end)):
+                verdict = OUTSIDE
+            elif last - first > 0.5:
+                split = start + 0.5 * width
+            else:  # keep only what the lines leave open, which near a root shrinks quadratically
+                if last < 1:
+                    split, verdicts[top] = start + last * width, after
+                if first > 0:
+                    count = record(found, count, start, start + first * width, before)
+                    start += first * width
+                    evaluate(orbit, start, power, here)
+                if last == 1:
+                    continue
+        if not np.isnan(split):
+            top += 1
+            if top == MOST_PENDING:
+                return -1
+            ends[top], verdicts[top] = split, UNKNOWN
+            evaluate(orbit, split, power, points[top])
+            continue
+        count = record(found, count, start, end, verdict)
+        start = end
+        for row in range(POINT_ROWS):
+            for group in range(here.shape[1]):
+                here[row, group] = points[top, row, group]
+        top -= 1
+        if top < 0:
+            return count if count < len(found) else -1
+    return -1

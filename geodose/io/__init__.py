@@ -1,0 +1,1 @@
+"""Users' files, and the tables and units that are made of them."""

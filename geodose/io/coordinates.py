@@ -1,0 +1,49 @@
+"""Where a table's rows lie, and in which CRS."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Floats
+from geodose.errors import InputError
+from geodose.io.columns import as_numbers
+from geodose.io.crs import is_geographic
+from geodose.io.names import LATITUDES, LONGITUDES, axis_name, find_coordinates
+from geodose.io.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    names: tuple[str, str]
+    values: Floats  # (row, 2), east first, as in the source; NaN where missing
+    crs: str | None
+    in_degrees: bool
+
+    @property
+    def feature_names(self) -> list[str]:
+        """What the planar coordinates are called among the features."""
+        return [f"{name} (m)" if self.in_degrees else name for name in self.names]
+
+
+def read_coordinates(table: Table, coords: Sequence[str] | None) -> Coordinates:
+    names = find_coordinates(table, coords)
+    values = np.column_stack([as_numbers(table, name) for name in names])
+    # The CRS of a geometry or grid says nothing of the file's other columns.
+    crs = table.crs if table.coords in (None, names) else None
+    outside = (np.abs(values[:, 0]) > 360) | (np.abs(values[:, 1]) > 90)
+    named = axis_name(names[0]) in LONGITUDES and axis_name(names[1]) in LATITUDES
+    if named and not (np.abs(values) > 360).any(axis=1).mean() > 0.5:
+        # Beside a projected CRS, such columns are a second pair of coordinates.
+        crs = crs if crs and is_geographic(crs) else "EPSG:4326"
+    in_degrees = crs is not None and is_geographic(crs)
+    if in_degrees and outside.any():
+        row = int(outside.argmax())
+        east, north = values[row]
+        swapped = abs(east) <= 90 and abs(north) <= 360
+        fix = "Are the two swapped?" if swapped else "Correct it, or name the true CRS with --crs."
+        raise InputError(
+            f"{table.name}, data row {row + 1}: {names[0]} = {east:.10g}, {names[1]} = "
+            f"{north:.10g} is not a longitude and a latitude. {fix}"
+        )
+    return Coordinates(names, values, crs, in_degrees)

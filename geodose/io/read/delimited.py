@@ -1,0 +1,146 @@
+"""Reading CSV and its relatives, whatever their encoding and separator."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+
+from charset_normalizer import from_bytes
+
+from geodose.errors import InputError
+from geodose.io.limits import MAX_TEXT_BYTES, MAX_UNITS, check_size
+from geodose.io.read.numbers import is_number, parse_numbers
+from geodose.io.read.sheets import SAMPLED_ROWS, Row, table_from_rows
+from geodose.io.table import ReadOptions, Table
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+SEPARATORS = "\t;|,"
+BLOCK = 1 << 20
+
+
+def read_delimited(path: Path, options: ReadOptions) -> Table:
+    _check_length(path)
+    encoding, notes = (options.encoding, ()) if options.encoding else _detect_encoding(path)
+    try:
+        with path.open(encoding=encoding) as file:
+            lines = (line.strip("\ufeff\x1a") for line in file)
+            head = list(islice(lines, SAMPLED_ROWS))
+            separator = _detect_separator(head)
+            rows = _split(chain(head, lines), separator, path.name)
+            table = table_from_rows(rows, path.name, delimited=True)
+    except UnicodeError as error:
+        raise InputError(
+            f"{path.name} is not {encoding} text throughout. "
+            "Name its encoding with --encoding, or save it as UTF-8."
+        ) from error
+    # Semicolons come from places where 1.234 may well be a count of thousands.
+    frame = parse_numbers(table.frame, options.decimal, usual=None if separator == ";" else ".")
+    return replace(table, frame=frame, notes=(*notes, *table.notes))
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while block := file.read(BLOCK):
+            yield block
+
+
+def _check_length(path: Path) -> None:
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{path.name} is larger than the limit of {MAX_TEXT_BYTES / 1e9:g} GB for text. "
+            "Keep only the columns that you need, or save it as Parquet."
+        )
+    lines = sum(block.count(b"\n") for block in _blocks(path))
+    if lines > MAX_UNITS + SAMPLED_ROWS:  # titles are not rows; the exact count comes later
+        check_size(path.name, lines - SAMPLED_ROWS, 1)
+
+
+def _detect_encoding(path: Path) -> tuple[str, tuple[str, ...]]:
+    head = next(_blocks(path), b"")
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding, ()
+    if b"\0" in head:
+        for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+            text = head[:4000].decode(encoding, "replace")
+            if "\0" not in text and sum(map(str.isascii, text)) > len(text) / 2:
+                return encoding, ()
+        raise InputError(
+            f"{path.name} holds NUL bytes, so it is damaged or is not text. Check its suffix."
+        )
+    try:
+        for _ in codecs.iterdecode(_blocks(path), "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        guess = _guess_code_page(path)
+        return guess, (
+            f"{path.name} is not UTF-8, and was read as {guess}. "
+            "If names or labels look wrong, give --encoding.",
+        )
+    return "utf-8", ()
+
+
+def _guess_code_page(path: Path) -> str:
+    """Numbers are the same in every code page, so a wrong guess only misspells words."""
+    words = (
+        w for block in _blocks(path) if not block.isascii() for w in re.split(rb"[\s,;]", block)
+    )
+    sample = b" ".join(islice((word for word in words if not word.isascii()), 2_000))
+    as_utf8 = sample.decode("utf-8", "replace")
+    if 4 * as_utf8.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", as_utf8)):
+        # Any code page would spell the same label in two ways.
+        raise InputError(f"{path.name} mixes UTF-8 with another encoding. Save it again as UTF-8.")
+    western = sample.decode("cp1252", "replace")
+    # Western words have an accent here and there, where other scripts are foreign throughout.
+    if "\ufffd" not in western and not re.search(r"[^\x00-\x7f]{4}", western):
+        return "cp1252"
+    usual = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "big5", "cp850"]
+    best = from_bytes(sample, cp_isolation=usual).best()
+    return best.encoding if best else "latin-1"
+
+
+def _detect_separator(head: list[str]) -> str:
+    """The separator that sets most numbers free, in rows of one length."""
+    if head and (declared := re.match(r'"?sep=(.)', head[0])):
+        head[0] = "\n"
+        return declared[1]
+    scores = {}
+    for separator in SEPARATORS:
+        rows = [row for line in head if line.strip() for row in _loose_rows(line, separator)]
+        widths = Counter(map(len, reversed(rows))).most_common(1)
+        if widths and widths[0][0] > 1:
+            width, count = widths[0]
+            numbers = sum(is_number(cell) for row in rows if len(row) == width for cell in row)
+            scores[separator] = (numbers, count)
+    return max(scores, key=scores.__getitem__, default=" ")
+
+
+def _loose_rows(line: str, separator: str) -> Iterator[list[str]]:
+    return csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True)
+
+
+def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, line {line}: a cell cannot be read ({error}). "
+            "Check that its quotation marks are paired."
+        ) from error

@@ -1,0 +1,143 @@
+"""Any source as a Table, and a fingerprint of its content."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geodose.errors import InputError, suggest
+from geodose.io.crs import parse_crs
+from geodose.io.limits import check_size
+from geodose.io.read.datasets import from_dataset, read_netcdf, read_zarr
+from geodose.io.read.delimited import read_delimited
+from geodose.io.read.geotiff import GEOTIFF, geotiffs_in, read_geotiff
+from geodose.io.read.numbers import is_nodata, parse_numbers
+from geodose.io.read.sheets import read_excel
+from geodose.io.read.vectors import from_frame, read_parquet, read_vector, shapefile_parts
+from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table
+Reader = Callable[[Path, ReadOptions], Table]
+
+READERS: dict[str, Reader] = {
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ""), read_delimited),
+    **dict.fromkeys((".xlsx", ".xlsm"), read_excel),
+    **dict.fromkeys((".parquet", ".geoparquet", ".pq"), read_parquet),
+    **dict.fromkeys((".gpkg", ".geojson", ".json", ".shp"), read_vector),
+    **dict.fromkeys(GEOTIFF, read_geotiff),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
+}
+OTHER_FORMATS = {
+    **dict.fromkeys((".xls", ".xlsb", ".ods", ".numbers"), "Save it as .xlsx or .csv."),
+    **dict.fromkeys((".zip", ".gz", ".bz2", ".xz", ".7z", ".tar"), "Unpack it first."),
+    **dict.fromkeys((".dbf", ".shx", ".prj"), "Give the .shp file beside it."),
+}
+
+
+def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
+    """Read a path, DataFrame, GeoDataFrame or xarray Dataset. A Table has been read already."""
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, pd.DataFrame):
+        check_size("The DataFrame", *source.shape)
+        return _tidy(from_frame(source, "The DataFrame"), options)
+    if isinstance(source, xr.Dataset):
+        return _tidy(from_dataset(source, "The Dataset", options), options)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Give a path, a DataFrame or an xarray Dataset, not a {type(source).__name__}."
+        )
+    path = _existing(source)
+    try:
+        reader = _reader_for(path)
+        table = reader(path, options)
+    except (InputError, MemoryError):
+        raise
+    except OSError as error:
+        raise _unreadable(path, error.strerror or error) from error
+    except Exception as error:  # each format's library has errors of its own for a damaged file
+        raise _unreadable(path, error) from error
+    table = replace(table, path=path)
+    return _tidy(table, options, parsed=reader is read_delimited)
+
+
+def fingerprint(path: str | os.PathLike[str]) -> str:
+    """A hash of the content of a file or folder, which is the same for a moved copy."""
+    path = _existing(path)
+    digest = hashlib.sha256()
+    for label, file in sorted(source_files(path).items()):
+        try:
+            with file.open("rb") as stream:
+                content = hashlib.file_digest(stream, "sha256").digest()
+        except OSError as error:
+            raise _unreadable(file, error.strerror) from error
+        digest.update(os.fsencode(label) + b"\0" + content)
+    return digest.hexdigest()
+
+
+def source_files(path: Path) -> dict[str, Path]:
+    """The files that reading `path` depends on, by labels that survive a move."""
+    if path.is_file():
+        parts = shapefile_parts(path) if path.suffix.lower() == ".shp" else [path]
+        return {part.suffix.lower(): part for part in parts}
+    files = geotiffs_in(path) or (file for file in path.rglob("*") if file.is_file())
+    return {f.relative_to(path).as_posix(): f for f in files if f.name != ".DS_Store"}
+
+
+def _existing(source: str | os.PathLike[str]) -> Path:
+    path = Path(source).expanduser()
+    if not path.exists():
+        beside = [file.name for file in path.parent.glob("*")]
+        hint = suggest(path.name, beside) if beside else ""
+        raise InputError(
+            f"{source} does not exist. {hint if hint.endswith('?') else 'Check the path.'}"
+        )
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"{source} is a pipe or a device. Save its content to a file first.")
+    # Absolute, so that GDAL never takes the name for an address.
+    return path.absolute()
+
+
+def _unreadable(path: Path, cause: Any) -> InputError:
+    reason = str(cause).partition("\n")[0].rstrip(".")
+    return InputError(
+        f"{path.name} cannot be read: {reason}. "
+        "Check that it is whole, and that its suffix names its format."
+    )
+
+
+def _reader_for(path: Path) -> Reader:
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        if (path / "zarr.json").exists() or (path / ".zgroup").exists():
+            return read_zarr
+        if geotiffs_in(path):
+            return read_geotiff
+        if READERS.get(suffix) is read_parquet:
+            return read_parquet
+        raise InputError(f"{path} is a folder, but not of GeoTIFFs or Zarr. Name a file in it.")
+    if suffix not in READERS:
+        fix = OTHER_FORMATS.get(suffix, f"It reads {', '.join(filter(None, READERS))} and Zarr.")
+        raise InputError(f"{path.name}: geodose does not read {suffix} files. {fix}")
+    return READERS[suffix]
+
+
+def _tidy(table: Table, options: ReadOptions, parsed: bool = False) -> Table:
+    """What is the same for every format: numbers in text, extra nodata values and the CRS."""
+    if table.frame.empty:
+        raise InputError(f"{table.name} has no rows. Check that it is the data you meant.")
+    frame = table.frame if parsed else parse_numbers(table.frame, options.decimal, usual=".")
+    for position, name in enumerate(frame.columns if options.nodata else ()):
+        column = frame.iloc[:, position]
+        if pd.api.types.is_numeric_dtype(column) and name not in (table.coords or ()):
+            stored = column.to_numpy() if column.dtype == np.float32 else column.astype(float)
+            frame.isetitem(position, column.mask(is_nodata(np.asarray(stored), options.nodata)))
+    if options.crs:
+        parse_crs(options.crs)
+    return replace(table, frame=frame, crs=options.crs or table.crs)

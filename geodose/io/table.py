@@ -1,0 +1,64 @@
+"""What every reader returns, and the options that they share."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, field_validator
+
+from geodose.arrays import Floats
+from geodose.spatial.substrate import Substrate
+
+
+class ReadOptions(BaseModel):
+    """What a file may leave unsaid."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    encoding: str | None = None  # of a text file or a shapefile's attributes
+    decimal: Literal[".", ","] | None = None
+    layer: str | None = None  # a workbook's sheet or a GeoPackage's layer
+    crs: str | None = None  # takes the place of the file's own; nothing is reprojected
+    nodata: tuple[float, ...] = ()  # besides those that the file declares
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError("Name a text encoding, such as utf-8, cp1252 or shift_jis") from None
+        return name
+
+
+DEFAULT_OPTIONS = ReadOptions()
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The pixel centres of a raster. Its table runs through x for each y in turn."""
+
+    x: Floats
+    y: Floats
+
+    def coordinates(self) -> dict[str, Floats]:
+        return {"x": np.tile(self.x, len(self.y)), "y": np.repeat(self.y, len(self.x))}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A source as rows, numbered from 0, and what it says of their place."""
+
+    frame: pd.DataFrame
+    name: str = "The table"
+    crs: str | None = None
+    path: Path | None = None
+    coords: tuple[str, str] | None = None  # the columns made from the geometry or grid
+    geometry: np.ndarray[Any, np.dtype[np.object_]] | None = None  # a shapely object a row
+    grid: Grid | None = None
+    substrate: Substrate | None = None  # where the source is a stored substrate
+    unusable: dict[str, str] = field(default_factory=dict)  # variables left out, and why
+    aliases: dict[str, str] = field(default_factory=dict)  # the names that x and y had
+    notes: tuple[str, ...] = ()

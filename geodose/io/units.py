@@ -1,0 +1,235 @@
+"""From a user's data to the units that the methods work on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.errors import InputError
+from geodose.io.columns import (
+    as_feature,
+    as_labels,
+    as_numbers,
+    label_warnings,
+    nodata_warnings,
+    one_hot,
+)
+from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.crs import project, unwrap
+from geodose.io.limits import MAX_FEATURES, MAX_SITES, check_size
+from geodose.io.names import find_column
+from geodose.io.read.source import Source, read_table
+from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
+from geodose.spatial.adjacency import Layout, find_layout
+from geodose.spatial.graph import edges, keep_edges
+from geodose.spatial.substrate import Substrate
+
+Column: TypeAlias = Floats | pd.Categorical
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    substrate: Substrate  # its `row` counts the rows of table.frame from 0
+    outcome: str  # this and the next two name columns of the substrate
+    treatment: str | None
+    features: tuple[str, ...]
+    table: Table
+    dropped: pd.Series  # the reason for each row that is not a unit
+    notes: tuple[str, ...]  # sentences for the user
+
+
+def load_units(
+    source: Source,
+    *,
+    outcome: str,
+    treatment: str | None = None,
+    coords: Sequence[str] | None = None,
+    features: Sequence[str] | None = None,
+    site: str | None = None,
+    options: ReadOptions = DEFAULT_OPTIONS,
+    keep_unobserved: bool = False,
+) -> Units:
+    """Read the source, drop its incomplete rows, encode its features and build its graph.
+
+    With `keep_unobserved`, rows that lack only the outcome or the dose stay, as targets.
+    The planar coordinates are always among the features.
+    """
+    table = read_table(source, options)
+    outcome = find_column(table, outcome)
+    treatment = None if treatment is None else find_column(table, treatment)
+    features = [features] if isinstance(features, str) else [] if features is None else features
+    named = list(dict.fromkeys(find_column(table, name) for name in features))
+    site = find_column(table, site) if site else "site" if table.substrate else None
+    place = read_coordinates(table, coords)
+    _check_roles(outcome, treatment, named, place.names)
+    _check_feature_count(len(named))
+
+    responses = {name: as_numbers(table, name) for name in (outcome, treatment) if name is not None}
+    covariates = {name: as_feature(table, name) for name in named}
+    sites = {site: as_labels(table, site)} if site else {}
+    axes = dict(zip(place.names, place.values.T, strict=True))
+    rows, dropped = _complete_rows(
+        table, axes | sites | covariates | ({} if keep_unobserved else responses)
+    )
+    responses = {name: values[rows] for name, values in responses.items()}
+    for name, values in responses.items():
+        _check_varies(table, name, values)
+    labels = _site_labels(site, sites[site][rows]) if site else None
+
+    native, planar, crs = _on_a_plane(place, rows)
+    layout = _layout(table, place, rows, native, planar, labels)
+    encoded, encoding_notes = _encode(covariates, rows, place, planar)
+    check_size(table.name, len(rows), len(encoded))
+    notes = [
+        *table.notes,
+        *_dropped_notes(dropped, len(table.frame)),
+        *(note for name, values in responses.items() for note in nodata_warnings(name, values)),
+        *encoding_notes,
+        *(note for name, values in sites.items() for note in label_warnings(name, values)),
+        *_coordinate_notes(place, planar),
+        *layout.notes,
+    ]
+    substrate = Substrate.build(
+        planar,
+        responses | encoded,
+        site=None if labels is None else np.asarray(labels),
+        graph=layout.graph,
+        row=rows,
+        cell_size=layout.cell_size,
+        crs=crs,
+    )
+    return Units(substrate, outcome, treatment, tuple(encoded), table, dropped, tuple(notes))
+
+
+def _check_roles(
+    outcome: str, treatment: str | None, features: list[str], coords: tuple[str, str]
+) -> None:
+    if outcome == treatment:
+        raise InputError(f"{outcome!r} is both the outcome and the treatment. Name two columns.")
+    for role, name in (("outcome", outcome), ("treatment", treatment)):
+        if name in features:
+            raise InputError(f"{name!r} is the {role}, so it cannot be a feature. Leave it out.")
+        if name in coords:
+            raise InputError(f"{name!r} is both the {role} and a coordinate. Check --coords.")
+
+
+def _check_feature_count(count: int) -> None:
+    if count > MAX_FEATURES:
+        raise InputError(
+            f"There are {count:,} features, counting one for each category, and the limit is "
+            f"{MAX_FEATURES}. Name fewer."
+        )
+
+
+def _check_varies(table: Table, name: str, values: Floats) -> None:
+    known = values[~np.isnan(values)]
+    if not len(known):
+        raise InputError(f"{table.name}: {name!r} has no value in any usable row. Check the name.")
+    if known.min() == known.max():
+        raise InputError(
+            f"{table.name}: {name!r} is {known[0]:g} in every usable row, so there is nothing "
+            "to learn from it. Name a column that varies."
+        )
+
+
+def _complete_rows(table: Table, needed: dict[str, Column]) -> tuple[Ints, pd.Series]:
+    """The rows that have all that is needed, and the first fault of each other row."""
+    faults: dict[str, Bools] = {f"missing {name}": pd.isna(v) for name, v in needed.items()}
+    if table.substrate:
+        faults = {"failed a quality screen": ~table.substrate.eligible} | faults
+    first_fault = np.select(list(faults.values()), list(range(len(faults))), -1)
+    faulty = np.flatnonzero(first_fault >= 0)
+    reasons = np.array(list(faults), object)[first_fault[faulty]]
+    dropped = pd.Series(reasons, pd.Index(faulty, name="row"), dtype=str, name="reason")
+    if len(dropped) == len(table.frame):
+        raise InputError(
+            f"{table.name} has no complete row: {_tally(dropped)}. Fill in or leave out the "
+            "empty columns."
+        )
+    return np.flatnonzero(first_fault < 0), dropped
+
+
+def _tally(dropped: pd.Series) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.value_counts().items())
+
+
+def _dropped_notes(dropped: pd.Series, total: int) -> list[str]:
+    return (
+        [f"Dropped {len(dropped):,} of {total:,} rows: {_tally(dropped)}."] if len(dropped) else []
+    )
+
+
+def _site_labels(name: str, labels: pd.Categorical) -> pd.Categorical:
+    labels = labels.remove_unused_categories()
+    if len(labels.categories) > MAX_SITES:
+        raise InputError(
+            f"{name!r} names {len(labels.categories):,} sites, and the limit is {MAX_SITES:,}. "
+            "A site is a field or a region that holds many units."
+        )
+    return labels
+
+
+def _on_a_plane(place: Coordinates, rows: Ints) -> tuple[Floats, Floats, str | None]:
+    """The rows' own coordinates without a jump, their planar ones, and the plane's CRS."""
+    native = place.values[rows]
+    if not np.ptp(native, axis=0).any():
+        raise InputError(
+            f"Every usable row has the same {' and '.join(place.names)}. Check --coords."
+        )
+    if not place.in_degrees:
+        return native, native, place.crs
+    return np.column_stack([unwrap(native[:, 0]), native[:, 1]]), *project(native)
+
+
+def _layout(
+    table: Table,
+    place: Coordinates,
+    rows: Ints,
+    native: Floats,
+    planar: Floats,
+    sites: pd.Categorical | None,
+) -> Layout:
+    stored = table.substrate
+    codes = np.zeros(len(rows), int) if sites is None else sites.codes
+    if stored and place.names == table.coords:
+        graph = stored.graph[rows][:, rows]
+        first, second = edges(graph)
+        return Layout(keep_edges(graph, codes[first] == codes[second]), stored.cell_size, [])
+    shapes = None if table.geometry is None else table.geometry[rows]
+    return find_layout(native, planar, codes, shapes, place.in_degrees)
+
+
+def _encode(
+    covariates: dict[str, Column], rows: Ints, place: Coordinates, planar: Floats
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    encoded, notes = {}, []
+    for name in dict.fromkeys([*covariates, *place.names]):
+        if name in place.names:
+            axis = place.names.index(name)
+            encoded[place.feature_names[axis]] = planar[:, axis]
+        elif isinstance(values := covariates[name][rows], pd.Categorical):
+            levels = one_hot(name, values)
+            encoded |= levels
+            shown = [level.removeprefix(f"{name}=") for level in levels]
+            listed = ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
+            notes.append(f"Encoded {name!r} as {len(levels)} categories: {listed}.")
+            notes += label_warnings(name, values)
+        else:
+            encoded[name] = values
+            notes += nodata_warnings(name, values)
+        _check_feature_count(len(encoded) - len(place.names))
+    return encoded, notes
+
+
+def _coordinate_notes(place: Coordinates, planar: Floats) -> list[str]:
+    names = " and ".join(place.names)
+    if place.in_degrees:
+        wide = np.linalg.norm(planar, axis=1).max() > 5e6
+        caveat = " They span much of the globe, so far distances are stretched." if wide else ""
+        return [f"Took {names} as longitude and latitude, and projected them to metres.{caveat}"]
+    if place.crs is None and (np.abs(planar) <= (180, 90)).all() and (planar % 0.5).any():
+        return [f"Took {names} as planar. If they are degrees, give --crs EPSG:4326."]
+    return []

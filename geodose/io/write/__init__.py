@@ -1,0 +1,1 @@
+"""A writer for each format. `sets` chooses among them."""

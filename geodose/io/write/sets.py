@@ -1,0 +1,144 @@
+"""Writing prediction sets in the format that a path's suffix names."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import zarr
+
+from geodose.atomic import replacing
+from geodose.errors import InputError, require
+from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.folders import check_writable
+from geodose.io.read.geotiff import GEOTIFF, geotiffs_in
+from geodose.io.table import Table
+from geodose.io.write.csv import write_csv
+from geodose.io.write.cubes import FORMAT_KEY, find_pixels, to_cube
+from geodose.io.write.geotiff import is_even, write_geotiff
+
+NEEDS = {".gpkg": "geopandas", ".nc": "netCDF4", **dict.fromkeys(GEOTIFF, "rasterio")}
+SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr")
+LAYER = "sets"
+
+
+def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = None) -> None:
+    """Refuse now, before the work is done, what `write_sets` would refuse after it."""
+    path = Path(path).expanduser().absolute()
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"{path.name} names no output format. End it in {', '.join(SUFFIXES)}.")
+    if suffix in NEEDS:
+        require(NEEDS[suffix], f"Writing {path.name}")
+    if table.path and _would_change(table.path.resolve(), path.resolve()):
+        raise InputError(f"Writing {path} would change the input. Choose another path.")
+    _check_replaceable(path)
+    if suffix in GEOTIFF:
+        found = find_pixels(table, read_coordinates(table, coords))
+        if isinstance(found, str) or not is_even(found[0]):
+            reason = found if isinstance(found, str) else "its grid is not evenly spaced"
+            raise InputError(
+                f"{table.name} cannot be written as a GeoTIFF, because {reason}. "
+                "Write .gpkg, .parquet, .nc or .csv."
+            )
+
+
+def write_sets(
+    sets: pd.DataFrame, table: Table, path: str | Path, coords: Sequence[str] | None = None
+) -> None:
+    """Write all or nothing, with the source's own coordinates, geometry and CRS.
+
+    `sets` has a row for each row of the table and dose, and the columns `row`, `dose`,
+    `prediction`, `lower`, `upper`, `refusal` and any others.
+    """
+    check_output(path, table, coords)
+    path = Path(path).expanduser().absolute()
+    place = read_coordinates(table, coords)
+    try:
+        with replacing(path) as draft:
+            _write(sets.reset_index(drop=True), table, place, draft, path.suffix.lower())
+    except OSError as error:
+        raise InputError(
+            f"{path} could not be written: {error.strerror or error}. Check the disk and the path."
+        ) from error
+
+
+def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str) -> None:
+    if suffix == ".csv":
+        write_csv(_located(sets, place), path)
+    elif suffix == ".gpkg":
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
+            _with_geometry(sets, table, place).to_file(path, driver="GPKG", layer=LAYER)
+    elif suffix == ".parquet" and table.geometry is not None:
+        _with_geometry(sets, table, place).to_parquet(path, index=False)
+    elif suffix == ".parquet":
+        _located(sets, place).to_parquet(path, index=False)
+    elif suffix == ".nc":
+        to_cube(sets, table, place).to_netcdf(path, engine="netcdf4")
+    elif suffix == ".zarr":
+        to_cube(sets, table, place).to_zarr(path, zarr_format=3, consolidated=False)
+    else:
+        write_geotiff(to_cube(sets, table, place), path)
+
+
+def _located(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
+    located = sets.copy(deep=False)
+    for axis, name in enumerate(place.names):
+        if name not in sets:
+            position = located.columns.get_loc("row") + 1 + axis
+            located.insert(position, name, place.values[sets["row"], axis])
+    located.attrs = {"crs": place.crs} if place.crs else {}  # pandas keeps these in Parquet
+    return located
+
+
+def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
+    import geopandas
+
+    if table.geometry is None:
+        shapes, crs = geopandas.points_from_xy(*place.values.T), place.crs
+        shapes[pd.isna(place.values).any(axis=1)] = None
+    else:
+        shapes, crs = table.geometry, table.crs
+    located = _located(sets, place)
+    located.attrs = {}
+    return geopandas.GeoDataFrame(located, geometry=shapes[sets["row"].to_numpy()], crs=crs)
+
+
+def _would_change(source: Path, output: Path) -> bool:
+    if source.is_relative_to(output) or (output.exists() and output.samefile(source)):
+        return True
+    if source.is_dir() and geotiffs_in(source):
+        return output.parent == source and output.suffix.lower() in GEOTIFF
+    return output.is_relative_to(source)
+
+
+def _check_replaceable(path: Path) -> None:
+    suffix = path.suffix.lower()
+    if path.is_dir() and not (suffix == ".zarr" and _is_empty_or_sets(path)):
+        raise InputError(f"{path} is a folder that geodose did not write. Choose another path.")
+    if path.exists() and not path.is_dir() and (suffix == ".zarr" or not path.is_file()):
+        raise InputError(f"{path} exists and is not a {suffix} output. Choose another path.")
+    if path.is_file() and suffix == ".gpkg" and path.stat().st_size and _has_other_layers(path):
+        raise InputError(f"{path} holds other data, which would be lost. Choose another path.")
+    check_writable(path.resolve().parent, "path")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise InputError(f"{path} is read-only. Choose another path.")
+
+
+def _is_empty_or_sets(folder: Path) -> bool:
+    try:
+        return not any(folder.iterdir()) or FORMAT_KEY in zarr.open_group(folder, mode="r").attrs
+    except (OSError, ValueError):
+        return False
+
+
+def _has_other_layers(path: Path) -> bool:
+    import pyogrio
+
+    try:
+        return [name for name, _ in pyogrio.list_layers(path)] != [LAYER]
+    except pyogrio.errors.DataSourceError:
+        return True

@@ -1,0 +1,47 @@
+"""Distance-matched conditioning: held-out units are predicted from as far off as targets are."""
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.methods.fit import HeldOut
+from geodose.models.covariance import spacing
+from geodose.spatial.neighbours import NeighbourIndex
+
+
+class Matcher:
+    def __init__(self, pool: HeldOut, neighbours: int) -> None:
+        self.coords, self.site, self.neighbours = pool.coords, pool.site, neighbours
+        self.index = NeighbourIndex(pool.coords, pool.site)
+        self.step = spacing(pool.coords, pool.site)
+        # Beyond the pool's own extent every octave has the same scores: the unconditioned ones.
+        self.farthest = 2 * max(float(np.hypot(*np.ptp(pool.coords, axis=0))), self.step)
+
+    def around(self, coords: Floats, site: Ints, count: int | None = None) -> tuple[Ints, Ints]:
+        """The nearest units, and the octave of the nearest one's distance in spacings.
+
+        Units on the very spot are left out, as a scored unit must leave out itself.
+        """
+        found, distance = self.index.nearest(coords, site, count or self.neighbours, beyond=0.0)
+        steps = np.clip(distance[:, 0], self.step, self.farthest) / self.step
+        return found, np.floor(np.log2(steps) + 1e-9).astype(int)
+
+    def as_a_target(self, scored: Ints, octave: int) -> Ints:
+        """Neighbours for pool units that lie as a target's do in this octave.
+
+        A distant target sees one clump of units on one side of it. The nearest units beyond a
+        buffer would ring the scored unit instead, and make it look far easier to predict.
+        """
+        coords, site = self.coords[scored], self.site[scored]
+        if octave == 0:
+            return self.around(coords, site)[0]
+        radius = self.step * 2 ** (octave + 0.5) * (1 - 1e-6)
+        anchor = self.index.nearest(coords, site, 1, beyond=radius)[0][:, 0]
+        anchors, anchor_of = np.unique(anchor, return_inverse=True)
+        clump = self.index.nearest(self.coords[anchors], self.site[anchors], self.neighbours)[0][
+            anchor_of
+        ]
+        across, along = (self.coords[:, axis][clump] - coords[:, axis, None] for axis in (0, 1))
+        apart = across**2 + along**2 > radius**2
+        usable = apart & (clump >= 0) & (anchor >= 0)[:, None]
+        padding_last = np.argsort(~usable, axis=1, kind="stable")
+        return np.take_along_axis(np.where(usable, clump, -1), padding_last, axis=1)

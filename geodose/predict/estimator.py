@@ -1,0 +1,225 @@
+"""`geodose predict` as a scikit-learn estimator."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.validation import check_is_fitted
+
+from geodose.arrays import Floats
+from geodose.design import plugins
+from geodose.design.config import Data, Experiment
+from geodose.design.substrates import observed_substrate
+from geodose.errors import InputError
+from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.table import Table
+from geodose.io.units import Units, load_units
+from geodose.io.write.cubes import to_cube
+from geodose.methods.protocol import Method
+from geodose.predict.cross_fit import CrossFit
+from geodose.predict.inputs import Encoding, as_table, column_name, per_row
+from geodose.predict.request import check_set_count, cross_fitting, distinct_doses
+from geodose.predict.sets import tabulate, with_coordinates
+
+logger = logging.getLogger("geodose")
+Key = str | int
+
+
+class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
+    """Prediction sets for what each cell would give at a dose, around any regressor.
+
+    A row at the place of a fitted outcome is answered by a fit that never saw that place. The sets
+    assume no unmeasured confounding. Columns are given by name or by position.
+
+    estimator: the outcome model: a regressor, a Pipeline or a learner's name.
+    treatment: the column of doses, if there is one.
+    coords: the two coordinate columns; by default the geometry, the grid or the obvious pair.
+    features: columns known before treatment; by default all that have no other part.
+    site: the column that names each row's field or region.
+    method: a label, or an instance of `geodose.Method`.
+    alpha: the share of outcomes that sets may miss.
+    domain: the lowest and highest possible outcome.
+    random_state: a whole number, from which the folds and every other choice follow.
+    """
+
+    def __init__(
+        self,
+        estimator: Any = "xgb",
+        *,
+        treatment: Key | None = None,
+        coords: Sequence[Key] | None = None,
+        features: Sequence[Key] | None = None,
+        site: Key | None = None,
+        method: str | Method = "M7",
+        alpha: float = 0.1,
+        domain: tuple[float, float] | None = None,
+        random_state: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.treatment = treatment
+        self.coords = coords
+        self.features = features
+        self.site = site
+        self.method = method
+        self.alpha = alpha
+        self.domain = domain
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """`y` is the outcomes, or the name of their column in X. Rows that lack one are targets."""
+        method = self.method
+        if not isinstance(method, Method):
+            method = plugins.make_method(str(method), {}, Path.cwd())
+        table = as_table(X)
+        encoding = self._encode(*_with_outcome(table, X, y))
+        units = encoding.units
+        for note in units.notes:
+            logger.log(logging.WARNING if note.startswith("Dropped") else logging.INFO, note)
+        data = {"path": "X", "outcome": units.outcome, "domain": self.domain}
+        experiment = cross_fitting(
+            type(self).__name__, data, alpha=self.alpha, seed=self.random_state
+        )
+        substrate = observed_substrate(units, cast(Data, experiment.data), ())
+        self._folds = CrossFit(experiment, substrate, self._learner(experiment, units))
+        self._method, self._encoding, self._bandwidth = method, encoding, experiment.bandwidth
+        self.n_features_in_ = table.frame.shape[1]
+        self.feature_names_in_ = table.frame.columns.to_numpy(object)
+        return self
+
+    def predict(self, X: Any, dose: Any = None) -> Floats | xr.DataArray:
+        """The point prediction of `predict_sets`, which is NaN where the set is refused."""
+        prediction = self.predict_sets(X, dose)["prediction"]
+        return prediction if isinstance(prediction, xr.DataArray) else prediction.to_numpy()
+
+    def predict_sets(
+        self, X: Any, dose: Any = None, *, doses: Sequence[float] | None = None
+    ) -> pd.DataFrame | xr.Dataset:
+        """A set or a refusal for each row and dose, with the columns of `geodose predict`.
+
+        dose: one for all rows, one for each row, or the name of a column of them.
+        doses: several, each for all rows.
+        With neither, rows are taken at the doses that they received, in X's treatment column.
+        """
+        sets, table, place = self._sets(X, dose, doses)
+        if not isinstance(X, xr.Dataset):
+            index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(table.frame))
+            return with_coordinates(sets, place).set_axis(index[sets["row"].to_numpy()])
+        if doses is not None:
+            return to_cube(sets, table, place).assign_attrs(_named(sets))
+        cube = to_cube(sets.assign(asked=sets["dose"], dose=np.nan), table, place)
+        return cube.rename(asked="dose").assign_attrs(_named(sets))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² at the observed doses, over the rows that have an outcome and are not refused."""
+        sets, table, _ = self._sets(X, None, None)
+        outcome, prediction = per_row(y, X, table, "outcome"), sets["prediction"].to_numpy()
+        kept = np.isfinite(outcome) & np.isfinite(prediction)
+        weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        return float(r2_score(outcome[kept], prediction[kept], sample_weight=weight))
+
+    def _encode(self, table: Table, outcome: str) -> Encoding:
+        treatment, site = (
+            None if key is None else column_name(table, key) for key in (self.treatment, self.site)
+        )
+        place = read_coordinates(table, _column_names(table, self.coords))
+        features = _column_names(table, self.features)
+        if features is None:
+            taken = {outcome, treatment, site, *place.names}
+            features = [name for name in table.frame if name not in taken]
+        units = load_units(
+            table,
+            outcome=outcome,
+            treatment=treatment,
+            coords=place.names,
+            features=features,
+            site=site,
+            keep_unobserved=True,
+        )
+        return Encoding(units, place, tuple(features), site)
+
+    def _learner(self, experiment: Experiment, units: Units) -> Any:
+        learner = self.estimator
+        if isinstance(learner, str):
+            return plugins.make_learner(experiment, learner)
+        if isinstance(learner, type) or not all(hasattr(learner, m) for m in ("fit", "predict")):
+            raise InputError(f"The estimator must be a regressor such as Ridge(), not {learner!r}.")
+        if isinstance(learner, Pipeline):  # its steps may choose columns by name
+            names = [*units.features, *filter(None, [units.treatment])]
+            return make_pipeline(
+                FunctionTransformer(pd.DataFrame, kw_args={"columns": names}), learner
+            )
+        return learner
+
+    def _sets(self, X: Any, dose: Any, doses: Any) -> tuple[pd.DataFrame, Table, Coordinates]:
+        check_is_fitted(self)
+        table, units = as_table(X), self._encoding.units
+        if not isinstance(X, pd.DataFrame | xr.Dataset):
+            if table.frame.shape[1] != self.n_features_in_:
+                raise InputError(
+                    f"X has {table.frame.shape[1]} columns, and the fit had {self.n_features_in_}."
+                )
+            table = replace(table, frame=table.frame.set_axis(self.feature_names_in_, axis=1))
+        asked = _asked(X, table, units.treatment, dose, doses)
+        rows = self._encoding.rows(table)
+        if units.treatment:
+            rows = rows.without(np.isnan(asked[:, 0]), "missing dose")
+        aimed = dose is not None or doses is not None
+        answers = self._folds.answer(self._method, rows, asked, aimed)
+        return tabulate(answers, asked, rows.dropped, units, self._bandwidth), table, rows.place
+
+
+def _with_outcome(table: Table, X: Any, y: Any) -> tuple[Table, str]:
+    if isinstance(y, str):
+        return table, column_name(table, y)
+    outcome = per_row(y, X, table, "outcome")
+    # Taken as one more feature, the outcome's own column would give every answer away.
+    known = ~np.isnan(outcome)
+    for name, column in table.frame.select_dtypes("number").items():
+        if known.any() and (column.to_numpy(float, na_value=np.nan) == outcome)[known].all():
+            return replace(table, frame=table.frame.assign(**{str(name): outcome})), str(name)
+    name = str(getattr(y, "name", None) or "outcome")
+    while name in table.frame:
+        name += "_"
+    return replace(table, frame=table.frame.assign(**{name: outcome})), name
+
+
+def _column_names(table: Table, keys: Sequence[Key] | None) -> list[str] | None:
+    if keys is None:
+        return None
+    return [column_name(table, key) for key in ([keys] if isinstance(keys, str) else keys)]
+
+
+def _asked(X: Any, table: Table, treatment: str | None, dose: Any, doses: Any) -> Floats:
+    """The (row, dose) matrix."""
+    rows = len(table.frame)
+    if treatment is None:
+        if dose is not None or doses is not None:
+            raise InputError("A dose needs a treatment. Set treatment= to its column, and refit.")
+        return np.full((rows, 1), np.nan)
+    if dose is not None and doses is not None:
+        raise InputError("Give either dose= or doses=, not both.")
+    if doses is None and (dose is None or isinstance(dose, str) or np.ndim(dose)):
+        return per_row(treatment if dose is None else dose, X, table, "dose")[:, None]
+    try:
+        numbers = np.atleast_1d(np.asarray(dose if doses is None else doses, float))
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if numbers.ndim != 1 or not len(numbers):
+        raise InputError("Give the doses as a list of one or more numbers.")
+    distinct = distinct_doses(numbers.tolist())
+    check_set_count(rows, len(distinct))
+    return np.tile(distinct, (rows, 1))
+
+
+def _named(sets: pd.DataFrame) -> dict[Any, str]:
+    """NetCDF cannot store None."""
+    return {part: name for part, name in sets.attrs.items() if name}

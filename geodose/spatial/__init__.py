@@ -1,0 +1,1 @@
+"""Units and their places: lattices, graphs, neighbour search and splits."""

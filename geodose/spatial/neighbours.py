@@ -1,0 +1,113 @@
+"""Nearest units of the same site, with ties by index, optionally beyond a buffer.
+
+SciPy's tree cannot leave a buffer out except by fetching all of it, which is quadratic.
+"""
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.jit import kernel
+
+LEAF = 16
+# A distance and an index share one sort key, so distances within 2e-9 of each other tie.
+INDEX_MASK = 2**24 - 1  # above the limit on units
+
+
+class NeighbourIndex:
+    """Nested bounding boxes over runs of units. It is fast when units come in spatial order."""
+
+    def __init__(self, coords: Floats, site: Ints, rank: Ints | None = None) -> None:
+        rank = np.zeros(len(site), int) if rank is None else rank
+        self.points = np.column_stack([coords, site, rank, np.arange(len(site))]).astype(float)
+        leaves = 1 << int(np.ceil(np.log2(max(len(site) / LEAF, 1))))
+        padded = np.full((leaves * LEAF, 5), np.nan)
+        padded[: len(site)] = self.points
+        self.low, self.high = (_heap(padded, extreme) for extreme in (np.fmin, np.fmax))
+
+    def nearest(
+        self,
+        coords: Floats,
+        site: Ints,
+        count: int,
+        beyond: Floats | float = -1.0,
+        before: Ints | float = np.inf,
+    ) -> tuple[Ints, Floats]:
+        """Indices and distances, nearest first, padded with -1 and infinity.
+
+        Only units farther than `beyond`, and with a rank below `before`, are found.
+        """
+        queries = np.empty((len(site), 5))
+        queries[:, :2], queries[:, 2], queries[:, 3] = coords, site, before
+        queries[:, 4] = beyond * np.abs(beyond)
+        found, squared = _search(self.points, self.low, self.high, queries, count)
+        return found, np.sqrt(squared)
+
+
+def _heap(padded: Floats, extreme: np.ufunc) -> Floats:
+    """Node n covers nodes 2n and 2n + 1; the root is node 1. An empty node is NaN."""
+    levels = [extreme.reduce(padded.reshape(-1, LEAF, 5), axis=1)]
+    while len(levels[0]) > 1:
+        levels.insert(0, extreme(levels[0][::2], levels[0][1::2]))
+    return np.concatenate([levels[0], *levels])
+
+
+@kernel(inline="always")
+def _key(squared: float) -> np.int64:
+    """The bits of a float, which sort as it does, rounded so as to leave room for an index."""
+    return (np.float64(squared).view(np.int64) + INDEX_MASK // 2) & ~INDEX_MASK
+
+
+@kernel(inline="always")
+def _lowest_key(low: Floats, high: Floats, node: int, x: float, y: float) -> np.int64:
+    """No unit in the node has a lower key. Its first index lets a crowd of ties be skipped."""
+    across = max(low[node, 0] - x, x - high[node, 0], 0.0)
+    along = max(low[node, 1] - y, y - high[node, 1], 0.0)
+    return _key(across * across + along * along) | int(low[node, 4] if low[node, 4] > 0 else 0.0)
+
+
+@kernel(fastmath={"contract"})
+def _search(
+    points: Floats, low: Floats, high: Floats, queries: Floats, count: int
+) -> tuple[Ints, Floats]:
+    found = np.full((len(queries), count), -1, np.int64)
+    squared = np.full((len(queries), count), np.inf)
+    leaves, nothing = len(low) // 2, _key(np.inf)
+    stack, gaps, best = np.empty(128, np.int64), np.empty(128, np.int64), np.empty(count, np.int64)
+    for query in range(len(queries)):
+        x, y, site = queries[query, 0], queries[query, 1], queries[query, 2]
+        before, beyond = queries[query, 3], queries[query, 4]
+        best[:], worst = nothing, nothing
+        stack[0], gaps[0], depth = 1, 0, 1
+        while depth:
+            depth -= 1
+            node = stack[depth]
+            if gaps[depth] > worst:
+                continue
+            across = max(x - low[node, 0], high[node, 0] - x)
+            along = max(y - low[node, 1], high[node, 1] - y)
+            holds_some = (low[node, 2] <= site) & (site <= high[node, 2]) & (low[node, 3] < before)
+            if not holds_some & (across * across + along * along > beyond):
+                continue
+            if node < leaves:
+                left = _lowest_key(low, high, 2 * node, x, y)
+                right = _lowest_key(low, high, 2 * node + 1, x, y)
+                nearer = 2 * node + (right < left)
+                stack[depth], gaps[depth] = nearer ^ 1, max(left, right)
+                stack[depth + 1], gaps[depth + 1] = nearer, min(left, right)
+                depth += 2
+                continue
+            start = (node - leaves) * LEAF
+            for unit in range(start, min(start + LEAF, len(points))):
+                gap = (points[unit, 0] - x) ** 2 + (points[unit, 1] - y) ** 2
+                key = _key(gap) | unit
+                allowed = (gap > beyond) & (points[unit, 2] == site) & (points[unit, 3] < before)
+                if allowed & (key < worst):
+                    # An insertion without branches, which a processor could not predict.
+                    for place in range(count):
+                        best[place], key = min(best[place], key), max(best[place], key)
+                    worst = best[count - 1]
+        for place in range(count):
+            if best[place] < nothing:
+                unit = found[query, place] = best[place] & INDEX_MASK
+                squared[query, place] = (points[unit, 0] - x) ** 2 + (points[unit, 1] - y) ** 2
+    return found, squared

@@ -1,0 +1,137 @@
+"""Spatial splits: which units train, support, calibrate and test."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.spatial.graph import edges, groups
+from geodose.spatial.substrate import Substrate
+
+
+class Role(IntEnum):
+    UNUSED = 0  # a buffer, or ineligible
+    TRAINING = 1
+    SUPPORT = 2
+    CALIBRATION = 3
+    TEST = 4
+
+
+BAND_ENDS = (0.30, 0.36, 0.50, 0.56, 0.80)
+BAND_ROLES = (Role.TRAINING, Role.UNUSED, Role.SUPPORT, Role.UNUSED, Role.CALIBRATION, Role.TEST)
+FITTING_SHARES = {Role.TRAINING: 0.40, Role.SUPPORT: 0.15, Role.CALIBRATION: 0.25}
+SHARES = FITTING_SHARES | {Role.TEST: 0.20}
+TILES_PER_SITE = (9, 100)
+SMALLEST_TILE = 9
+
+
+def axis_rank(coords: Floats, site: Ints, turn: float = 0.0) -> Floats:
+    """Rank in (0, 1) along each site's first principal axis, rotated by `turn` of a circle."""
+    rank = np.empty(len(coords))
+    for members in groups(site).values():
+        centred = coords[members] - coords[members].mean(axis=0)
+        (xx, xy), (_, yy) = centred.T @ centred
+        angle = 0.5 * np.arctan2(2 * xy, xx - yy) + 2 * np.pi * turn
+        rank[members] = _rank(_along(centred, angle))
+    return rank
+
+
+def band(substrate: Substrate, turn: float = 0.0) -> Ints:
+    """Buffered bands across each site. Only calibration and test units may touch."""
+    units = np.flatnonzero(substrate.eligible)
+    rank = axis_rank(substrate.coords[units], substrate.site[units], turn)
+    roles = _spread(substrate, np.array(BAND_ROLES)[np.searchsorted(BAND_ENDS, rank)])
+    # On a small site a buffer can be thinner than a cell, so the earlier role gives way.
+    pairs = np.array(edges(substrate.graph))
+    earlier = np.take_along_axis(pairs, roles[pairs].argmin(axis=0)[None], axis=0)[0]
+    touching = (roles[pairs[0]] != roles[pairs[1]]) & (roles[earlier] < Role.CALIBRATION)
+    roles[earlier[touching]] = Role.UNUSED
+    return roles
+
+
+def interleaved(substrate: Substrate, rng: np.random.Generator) -> Ints:
+    """The band split, with its calibration and test units mixed at random."""
+    roles = band(substrate)
+    mixed = np.flatnonzero(roles >= Role.CALIBRATION)
+    for members in groups(substrate.site[mixed]).values():
+        roles[mixed[members]] = rng.permutation(roles[mixed[members]])
+    return roles
+
+
+def random(substrate: Substrate, rng: np.random.Generator) -> Ints:
+    site = substrate.site[substrate.eligible]
+    return _spread(substrate, deal(np.arange(len(site)), site, SHARES, rng))
+
+
+def blocks(substrate: Substrate, rng: np.random.Generator) -> Ints:
+    """Compact tiles of each role, mixed over each site."""
+    site = substrate.site[substrate.eligible]
+    tile = tiles(substrate.coords[substrate.eligible], site, rng)
+    return _spread(substrate, deal(tile, site, SHARES, rng))
+
+
+def leave_site_out(substrate: Substrate, site: int) -> Ints:
+    """The band split, with every test unit in one site and nothing else there."""
+    roles = band(substrate)
+    roles[(substrate.site == site) != (roles == Role.TEST)] = Role.UNUSED
+    return roles
+
+
+def tiles(coords: Floats, site: Ints, rng: np.random.Generator) -> Ints:
+    """Cut each site into tiles of equal count, always across a piece's longer side."""
+    tile, made = np.empty(len(coords), np.int64), 0
+    for members in groups(site).values():
+        angle = rng.uniform(0, np.pi)
+        centred = coords[members] - coords[members].mean(axis=0)
+        frame = np.column_stack([_along(centred, angle), _along(centred, angle + np.pi / 2)])
+        count = int(np.clip(len(members) // SMALLEST_TILE, *TILES_PER_SITE))
+        pieces = [(np.arange(len(members)), min(count, len(members)))]
+        while pieces:
+            piece, count = pieces.pop()
+            if count == 1:
+                tile[members[piece]], made = made, made + 1
+                continue
+            longer = frame[piece].std(axis=0).argmax()
+            piece = piece[np.argsort(frame[piece, longer], kind="stable")]
+            middle = len(piece) * (count // 2) // count
+            pieces += [(piece[:middle], count // 2), (piece[middle:], count - count // 2)]
+    return tile
+
+
+def deal(lot: Ints, site: Ints, shares: dict[Role, float], rng: np.random.Generator) -> Ints:
+    """Give whole lots of units to roles at random, in these shares within each site."""
+    ends = np.cumsum(list(shares.values())) / sum(shares.values())
+    return np.array(list(shares), np.int8)[np.searchsorted(ends, _shuffled(lot, site, rng))]
+
+
+def folds(lot: Ints, site: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """Give whole lots of units to folds at random, evenly within each site."""
+    return (_shuffled(lot, site, rng) * count).astype(int)
+
+
+def _shuffled(lot: Ints, site: Ints, rng: np.random.Generator) -> Floats:
+    """The rank in (0, 1) of each unit's lot, in a random order of its site's lots."""
+    rank = np.empty(len(lot))
+    for members in groups(site).values():
+        lots, lot_of = np.unique(lot[members], return_inverse=True)
+        rank[members] = ((rng.permutation(len(lots)) + rng.random()) / len(lots))[lot_of]
+    return rank
+
+
+def _along(centred: Floats, angle: float) -> Floats:
+    position = centred @ np.array([np.cos(angle), np.sin(angle)])
+    # Rounding makes the ties of a lattice real ties, which break by index on every machine.
+    step = 1e-9 * (np.abs(centred).max() or 1.0)
+    return np.rint(position / step)
+
+
+def _rank(values: Floats) -> Floats:
+    rank = np.empty(len(values))
+    rank[np.argsort(values, kind="stable")] = (np.arange(len(values)) + 0.5) / len(values)
+    return rank
+
+
+def _spread(substrate: Substrate, eligible_roles: Ints) -> Ints:
+    roles = np.zeros(len(substrate), np.int8)
+    roles[substrate.eligible] = eligible_roles
+    return roles

@@ -1,0 +1,120 @@
+"""The substrate: spatial units, what is known of them, and their graph."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.errors import InputError, suggest
+from geodose.spatial import graph as graphs
+from geodose.spatial.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Substrate:
+    """Units in spatial order, so that any run of indices is a compact patch of one site."""
+
+    coords: Floats  # (unit, 2), on a plane
+    site: Ints  # index into site_names
+    site_names: tuple[str, ...]
+    columns: pd.DataFrame  # float64; NaN where unknown
+    graph: Graph
+    eligible: Bools  # passed every quality screen
+    row: Ints  # position in the user's source
+    cell_size: float | None = None  # None for scattered points and polygons
+    crs: str | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)  # JSON; "label" names it in results
+
+    @classmethod
+    def build(
+        cls,
+        coords: Floats,
+        columns: Mapping[str, Any] | pd.DataFrame,
+        *,
+        site: Sequence[Any] | np.ndarray | None = None,
+        graph: Graph | None = None,
+        eligible: Bools | None = None,
+        row: Ints | None = None,
+        cell_size: float | None = None,
+        crs: str | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> "Substrate":
+        """From arrays in any order. The default graph is queen on a lattice, else by distance."""
+        coords = np.asarray(coords, float)
+        size = len(coords)
+        if size == 0:
+            raise InputError("There are no units to work on. Check the input and its filters.")
+        labels = np.full(size, "site") if site is None else np.asarray(site)
+        codes, names = pd.factorize(labels, sort=True)
+        if graph is None and cell_size:
+            graph = graphs.queen(coords, codes, cell_size)
+        elif graph is None:
+            graph = graphs.nearest_neighbours(coords, codes)
+        unordered = cls(
+            coords=coords,
+            site=codes.astype(np.int32),
+            site_names=tuple(map(str, names)),
+            columns=pd.DataFrame(
+                {name: np.asarray(columns[name], float) for name in columns}, index=range(size)
+            ),
+            graph=graph,
+            eligible=np.ones(size, bool) if eligible is None else np.asarray(eligible, bool),
+            row=np.arange(size) if row is None else np.asarray(row),
+            cell_size=cell_size,
+            crs=crs,
+            attrs=dict(attrs or {}),
+        )
+        return unordered.take(np.lexsort((z_order(coords), codes)))
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    def take(self, units: Ints) -> "Substrate":
+        """These units, and the edges among them."""
+        graph = self.graph[units][:, units]
+        graph.sort_indices()
+        return replace(
+            self,
+            coords=self.coords[units],
+            site=self.site[units],
+            columns=self.columns.iloc[units].reset_index(drop=True),
+            graph=graph,
+            eligible=self.eligible[units],
+            row=self.row[units],
+        )
+
+    def column(self, name: str) -> Floats:
+        if name not in self.columns:
+            raise InputError(f"The substrate has no column {name!r}. {suggest(name, self.columns)}")
+        return self.columns[name].to_numpy()
+
+    def features(self, units: Ints, names: Sequence[str]) -> Floats:
+        """A (unit, feature) matrix."""
+        values = np.empty((len(units), len(names)))
+        for position, name in enumerate(names):
+            values[:, position] = self.column(name)[units]
+        return values
+
+    def neighbours(self, units: Ints) -> Ints:
+        """A row of neighbours for each of these units, padded with -1."""
+        return self._neighbour_table[units]
+
+    @cached_property
+    def _neighbour_table(self) -> Ints:
+        return graphs.padded(self.graph)
+
+
+def z_order(coords: Floats) -> Ints:
+    """Position along a Morton curve, which keeps near points near in the order."""
+    span = float(np.ptp(coords, axis=0).max()) or 1.0
+    cells = ((coords - coords.min(axis=0)) / span * (2**24 - 1)).astype(np.int64)
+    code = np.zeros(len(coords), np.int64)
+    for bit in range(24):
+        code |= ((cells[:, 0] >> bit) & 1) << (2 * bit) | ((cells[:, 1] >> bit) & 1) << (
+            2 * bit + 1
+        )
+    return code
