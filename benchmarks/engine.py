@@ -20,7 +20,7 @@ def plain_loop(folder: Path) -> None:
     """The same fits, answers and summary, with no Dask and no stored answers."""
     from geodose.design.load import load_experiment
     from geodose.engine import tasks
-    from geodose.engine.dispatch import make_order
+    from geodose.engine.dispatch import fit_request
     from geodose.engine.folder import adopt
     from geodose.engine.plan import make_plan
     from geodose.engine.reducer import Reducer
@@ -30,7 +30,7 @@ def plain_loop(folder: Path) -> None:
     manifest = adopt(folder, make_plan(experiment, print), 4096, print)
     reducer, workspace = Reducer(manifest), tasks.Workspace(folder, "loop")
     for job in manifest.jobs():
-        fitted = tasks.fit(make_order(manifest, workspace, job))
+        fitted = tasks.fit(fit_request(manifest, workspace, job))
         for block in manifest.blocks(job):
             answers, _ = tasks.answer(fitted, manifest.rows(job, block))
             reducer.add(job, tally(answers, fitted.strata))

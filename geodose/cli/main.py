@@ -6,19 +6,18 @@ from io import TextIOWrapper
 import typer
 
 import geodose
-from geodose.cli import cluster, predict, report, run, status, substrate
-from geodose.cli import list_bundled as bundled
+from geodose.cli import cluster, evaluate, list_bundled, predict, report, run, status, substrate
 from geodose.cli.shared.signals import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(run.run)
-app.command()(run.evaluate)
+app.command()(evaluate.evaluate)
 app.command()(predict.predict)
 app.command()(status.status)
 app.command()(report.report)
 app.command()(substrate.substrate)
-app.command("list")(bundled.list_bundled)
+app.command("list")(list_bundled.list_bundled)
 app.add_typer(cluster.app, name="cluster")
 
 

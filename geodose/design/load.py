@@ -14,7 +14,7 @@ from geodose.design.substrates import is_generated
 from geodose.errors import InputError, explain, suggest
 from geodose.settings import BUNDLED, expand, read_toml, toml_files
 
-Table = dict[str, Any]
+Keys = dict[str, Any]
 KNOWN_KEYS = [
     *Experiment.model_fields,
     *Data.model_fields,
@@ -26,8 +26,8 @@ KNOWN_KEYS = [
 class Shorthand(Settings):
     """Keys that only serve to write the configurations down."""
 
-    configurations: dict[str, Table] = {}
-    defaults: Table = {}
+    configurations: dict[str, Keys] = {}
+    defaults: Keys = {}
     sweep: dict[str, list[Any]] = {}
     only: list[str] | str = "*"
 
@@ -65,13 +65,13 @@ def _locate(name: str, folder: Path) -> Path:
     )
 
 
-def _read(path: Path, heirs: tuple[Path, ...]) -> Table:
+def _read(path: Path, heirs: tuple[Path, ...]) -> Keys:
     if path in heirs:
         raise InputError(f"{path} extends itself. Remove one `extends`.")
     return _resolve({"name": path.stem, **read_toml(path)}, path.parent, (*heirs, path))
 
 
-def _resolve(table: Table, folder: Path, heirs: tuple[Path, ...]) -> Table:
+def _resolve(table: Keys, folder: Path, heirs: tuple[Path, ...]) -> Keys:
     # A bundled file lies inside the package, and the user's substrates and modules do not.
     home = Path.cwd() if folder.resolve() == BUNDLED.resolve() else folder
     table = {"folder": str(home), **_with_absolute_paths(table, home)}
@@ -85,7 +85,7 @@ def _resolve(table: Table, folder: Path, heirs: tuple[Path, ...]) -> Table:
     return _merge(inherited, table)
 
 
-def _with_absolute_paths(table: Table, folder: Path) -> Table:
+def _with_absolute_paths(table: Keys, folder: Path) -> Keys:
     """Paths in a file are relative to that file, so they are fixed before files are merged."""
 
     def fixed(key: str, value: Any) -> Any:
@@ -105,7 +105,7 @@ def _with_absolute_paths(table: Table, folder: Path) -> Table:
     return {key: fixed(key, value) for key, value in table.items()}
 
 
-def _merge(base: Table, top: Table) -> Table:
+def _merge(base: Keys, top: Keys) -> Keys:
     merged = dict(base)
     for key, value in top.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
@@ -113,7 +113,7 @@ def _merge(base: Table, top: Table) -> Table:
     return merged
 
 
-def _expand(table: Table) -> Table:
+def _expand(table: Keys) -> Keys:
     rest = {key: value for key, value in table.items() if key not in Shorthand.model_fields}
     shorthand = TypeAdapter(Shorthand).validate_python(
         {key: table[key] for key in table.keys() - rest}
@@ -129,7 +129,7 @@ def _expand(table: Table) -> Table:
     return rest | {"configurations": configurations}
 
 
-def _select(configurations: Table, only: list[str] | str) -> Table:
+def _select(configurations: Keys, only: list[str] | str) -> Keys:
     patterns = [only] if isinstance(only, str) else only
     for pattern in patterns:
         if not any(fnmatchcase(name, pattern) for name in configurations):

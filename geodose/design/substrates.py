@@ -16,7 +16,7 @@ from geodose.io.units import Units, load_units
 from geodose.seeds import Streams, digest
 from geodose.simulation.controlled import controlled_lattice
 from geodose.simulation.stand_in import stand_in
-from geodose.spatial import lattice_views as lattice
+from geodose.spatial import lattice_views
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import open_substrate
 
@@ -110,15 +110,15 @@ def view(substrate: Substrate, configuration: Configuration) -> Substrate:
         eligible &= (low <= substrate.column(name)) & (substrate.column(name) <= high)
     substrate = replace(substrate, eligible=eligible)
     if configuration.coarsen > 1:
-        return lattice.coarsen(substrate, configuration.coarsen)
+        return lattice_views.coarsen(substrate, configuration.coarsen)
     return substrate
 
 
 def as_methods_see_it(substrate: Substrate, graph: str) -> Substrate:
     if graph == "rook":
-        return lattice.with_rook_graph(substrate)
+        return lattice_views.with_rook_graph(substrate)
     if graph == "half":
-        return lattice.with_half_the_edges(substrate, Streams("half the edges")())
+        return lattice_views.with_half_the_edges(substrate, Streams("half the edges")())
     return substrate
 
 

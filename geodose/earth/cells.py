@@ -13,7 +13,7 @@ from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.earth.projections import Bounds
-from geodose.earth.rasters import Band, Grid
+from geodose.earth.rasters import Band, RasterGrid
 from geodose.errors import InputError
 from geodose.spatial.graph import groups
 
@@ -24,7 +24,7 @@ ROUNDING = 1e-9  # so that a share of exactly 0.7 meets a threshold of 0.7
 
 
 @dataclass(frozen=True)
-class Lattice:
+class AnchoredLattice:
     """Cell (i, j) has its lower left corner at origin + (i, j) * step."""
 
     crs: CRS
@@ -32,7 +32,7 @@ class Lattice:
     origin: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def on_pixels(cls, band: Band) -> "Lattice":
+    def on_pixels(cls, band: Band) -> "AnchoredLattice":
         width, shear_x, _, shear_y, height, _ = band.grid.transform[:6]
         if shear_x or shear_y or not np.isclose(abs(width), abs(height), rtol=0.01):
             raise InputError(
@@ -55,23 +55,23 @@ class Lattice:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    lattice: Lattice
+class SiteCells:
+    lattice: AnchoredLattice
     index: Ints  # (cell, 2)
     site: np.ndarray  # names
     inside: Floats  # share of the cell that lies in its site
     clipped: np.ndarray  # that part as a shape; None where it is the whole cell
 
     @classmethod
-    def within_bounds(cls, lattice: Lattice, bounds: Bounds) -> "Cells":
+    def within_bounds(cls, lattice: AnchoredLattice, bounds: Bounds) -> "SiteCells":
         index = lattice.covering(bounds)
         size = len(index)
         return cls(lattice, index, np.full(size, "site"), np.ones(size), np.full(size, None))
 
     @classmethod
     def within_sites(
-        cls, lattice: Lattice, outlines: Mapping[str, BaseGeometry], min_inside: float
-    ) -> "Cells":
+        cls, lattice: AnchoredLattice, outlines: Mapping[str, BaseGeometry], min_inside: float
+    ) -> "SiteCells":
         """A cell that reaches `min_inside` in two sites goes to the one with more of it."""
         _check_count(sum(outline.area for outline in outlines.values()) / np.prod(lattice.step))
         found = [
@@ -89,8 +89,8 @@ class Cells:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, which: Ints | Bools) -> "Cells":
-        return Cells(
+    def __getitem__(self, which: Ints | Bools) -> "SiteCells":
+        return SiteCells(
             self.lattice,
             self.index[which],
             self.site[which],
@@ -113,7 +113,7 @@ class Cells:
         is_whole = shapely.is_missing(self.clipped)
         return np.where(is_whole, self.lattice.boxes(self.index), self.clipped)
 
-    def pixels_across(self, grid: Grid) -> float:
+    def pixels_across(self, grid: RasterGrid) -> float:
         """How many of the grid's pixels span one cell."""
         corners = self.lattice.point(
             self.index[len(self) // 2] + np.array([[0, 0], [1, 0], [0, 1]])
@@ -133,14 +133,14 @@ class Cells:
         yield from groups(j * (i.max() + 1) + i).values()
 
 
-def no_cells(lattice: Lattice, min_inside: float) -> InputError:
+def no_cells(lattice: AnchoredLattice, min_inside: float) -> InputError:
     return InputError(
         f"No cell of {lattice.step[0]:g} m lies {min_inside:.0%} inside the footprints or rasters. "
         "Check that they overlap, or lower cell_size or min_inside."
     )
 
 
-def _overlay(lattice: Lattice, outline: BaseGeometry) -> Iterator[pd.DataFrame]:
+def _overlay(lattice: AnchoredLattice, outline: BaseGeometry) -> Iterator[pd.DataFrame]:
     """Each cell that the outline meets, a block at a time."""
     if outline.is_empty:
         return

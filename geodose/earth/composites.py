@@ -12,9 +12,9 @@ import pandas as pd
 import shapely
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.earth.cells import ROUNDING, Cells
+from geodose.earth.cells import ROUNDING, SiteCells
 from geodose.earth.measurements import Measurements
-from geodose.earth.rasters import Band, Grid
+from geodose.earth.rasters import Band, RasterGrid
 from geodose.earth.recipe import Compositing
 from geodose.errors import InputError
 
@@ -44,7 +44,7 @@ class Composite:
 class Samples:
     """A square of pixel centres in each cell. Each takes the value of the pixel it falls in."""
 
-    def __init__(self, cells: Cells, across: int) -> None:
+    def __init__(self, cells: SiteCells, across: int) -> None:
         steps = (np.arange(across) + 0.5) / across
         offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
         self.points = cells.lattice.point(cells.index[:, None] + offsets)
@@ -53,7 +53,7 @@ class Samples:
         # Whole cells have no clipped shape, and a clipped one may miss every centre.
         self.supported[~self.supported.any(axis=1)] = True
         self.crs = cells.lattice.crs
-        self._pixels: dict[Grid, Ints] = {}
+        self._pixels: dict[RasterGrid, Ints] = {}
 
     def read(self, band: Band) -> Floats:
         if band.grid not in self._pixels:
@@ -97,7 +97,9 @@ def mosaic(scenes: Iterable[Floats]) -> Floats:
     return merged
 
 
-def measure_composites(product: Product, cells: Cells, tile_size: int, into: Measurements) -> None:
+def measure_composites(
+    product: Product, cells: SiteCells, tile_size: int, into: Measurements
+) -> None:
     """Add the columns and screens of each year."""
     settings = product.settings
     seasons = {year: _season(product, year) for year in sorted(settings.years)}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from geodose.arrays import Floats
-from geodose.earth.cells import Cells
+from geodose.earth.cells import SiteCells
 from geodose.earth.composites import (
     Acquisition,
     Composite,
@@ -47,7 +47,7 @@ DATE_IN_NAME = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])")
 
 
 class FractionalCover:
-    def __init__(self, settings: Dea, folder: Path, cells: Cells) -> None:
+    def __init__(self, settings: Dea, folder: Path, cells: SiteCells) -> None:
         self.settings, self.bands = settings, [*dict.fromkeys(settings.bands), "ue"]
         wanted = {*self.bands, "water"}
         if settings.stac:
@@ -116,7 +116,7 @@ def _from_files(path: Path, wanted: set[str]) -> Iterator[tuple[pd.Timestamp, Ba
 
 
 def _from_catalogue(
-    settings: Dea, folder: Path, cells: Cells, wanted: set[str]
+    settings: Dea, folder: Path, cells: SiteCells, wanted: set[str]
 ) -> Iterator[tuple[pd.Timestamp, Band]]:
     bounds = project_bounds(cells.bounds, cells.lattice.crs, LONGITUDE_LATITUDE)
     # The first year's window may open in the year before.

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from geodose.arrays import Floats
-from geodose.earth.cells import Cells
+from geodose.earth.cells import SiteCells
 from geodose.earth.measurements import Measurements
 from geodose.earth.names import match, plain
 from geodose.earth.overlap import Overlap, overlap
-from geodose.earth.rasters import Band, Grid, open_bands, raster_files
+from geodose.earth.rasters import Band, RasterGrid, open_bands, raster_files
 from geodose.earth.recipe import Layer
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
@@ -82,10 +82,10 @@ def _covariates_of(file: Path, layer: Layer) -> Iterator[Covariate]:
 
 
 def measure_layers(
-    covariates: list[Covariate], cells: Cells, tile_size: int, into: Measurements
+    covariates: list[Covariate], cells: SiteCells, tile_size: int, into: Measurements
 ) -> Floats:
     """Add each covariate's columns. Returns the least share of each cell that one has data for."""
-    by_grid: dict[Grid, list[Covariate]] = defaultdict(list)
+    by_grid: dict[RasterGrid, list[Covariate]] = defaultdict(list)
     for covariate in covariates:
         by_grid[covariate.bands[0].grid].append(covariate)
     valid = {covariate: np.zeros(len(cells)) for covariate in covariates}

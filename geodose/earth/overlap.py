@@ -7,7 +7,7 @@ import shapely
 from pyproj import CRS
 
 from geodose.arrays import Floats, Ints
-from geodose.earth.rasters import Grid
+from geodose.earth.rasters import RasterGrid
 from geodose.jit import kernel
 
 
@@ -21,7 +21,7 @@ class Overlap:
     share: Floats  # of the polygon's area
 
 
-def overlap(polygons: np.ndarray, crs: CRS, grid: Grid) -> Overlap:
+def overlap(polygons: np.ndarray, crs: CRS, grid: RasterGrid) -> Overlap:
     """Vertices are carried into the grid, so that the raster itself is never resampled."""
     # Normal form winds holes against their shells, which makes their area count negatively.
     parts, part_owner = shapely.get_parts(shapely.normalize(polygons), return_index=True)

@@ -30,7 +30,7 @@ GDAL_CACHE_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True)
-class Grid:
+class RasterGrid:
     crs: CRS
     transform: Affine  # (column, row) -> (x, y)
     height: int
@@ -53,7 +53,7 @@ class Band:
 
     source: str
     name: str  # empty for a file's only, unnamed band
-    grid: Grid
+    grid: RasterGrid
     read: Callable[[slice, slice], Floats]  # rows, columns -> values, NaN for nodata
     time: pd.Timestamp | None = None
 
@@ -126,7 +126,7 @@ def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
     if image.transform.is_identity:
         raise InputError(f"{source} is not georeferenced. Export it with its coordinates.")
     stated = image.crs.to_wkt() if image.crs else None
-    grid = Grid(parse_crs(crs or stated, source), image.transform, *image.shape)
+    grid = RasterGrid(parse_crs(crs or stated, source), image.transform, *image.shape)
     for index, name in enumerate(image.descriptions):
         if not name or image.descriptions.count(name) > 1:
             name = str(index + 1) if image.count > 1 else ""
@@ -150,7 +150,7 @@ def _cube_bands(source: str, crs: str | None) -> Iterator[Band]:
         if x is None or y is None:
             continue
         (left, width), (top, height) = _axis(array, x, source), _axis(array, y, source)
-        grid = Grid(
+        grid = RasterGrid(
             parse_crs(crs or _stated_crs(cube, array, x), source),
             Affine(width, 0, left, 0, height, top),
             array.sizes[y],

@@ -15,11 +15,11 @@ WaterFlag = Literal[
 ]
 
 
-class Table(BaseModel):
+class RecipeTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Footprints(Table):
+class Footprints(RecipeTable):
     """Polygons that bound the sites."""
 
     path: str
@@ -35,7 +35,7 @@ class Footprints(Table):
         return self
 
 
-class Layer(Table):
+class Layer(RecipeTable):
     """A raster, or a folder of them, to average over each cell."""
 
     path: str
@@ -49,7 +49,7 @@ class Layer(Table):
     crs: str | None = None
 
 
-class Compositing(Table):
+class Compositing(RecipeTable):
     """How acquisitions become one value for each cell and year."""
 
     years: list[Year] = Field(min_length=1)
@@ -99,7 +99,7 @@ class Dea(Compositing):
         return self
 
 
-class Derived(Table):
+class Derived(RecipeTable):
     """A column computed from others."""
 
     difference: list[str] | None = Field(None, min_length=2, max_length=2)
@@ -114,7 +114,7 @@ class Derived(Table):
         return self
 
 
-class Recipe(Table):
+class Recipe(RecipeTable):
     """Everything that decides a substrate."""
 
     label: str = Field("substrate", min_length=1)

@@ -8,21 +8,21 @@ import shapely
 from pyproj import CRS
 
 from geodose.arrays import Floats
-from geodose.earth.cells import ROUNDING, Cells, Lattice, no_cells
+from geodose.earth.cells import ROUNDING, AnchoredLattice, SiteCells, no_cells
 from geodose.earth.composites import Product, measure_composites
 from geodose.earth.dea import FractionalCover
 from geodose.earth.footprints import outline_sites, read_footprints
 from geodose.earth.layers import measure_layers, open_covariates
 from geodose.earth.measurements import Measurements
 from geodose.earth.projections import Bounds, is_metric, metric_crs, parse_crs, project_bounds
-from geodose.earth.rasters import Band, Grid, reading
+from geodose.earth.rasters import Band, RasterGrid, reading
 from geodose.earth.recipe import Recipe
 from geodose.earth.stacks import CloudMaskedStack
 from geodose.errors import InputError
 
 
 @reading()
-def survey(recipe: Recipe, folder: Path) -> tuple[Cells, Measurements, list[str]]:
+def survey(recipe: Recipe, folder: Path) -> tuple[SiteCells, Measurements, list[str]]:
     """The cells, their columns and screens, and notes on what was done to the footprints."""
     covariates = [found for layer in recipe.layers for found in open_covariates(layer, folder)]
     stacks = [CloudMaskedStack(stack, folder) for stack in recipe.stacks]
@@ -53,12 +53,12 @@ def survey(recipe: Recipe, folder: Path) -> tuple[Cells, Measurements, list[str]
     return cells, measured, notes
 
 
-def _lay_cells(recipe: Recipe, folder: Path, rasters: list[Band]) -> tuple[Cells, list[str]]:
+def _lay_cells(recipe: Recipe, folder: Path, rasters: list[Band]) -> tuple[SiteCells, list[str]]:
     if recipe.footprints:
         shapes = read_footprints(recipe.footprints, folder)
         lattice = _lattice(recipe, rasters, shapes.crs, shapes.total_bounds)
         outlines = outline_sites(shapes, lattice.crs)
-        cells = Cells.within_sites(lattice, outlines.by_site, recipe.min_inside)
+        cells = SiteCells.within_sites(lattice, outlines.by_site, recipe.min_inside)
         empty = sorted(set(outlines.by_site) - set(cells.site))
         return cells, outlines.notes + [f"{site} has no cell and is left out." for site in empty]
     first = rasters[0].grid
@@ -66,20 +66,22 @@ def _lay_cells(recipe: Recipe, folder: Path, rasters: list[Band]) -> tuple[Cells
     # Only the smallest raster is projected: a global one has no bounds in a local projection.
     smallest = min((band.grid for band in rasters), key=_ground_area)
     bounds = project_bounds(smallest.bounds, smallest.crs, lattice.crs)
-    return Cells.within_bounds(lattice, bounds), []
+    return SiteCells.within_bounds(lattice, bounds), []
 
 
-def _lattice(recipe: Recipe, rasters: list[Band], crs: CRS, bounds: Bounds) -> Lattice:
+def _lattice(recipe: Recipe, rasters: list[Band], crs: CRS, bounds: Bounds) -> AnchoredLattice:
     """By default in the CRS of the first projected raster, else in one that suits these bounds."""
     asked = parse_crs(recipe.crs, "crs") if recipe.crs else None
     if recipe.cell_size == "pixel":
-        lattice = Lattice.on_pixels(rasters[0])
+        lattice = AnchoredLattice.on_pixels(rasters[0])
         if asked and asked != lattice.crs:
             raise InputError('cell_size = "pixel" keeps the CRS of the raster. Remove `crs`.')
     else:
         grids = (band.grid for band in rasters if is_metric(band.grid.crs))
         native = next(((grid.crs, grid.bounds) for grid in grids), (crs, bounds))
-        lattice = Lattice(asked or metric_crs(*native), (recipe.cell_size, recipe.cell_size))
+        lattice = AnchoredLattice(
+            asked or metric_crs(*native), (recipe.cell_size, recipe.cell_size)
+        )
     if not is_metric(lattice.crs):
         raise InputError(
             f"The lattice needs a projection in metres, and {lattice.crs.name} is not one. "
@@ -88,12 +90,12 @@ def _lattice(recipe: Recipe, rasters: list[Band], crs: CRS, bounds: Bounds) -> L
     return lattice
 
 
-def _ground_area(grid: Grid) -> float:
+def _ground_area(grid: RasterGrid) -> float:
     metres_per_unit = 111_000 if grid.crs.is_geographic else 1
     return abs(grid.transform.determinant) * grid.width * grid.height * metres_per_unit**2
 
 
-def _share_on_grid(cells: Cells, grid: Grid) -> Floats:
+def _share_on_grid(cells: SiteCells, grid: RasterGrid) -> Floats:
     """The share of each cell within the grid's extent."""
     extent = shapely.box(0, 0, grid.width, grid.height)
     shares = np.empty(len(cells))

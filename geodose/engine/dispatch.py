@@ -42,10 +42,10 @@ class OpenJob:
     running: int = 0
 
 
-def make_order(manifest: Manifest, workspace: tasks.Workspace, job: Job) -> tasks.Order:
+def fit_request(manifest: Manifest, workspace: tasks.Workspace, job: Job) -> tasks.FitRequest:
     layout = manifest.layouts[job.configuration]
     replication = Replication(manifest.experiment, job.configuration, job.replication)
-    return tasks.Order(
+    return tasks.FitRequest(
         workspace, replication, job.learner, layout.substrate, layout.seen_substrate, layout.strata
     )
 
@@ -112,12 +112,12 @@ class Dispatcher:
             self.tick()
 
     def _fit(self, job: Job, sharers: Counter[str]) -> Future:
-        order, key = make_order(self.manifest, self.workspace, job), self._training_key(job)
+        request, key = fit_request(self.manifest, self.workspace, job), self._training_key(job)
         sharers[key] -= 1
         if sharers[key] and key not in self.shared and job.learner != plugins.ORACLE:
-            self.shared[key] = self._submit("fit-outcome", tasks.fit_outcome_model, order)
+            self.shared[key] = self._submit("fit-outcome", tasks.fit_outcome_model, request)
         trained = self.shared.get(key) if sharers[key] else self.shared.pop(key, None)
-        return self._submit("fit", tasks.fit, order, trained)
+        return self._submit("fit", tasks.fit, request, trained)
 
     def _infer(self, opened: OpenJob) -> None:
         block = opened.waiting.popleft()

@@ -36,7 +36,7 @@ class Workspace:
 
 
 @dataclass(frozen=True)
-class Order:
+class FitRequest:
     """All that a worker needs to know to fit one replication with one learner."""
 
     workspace: Workspace
@@ -59,28 +59,28 @@ class Fitted:
     redrawn: Substrate | None  # where the scenario drew features that the stored one lacks
 
 
-def fit_outcome_model(order: Order) -> FittedOutcome | None:
+def fit_outcome_model(request: FitRequest) -> FittedOutcome | None:
     """The part of a fit that configurations with identical training data share."""
-    return _train(order, _draw(order)[0])
+    return _train(request, _draw(request)[0])
 
 
-def fit(order: Order, trained: FittedOutcome | None = None) -> Fitted:
-    experiment = order.replication.experiment
-    sample, truth = _draw(order)
+def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
+    experiment = request.replication.experiment
+    sample, truth = _draw(request)
     model: OutcomeModel
-    if trained := trained or _train(order, sample):
+    if trained := trained or _train(request, sample):
         model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained
     else:  # the oracle learner, which the plan allows only in a simulation
         model = cast(Oracle, sample.oracle).outcome
-    nuisances = Fit(sample, model, experiment.alpha, order.replication.streams)
+    nuisances = Fit(sample, model, experiment.alpha, request.replication.streams)
     frozen = freeze(nuisances, plugins.make_methods(experiment))
-    facts = order.strata.describe(sample)
+    facts = request.strata.describe(sample)
     facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}
     if sample.oracle:
         facts["oracle_refuses"] = _oracle_refuses(nuisances, frozen)
-    stored = _whole(order.workspace, order.substrate)
+    stored = _whole(request.workspace, request.substrate)
     redrawn = None if sample.substrate.columns is stored.columns else sample.substrate
-    return Fitted(frozen, facts, order.strata, order.workspace, order.seen_substrate, redrawn)
+    return Fitted(frozen, facts, request.strata, request.workspace, request.seen_substrate, redrawn)
 
 
 def infer(fitted: Fitted, rows: slice, where: Address) -> Tally:
@@ -108,16 +108,18 @@ def answer(fitted: Fitted, rows: slice) -> tuple[Floats, list[Floats]]:
     return answers, [method.intervals for method in scored]
 
 
-def _draw(order: Order) -> tuple[Sample, Truth]:
-    true, seen = (_whole(order.workspace, name) for name in (order.substrate, order.seen_substrate))
-    return draw(order.replication, true, seen)
+def _draw(request: FitRequest) -> tuple[Sample, Truth]:
+    true, seen = (
+        _whole(request.workspace, name) for name in (request.substrate, request.seen_substrate)
+    )
+    return draw(request.replication, true, seen)
 
 
-def _train(order: Order, sample: Sample) -> FittedOutcome | None:
-    learner = plugins.make_learner(order.replication.experiment, order.learner)
+def _train(request: FitRequest, sample: Sample) -> FittedOutcome | None:
+    learner = plugins.make_learner(request.replication.experiment, request.learner)
     if learner is None:
         return None
-    return train(sample, learner, order.replication.streams, order.workspace.fit_cache)
+    return train(sample, learner, request.replication.streams, request.workspace.fit_cache)
 
 
 def _oracle_refuses(nuisances: Fit, frozen: Frozen) -> Floats:

@@ -23,7 +23,7 @@ from geodose.io.limits import MAX_FEATURES, MAX_SITES, check_size
 from geodose.io.names import find_column
 from geodose.io.read.source import Source, read_table
 from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
-from geodose.spatial.adjacency import Layout, find_layout
+from geodose.spatial.adjacency import Adjacency, find_adjacency
 from geodose.spatial.graph import edges, keep_edges
 from geodose.spatial.substrate import Substrate
 
@@ -80,7 +80,7 @@ def load_units(
     labels = _site_labels(site, sites[site][rows]) if site else None
 
     native, planar, crs = _on_a_plane(place, rows)
-    layout = _layout(table, place, rows, native, planar, labels)
+    adjacency = _adjacency(table, place, rows, native, planar, labels)
     encoded, encoding_notes = _encode(covariates, rows, place, planar)
     check_size(table.name, len(rows), len(encoded))
     notes = [
@@ -90,15 +90,15 @@ def load_units(
         *encoding_notes,
         *(note for name, values in sites.items() for note in label_warnings(name, values)),
         *_coordinate_notes(place, planar),
-        *layout.notes,
+        *adjacency.notes,
     ]
     substrate = Substrate.build(
         planar,
         responses | encoded,
         site=None if labels is None else np.asarray(labels),
-        graph=layout.graph,
+        graph=adjacency.graph,
         row=rows,
-        cell_size=layout.cell_size,
+        cell_size=adjacency.cell_size,
         crs=crs,
     )
     return Units(substrate, outcome, treatment, tuple(encoded), table, dropped, tuple(notes))
@@ -184,22 +184,22 @@ def _on_a_plane(place: Coordinates, rows: Ints) -> tuple[Floats, Floats, str | N
     return np.column_stack([unwrap(native[:, 0]), native[:, 1]]), *project(native)
 
 
-def _layout(
+def _adjacency(
     table: Table,
     place: Coordinates,
     rows: Ints,
     native: Floats,
     planar: Floats,
     sites: pd.Categorical | None,
-) -> Layout:
+) -> Adjacency:
     stored = table.substrate
     codes = np.zeros(len(rows), int) if sites is None else sites.codes
     if stored and place.names == table.coords:
         graph = stored.graph[rows][:, rows]
         first, second = edges(graph)
-        return Layout(keep_edges(graph, codes[first] == codes[second]), stored.cell_size, [])
+        return Adjacency(keep_edges(graph, codes[first] == codes[second]), stored.cell_size, [])
     shapes = None if table.geometry is None else table.geometry[rows]
-    return find_layout(native, planar, codes, shapes, place.in_degrees)
+    return find_adjacency(native, planar, codes, shapes, place.in_degrees)
 
 
 def _encode(

@@ -12,7 +12,7 @@ from geodose.spatial.cells import Cells
 T = TypeVar("T")
 
 
-class Reader(Protocol):
+class UnitReader(Protocol):
     """A substrate in memory, or one on disk that is read chunk by chunk."""
 
     def features(self, units: Ints, names: Sequence[str]) -> Floats: ...
@@ -29,7 +29,7 @@ class Block:
     alpha: float
     domain: tuple[float, float]
     model: OutcomeModel
-    reader: Reader
+    reader: UnitReader
     feature_names: tuple[str, ...]
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 

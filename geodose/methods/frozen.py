@@ -9,7 +9,7 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.inference.gates import Refusal
-from geodose.methods.block import Block, Reader
+from geodose.methods.block import Block, UnitReader
 from geodose.methods.fit import Fit
 from geodose.methods.protocol import Method, Sets
 from geodose.models.outcome import FittedOutcome, OutcomeModel, fit_outcome
@@ -32,7 +32,7 @@ class Frozen:
     domain: tuple[float, float]
     feature_names: tuple[str, ...]
 
-    def block(self, rows: slice, reader: Reader) -> Block:
+    def block(self, rows: slice, reader: UnitReader) -> Block:
         queries = self.queries[rows]
         return Block(
             unit=queries.unit,

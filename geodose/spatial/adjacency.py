@@ -15,15 +15,15 @@ MAX_POLYGON_NEIGHBOURS = 32  # the stored table of neighbours is as wide as the 
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Adjacency:
     graph: Graph
     cell_size: float | None
     notes: list[str]
 
 
-def find_layout(
+def find_adjacency(
     native: Floats, planar: Floats, site: Ints, shapes: np.ndarray | None, in_degrees: bool
-) -> Layout:
+) -> Adjacency:
     """Lattices are sought in the `native` coordinates, and distances taken in the `planar` ones."""
     lattices = _site_lattices(native, site)
     first, place_of = _places(native if lattices is None else lattices[0], site)
@@ -44,7 +44,7 @@ def find_layout(
     notes = [note]
     if repeats := len(native) - len(first):
         notes.append(f"{repeats:,} row(s) repeat the place of another. Each is kept as a unit.")
-    return Layout(_spread_over_units(graph, place_of), cell_size, notes)
+    return Adjacency(_spread_over_units(graph, place_of), cell_size, notes)
 
 
 def _site_lattices(points: Floats, site: Ints) -> tuple[Floats, list[Lattice]] | None:

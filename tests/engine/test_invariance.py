@@ -13,7 +13,7 @@ from geodose.design.draw import draw, training_key
 from geodose.design.load import load_experiment
 from geodose.design.replication import Replication
 from geodose.engine import tasks
-from geodose.engine.dispatch import make_order
+from geodose.engine.dispatch import fit_request
 from geodose.engine.plan import make_plan
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate_store import StoredSubstrate
@@ -67,7 +67,7 @@ def test_a_block_reads_only_the_chunks_that_it_needs(tmp_path, client, monkeypat
     run = geodose.run_experiment(experiment, tmp_path / "run", client=client, chunk_size=64)
     manifest = make_plan(load_experiment(experiment), print).manifest
     fitted = tasks.fit(
-        make_order(manifest, tasks.Workspace(run.folder, "t"), next(manifest.jobs()))
+        fit_request(manifest, tasks.Workspace(run.folder, "t"), next(manifest.jobs()))
     )
 
     read, real = defaultdict(set), StoredSubstrate._read

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from geodose.arrays import Bools, Floats
 from geodose.errors import InputError
-from geodose.inference.orbit import kernels as orbit_kernels
+from geodose.inference.orbit import kernels
 from geodose.inference.orbit.states import state_table
 
 BLOCK_SIZES = range(2, 9)
@@ -55,7 +55,7 @@ class OrbitBatch:
         shape = (self._queries, *y.shape[1:])
         flat = (self._queries, int(np.prod(shape[1:])))
         y, ties = spread("y", y, shape), checked_tie_break(tie_break, shape)
-        return orbit_kernels.pvalues(
+        return kernels.pvalues(
             self._table, self._blocks, self._power, y.reshape(flat), ties.reshape(flat)
         ).reshape(shape)
 
@@ -67,7 +67,7 @@ class OrbitBatch:
         domain = as_floats("domain", domain)
         if domain.shape not in ((2,), (self._queries, 2)):
             raise InputError(f"domain has shape {domain.shape}. Give (low, high) pairs.")
-        intervals, counts = orbit_kernels.sets(
+        intervals, counts = kernels.sets(
             self._table,
             self._blocks,
             self._power,
