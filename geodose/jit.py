@@ -1,96 +1,121 @@
-"""The decorator that every compiled kernel goes through, and the cache behind it.
+"""The decorator that every compiled kernel goes through, and its use of numba's cache.
 
-Numba chooses the folder: NUMBA_CACHE_DIR, else beside the source, else the user's cache folder.
-Its own files there are replaced by safer ones. They go stale when a callee in another file
-changes, raise when damaged, and share an index that workers on unlike processors can race for.
+`cache=True` alone misses a changed callee in another file, loads damaged files, and lets workers
+that compile for unlike types or processors overwrite each other's entries. Numba names its files
+after the function, so each variant is compiled under a name of its own, and gets a checksum.
 """
 
 import ast
 import hashlib
 import inspect
 import os
-import pickle
 import sys
-import uuid
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import cache
+from functools import cache, update_wrapper
 from importlib.util import resolve_name
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
+import numpy as np
+from llvmlite import binding as llvm
+from numba.extending import typeof_impl
 
-CHECKSUM_BYTES = hashlib.sha256().digest_size
+CODE_SETTINGS = ("NUMBA_BOUNDSCHECK", "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX")
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit`, releasing the GIL, and cached wherever a folder can be written."""
+    """`numba.njit` for positional arguments, releasing the GIL, and cached where it can be."""
+    options = {"nogil": True, **options}
+    if options.get("no_cpython_wrapper") or options.get("inline") == "always":
+        return numba.njit(**options)  # its code is cached as part of each caller's
 
     def decorate(function: Callable[..., Any]) -> Any:
-        compiled = numba.njit(**{"nogil": True, **options})(function)
-        # Numba raises RuntimeError when it finds no folder. The kernel then compiles each time.
-        with suppress(RuntimeError, OSError):
-            compiled._cache = _KernelCache(function)
-        return compiled
+        try:
+            return _Kernel(function, options)
+        except OSError:  # without its sources, a stale kernel could not be told from a fresh one
+            return numba.njit(**options)(function)
 
     return decorate
 
 
-class _KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stem = Path(self.cache_path, self._impl.filename_base)
-        self._cache_file = _CacheFiles(stem, _source_stamp(function))
+class _Kernel:
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.uncached = numba.njit(**options)(function)
+        self._function, self._options = function, options
+        self._sources = _source_digest(function)  # now, for an upgrade may replace the files
+        self._variants: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk or a lost folder costs only a compilation
-            super().save_overload(sig, data)
+    def __call__(self, *arguments: Any) -> Any:
+        key = _type_key(arguments)
+        with self._lock:
+            if key not in self._variants:
+                try:
+                    self._variants[key] = self._cached(tuple(map(numba.typeof, arguments)))
+                except Exception:  # a fault of the kernel itself is raised again by the call
+                    self._variants[key] = self.uncached
+        return self._variants[key](*arguments)
 
-
-class _CacheFiles:
-    """One self-checking file for each signature and processor, put in place atomically."""
-
-    def __init__(self, stem: Path, stamp: bytes) -> None:
-        self._stem, self._stamp = stem, stamp
-
-    def load(self, key: tuple[Any, ...]) -> Any:
-        try:
-            content = self._path(key).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = content[:CHECKSUM_BYTES], content[CHECKSUM_BYTES:]
-        return pickle.loads(payload) if checksum == self._checksum(key, payload) else None
-
-    def save(self, key: tuple[Any, ...], data: Any) -> None:
-        payload, path = dumps(data), self._path(key)
-        draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-        try:
-            draft.write_bytes(self._checksum(key, payload) + payload)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        for path in self._stem.parent.glob(f"{self._stem.name}.*.kernel"):
-            path.unlink(missing_ok=True)
-
-    def _path(self, key: tuple[Any, ...]) -> Path:
-        signature, processor, (_, closure) = key
-        bounds_checked = os.environ.get("NUMBA_BOUNDSCHECK")
-        variant = (signature, processor, closure, numba.__version__, bounds_checked)
-        return Path(
-            f"{self._stem}.{hashlib.sha256(repr(variant).encode()).hexdigest()[:16]}.kernel"
+    def _cached(self, types: tuple[Any, ...]) -> Any:
+        function = self._function
+        stem = f"{function.__name__}_{_digest(function.__module__, function.__qualname__)}"
+        name = f"{stem}_{self._sources}_{_digest(types, self._options, _compiler())}"
+        renamed = FunctionType(
+            function.__code__, function.__globals__, name, None, function.__closure__
         )
+        renamed.__qualname__ = name
+        folder = Path(numba.njit(cache=True)(renamed).stats.cache_path)
+        record, files = folder / f"{name}.checksum", f"*{name}*.nb[ic]"
 
-    def _checksum(self, key: tuple[Any, ...], payload: bytes) -> bytes:
-        """It covers the sources too, so that a stale file fails just as a damaged one does."""
-        return hashlib.sha256(self._stamp + repr(key).encode() + payload).digest()
+        def checksum() -> bytes:
+            return _digest(*(path.read_bytes() for path in sorted(folder.glob(files)))).encode()
+
+        intact = False
+        with suppress(FileNotFoundError):
+            intact = record.read_bytes() == checksum()
+        if not intact:  # remove this variant, and those of earlier sources
+            for path in folder.glob(f"*{stem}_*"):
+                if path.match(files) or self._sources not in path.name:
+                    path.unlink(missing_ok=True)
+        compiled = numba.njit(types, cache=True, **self._options)(renamed)
+        if not any(folder.glob(files)):
+            return self.uncached  # under any other name, what numba loaded may be stale
+        if not intact:
+            record.write_bytes(checksum())
+        return compiled
 
 
-def _source_stamp(function: Callable[..., Any]) -> bytes:
+@typeof_impl.register(_Kernel)
+def _type_in_another_kernel(callee: _Kernel, context: Any) -> Any:
+    return numba.typeof(callee.uncached)
+
+
+def _type_key(value: Any) -> Hashable:
+    """Tells types apart as `numba.typeof` does, which takes longer than a small kernel runs."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    return (type(value), *map(_type_key, value)) if isinstance(value, tuple) else type(value)
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+def _compiler() -> tuple[Any, ...]:
+    """What decides the machine code, besides the kernel itself."""
+    processor = llvm.get_host_cpu_name()
+    with suppress(RuntimeError):  # LLVM cannot list the features of every processor
+        processor += llvm.get_host_cpu_features().flatten()
+    return sys.version, numba.__version__, processor, *map(os.environ.get, CODE_SETTINGS)
+
+
+def _source_digest(function: Callable[..., Any]) -> str:
     """A hash of the function's file, and of all that it imports from its own package."""
     package = function.__module__.partition(".")[0]
     digests = {function.__module__: _read_source(inspect.getfile(function))[0]}
@@ -105,7 +130,7 @@ def _source_stamp(function: Callable[..., Any]) -> bytes:
             imported = resolve_name(relative, module.__package__)
             if imported.partition(".")[0] == package and imported not in digests:
                 waiting.append(imported)
-    return b"".join(digests[name] for name in sorted(digests))
+    return _digest(sorted(digests.items()))
 
 
 def _read_source(path: str) -> tuple[bytes, tuple[str, ...]]:
