@@ -1,6 +1,7 @@
 import doctest
 import json
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,11 +44,10 @@ def check_set(block, alpha, grid_points=2001):
     return found
 
 
-def test_the_reference_cases(public_data):
-    path = public_data.parent / "orbit-cases.json"
-    if not path.exists():
-        pytest.skip("the reference cases are absent")
-    for case in json.loads(path.read_text()):
+def test_the_reference_cases():
+    cases = json.loads(Path(__file__).with_name("orbit-cases.json").read_text())
+    assert cases
+    for case in cases:
         block = geodose.OrbitBlock(**{name: case[name] for name in ARRAYS})
         found = block.prediction_set(case["alpha"], case["domain"])
         np.testing.assert_allclose(block.pvalue(case["candidates"]), case["pvalues"], 0, 1e-9)
