@@ -12,10 +12,15 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 @pytest.fixture(scope="session")
 def public_data():
-    """The folder of public data sets, which is not part of the repository."""
+    """The folder of public data sets, which is not part of the repository.
+
+    Without the folder a test skips, or fails under GEODOSE_REQUIRE_DATA=1. A file that is missing
+    from the folder always fails the test that reads it.
+    """
     folder = Path(os.environ.get("GEODOSE_DATA", SHARED / "data"))
     if not folder.is_dir():
-        pytest.skip("the public data sets are absent; point GEODOSE_DATA at them")
+        stop = pytest.fail if os.environ.get("GEODOSE_REQUIRE_DATA") == "1" else pytest.skip
+        stop(f"the public data sets are not in {folder}; point GEODOSE_DATA at them")
     return folder
 
 
