@@ -11,13 +11,13 @@ import inspect
 import os
 import sys
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, update_wrapper
 from importlib.util import resolve_name
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -48,7 +48,7 @@ class _Kernel:
         self.uncached = numba.njit(**options)(function)
         self._function, self._options = function, options
         self._sources = _source_digest(function)  # now, for an upgrade may replace the files
-        self._variants: dict[Hashable, Any] = {}
+        self._variants: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
@@ -69,7 +69,7 @@ class _Kernel:
             function.__code__, function.__globals__, name, None, function.__closure__
         )
         renamed.__qualname__ = name
-        folder = Path(numba.njit(cache=True)(renamed).stats.cache_path)
+        folder = Path(cast(str, numba.njit(cache=True)(renamed).stats.cache_path))
         record, files = folder / f"{name}.checksum", f"*{name}*.nb[ic]"
 
         def checksum() -> bytes:
@@ -95,7 +95,7 @@ def _type_in_another_kernel(callee: _Kernel, context: Any) -> Any:
     return numba.typeof(callee.uncached)
 
 
-def _type_key(value: Any) -> Hashable:
+def _type_key(value: Any) -> Any:
     """Tells types apart as `numba.typeof` does, which takes longer than a small kernel runs."""
     if isinstance(value, np.ndarray):
         flags = value.flags
