@@ -12,7 +12,7 @@ from geodose.design.load import load_experiment
 from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
 from geodose.methods.frozen import train
-from geodose.models.outcome import LEARNERS
+from geodose.models.learners import LEARNERS
 
 replication = Replication(load_experiment("minedosebench", targets="all"), "S2_SPATIAL", 1)
 substrate = simulation_substrate("stand-in")

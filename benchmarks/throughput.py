@@ -12,11 +12,12 @@ import numpy as np
 from geoconformal import GeoConformalSpatialRegression
 from threadpoolctl import threadpool_limits
 
-from geodose.design.draw import observed_sample
+from geodose.design.observed import observed_sample
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import freeze, train
 from geodose.methods.innovation.method import Innovation
-from geodose.models.outcome import LEARNERS
+from geodose.models.dose_space import DoseSpace
+from geodose.models.learners import LEARNERS
 from geodose.models.sample import Queries
 from geodose.seeds import Streams
 from geodose.simulation.fields import smooth_field
@@ -33,7 +34,9 @@ noise = smooth_field(substrate.coords, 2.5, rng) + 0.3 * rng.standard_normal(len
 outcome = substrate.column("soil") + dose + noise
 targets, pool = (np.flatnonzero(roles == role) for role in (Role.TEST, Role.CALIBRATION))
 queries = Queries(targets, dose[targets], np.full(8000, np.nan))
-sample = observed_sample(substrate, tuple(columns), roles, outcome, dose, queries, 0.1)
+sample = observed_sample(
+    substrate, tuple(columns), roles, outcome, dose, queries, DoseSpace.of(dose, 0.1)
+)
 model = train(sample, LEARNERS["xgb"](), Streams(0))
 
 

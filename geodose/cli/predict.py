@@ -6,21 +6,18 @@ from typing import Annotated
 from typer import Option
 
 from geodose.cli.shared import options as o
+from geodose.cli.shared.groups import DataOptions, WhereOptions, with_groups
 from geodose.errors import InputError
 
 
+@with_groups
 def predict(
-    data: o.DataFile,
-    outcome: o.Outcome,
+    source: DataOptions,
+    where: WhereOptions,
     out: Annotated[Path, Option(help="A .csv, .parquet, .gpkg, .tif, .nc or .zarr to write.")],
-    treatment: o.Treatment = None,
     dose: Annotated[
         list[float] | None, Option(help="A dose to ask about, in its own units. Repeat for more.")
     ] = None,
-    coords: o.Coords = None,
-    features: o.Features = None,
-    site: o.Site = None,
-    domain: o.Domain = None,
     method: Annotated[str, Option(help="A label from `geodose list`, or module:name.")] = "M7",
     learner: Annotated[str, Option(help="xgb, rf, hist-forest or module:name.")] = "xgb",
     alpha: o.Alpha = None,
@@ -29,41 +26,23 @@ def predict(
     run_dir: Annotated[
         Path | None, Option(help="Keep the run in this folder, so that it can be resumed.")
     ] = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    layer: o.Layer = None,
-    crs: o.Crs = None,
-    nodata: o.Nodata = None,
-    workers: o.Workers = None,
-    cluster: o.Cluster = None,
-    scheduler: o.Scheduler = None,
 ) -> None:
     """Give each row of your data a prediction set, or a reason for none, at each dose."""
+    treatment = source.treatment
     if dose and not treatment:
         raise InputError("--dose needs --treatment, the column that holds the observed doses.")
     if treatment and not dose:
         raise InputError(f"Say which doses of {treatment!r} to ask about, as in --dose 10.")
 
     from geodose.cli.shared.run_prediction import predict_in_terminal
-    from geodose.engine.clusters.compute import Compute
     from geodose.predict.request import cross_fitting, distinct_doses
 
     experiment = cross_fitting(
-        data.stem,
-        o.given(
-            path=data,
-            outcome=outcome,
-            treatment=treatment,
-            doses=distinct_doses(dose or []),
-            coords=coords,
-            features=o.listed(features),
-            site=site,
-            domain=domain,
-            read=o.given(encoding=encoding, decimal=decimal, layer=layer, crs=crs, nodata=nodata),
-        ),
+        source.data.stem,
+        source.keys() | {"doses": distinct_doses(dose or [])},
         learners=[learner],
         methods=[method],
         alpha=alpha,
         seed=seed,
     )
-    predict_in_terminal(experiment, out, plots, run_dir, Compute(workers, cluster, scheduler))
+    predict_in_terminal(experiment, out, plots, run_dir, where.compute())

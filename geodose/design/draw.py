@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from geodose.arrays import Floats, Ints
+from geodose.design.observed import draw_observed
 from geodose.design.plugins import make_scenario
 from geodose.design.replication import Replication
 from geodose.errors import InputError
 from geodose.models.car import CarLaw
 from geodose.models.dose_space import DoseSpace
-from geodose.models.sample import Oracle, Queries, Sample, Truth
+from geodose.models.sample import Oracle, Queries, Sample, Truth, without_targets
 from geodose.seeds import digest
 from geodose.simulation.world import TrueLaws, World
-from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
 # Keys that change only what happens after training.
@@ -22,7 +22,7 @@ AFTER_TRAINING = {"dose", "graph", "calibration_share", "replications", "family"
 
 def draw(replication: Replication, substrate: Substrate, seen: Substrate) -> tuple[Sample, Truth]:
     """`seen` is `substrate` with the graph that methods get, which may not be the true one."""
-    make = _observed if replication.experiment.data else _simulated
+    make = draw_observed if replication.experiment.data else _simulated
     sample, truth = make(replication, substrate, replication.roles(substrate))
     return replace(sample, substrate=replace(sample.substrate, graph=seen.graph)), truth
 
@@ -63,54 +63,13 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
         feature_names=features,
         roles=roles,
         dose=world.dose,
-        outcome=_without_targets(outcome, roles),
+        outcome=without_targets(outcome, roles),
         dose_space=space,
         domain=scenario.domain,
         queries=Queries(targets, dose, np.full(len(targets), centre)),
         oracle=Oracle(laws, laws, spatial, laws, exact),
     )
     return sample, truth
-
-
-def _observed(replication: Replication, substrate: Substrate, roles: Ints) -> tuple[Sample, Truth]:
-    experiment, names = replication.experiment, substrate.attrs
-    doses = experiment.data.doses if experiment.data else []
-    outcome = substrate.column(names["outcome"])
-    dose = substrate.column(names["treatment"]) if names["treatment"] else None
-    targets = replication.targets(substrate, roles)
-    if doses:
-        asked = np.tile(doses, len(targets))
-        queries = Queries(np.repeat(targets, len(doses)), asked, asked)
-        known = np.full(len(queries), np.nan)
-    else:
-        nothing = np.full(len(targets), np.nan)
-        queries = Queries(targets, nothing if dose is None else dose[targets], nothing)
-        known = outcome[targets]
-    domain = experiment.data.domain if experiment.data else None
-    sample = observed_sample(
-        substrate, tuple(names["features"]), roles, outcome, dose, queries, experiment.bandwidth
-    )
-    return replace(sample, domain=domain or sample.domain), Truth(known, known)
-
-
-def observed_sample(
-    substrate: Substrate,
-    feature_names: tuple[str, ...],
-    roles: Ints,
-    outcome: Floats,
-    dose: Floats | None,
-    queries: Queries,
-    bandwidth: float,
-) -> Sample:
-    """The domain is the range of the outcomes that methods see, and half as much on each side."""
-    outcome = _without_targets(outcome, roles)
-    low, high = float(np.nanmin(outcome)), float(np.nanmax(outcome))
-    margin = (high - low) / 2 or 1.0
-    space = None
-    if dose is not None:
-        space = DoseSpace.of(dose[substrate.eligible & np.isfinite(dose)], bandwidth)
-    domain = low - margin, high + margin
-    return Sample(substrate, feature_names, roles, dose, outcome, space, domain, queries)
 
 
 def _share_outside(outcomes: Floats, domain: tuple[float, float]) -> float:
@@ -122,10 +81,6 @@ def _share_outside(outcomes: Floats, domain: tuple[float, float]) -> float:
             f"{domain[0]:g} to {domain[1]:g}. Lower sigma, or subclass it with a wider domain."
         )
     return share
-
-
-def _without_targets(outcome: Floats, roles: Ints) -> Floats:
-    return np.where(np.isin(roles, (Role.TEST, Role.UNUSED)), np.nan, outcome)
 
 
 def _require_complete(substrate: Substrate, features: tuple[str, ...]) -> None:

@@ -12,7 +12,7 @@ from geodose.design.config import Configuration, Experiment, Settings
 from geodose.errors import InputError, explain, suggest
 from geodose.methods.labels import METHODS
 from geodose.methods.protocol import Method
-from geodose.models.outcome import LEARNERS
+from geodose.models.learners import LEARNERS, OPTIONS_IN_OUTCOME_UNITS, UnitFree
 from geodose.simulation.controlled import Controlled, DoseOnly
 from geodose.simulation.scenario import Scenario
 
@@ -123,6 +123,8 @@ def make_learner(experiment: Experiment, label: str) -> Any:
         raise InputError(f"learner.{label}: {error}") from error
     if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
         raise InputError(f"The learner {label!r} must make an object with fit and predict methods.")
+    if name in LEARNERS:
+        return UnitFree(learner, rescale_outcome=OPTIONS_IN_OUTCOME_UNITS.isdisjoint(options))
     return learner
 
 

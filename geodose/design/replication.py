@@ -4,18 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Bools, Floats, Ints
 from geodose.design.config import Configuration, Experiment
 from geodose.errors import InputError
 from geodose.seeds import Streams
 from geodose.spatial import splits
+from geodose.spatial.folds import Folds
 from geodose.spatial.graph import groups
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
 FEWEST_UNITS = 60
 FEWEST_IN_ROLE = 5
-FOLDS = 5  # replications 1 to 5 hold out a fold each; the sixth answers places without an outcome
+
+
+class TooFewUnits(InputError):
+    """The data cannot fill every role of a split."""
 
 
 @dataclass(frozen=True)
@@ -35,15 +39,15 @@ class Replication:
         return Streams(self.experiment.seed, self.experiment.family_of(self.name), self.number)
 
     def roles(self, substrate: Substrate) -> Ints:
-        if (usable := int(self._observed(substrate).sum())) < FEWEST_UNITS:
-            raise InputError(
+        if (usable := int(self.observed(substrate).sum())) < FEWEST_UNITS:
+            raise TooFewUnits(
                 f"Too few units: {usable} are usable, and training, support, calibration and "
                 f"testing need at least {FEWEST_UNITS} between them. Add rows, or loosen a screen."
             )
-        roles = self._split(substrate)
+        roles = self._as_first_twin(substrate, self._split(substrate))
         for role in (Role.TRAINING, Role.SUPPORT, Role.CALIBRATION):
             if (count := int((roles == role).sum())) < FEWEST_IN_ROLE:
-                raise InputError(
+                raise TooFewUnits(
                     f"Too few units: the {self.configuration.split} split of {self.name} leaves "
                     f"{count} for {role.name.lower()}. Add rows, or choose another split."
                 )
@@ -52,7 +56,7 @@ class Replication:
         )
         kept = max(round(self.configuration.calibration_share * len(calibration)), 1)
         roles[calibration[kept:]] = Role.UNUSED
-        return roles
+        return self._as_first_twin(substrate, roles)
 
     def targets(self, substrate: Substrate, roles: Ints, weights: Floats | None = None) -> Ints:
         """In spatial order. Weighted targets are drawn with replacement, to stay proportional."""
@@ -77,12 +81,30 @@ class Replication:
         doses = self.experiment.data.doses if self.experiment.data else []
         return len(self.targets(substrate, self.roles(substrate))) * max(len(doses), 1)
 
-    def _observed(self, substrate: Substrate) -> np.ndarray:
+    def twins(self, substrate: Substrate) -> Ints:
+        """For each unit of real data, the first that differs from it in its outcome alone."""
+        names = [*substrate.attrs["features"], *filter(None, [substrate.attrs["treatment"]])]
+        return substrate.first_alike(np.arange(len(substrate)), names)
+
+    def folds(self, substrate: Substrate) -> Folds:
+        """The same in every replication. Replication n is their fit n - 1."""
+        observed, rng = self.observed(substrate), Streams(self.experiment.seed, "folds")()
+        return Folds(substrate.coords[observed], substrate.site[observed], rng)
+
+    def observed(self, substrate: Substrate) -> Bools:
         observed = substrate.eligible.copy()
         if self.experiment.data:
             for name in filter(None, (substrate.attrs["outcome"], substrate.attrs["treatment"])):
                 observed &= np.isfinite(substrate.column(name))
         return observed
+
+    def _as_first_twin(self, substrate: Substrate, roles: Ints) -> Ints:
+        """Twins share a role, since only the order of the rows could say which gets which."""
+        if self.experiment.data and self.configuration.split not in ("folds", "given"):
+            usable = np.flatnonzero(self.observed(substrate))
+            twin = self.twins(substrate)[usable]
+            roles[usable] = roles[usable[np.searchsorted(twin, twin)]]
+        return roles
 
     def _split(self, substrate: Substrate) -> Ints:
         rng = self.streams("split")
@@ -114,24 +136,11 @@ class Replication:
         return int(sites[((holdout or self.number) - 1) % len(sites)])
 
     def _fold(self, substrate: Substrate) -> Ints:
-        """Folds are made of places, so that a second row of a cell cannot give its outcome away."""
-        observed = self._observed(substrate)
-        places, place_of = np.unique(
-            np.column_stack([substrate.site, substrate.coords]), axis=0, return_inverse=True
-        )
-        known = np.unique(place_of[observed])
-        site = places[known, 0].astype(int)
-        rng = Streams(self.experiment.seed, "folds")()  # the same folds in every replication
-        tile = splits.tiles(places[known, 1:], site, rng)
-        answered_by = np.full(len(places), FOLDS + 1)
-        answered_by[known] = splits.folds(tile, site, FOLDS, rng) + 1
-        rest = answered_by[known] != self.number
-        fitting = np.zeros(len(places), np.int8)
-        fitting[known[rest]] = splits.deal(
-            tile[rest], site[rest], splits.FITTING_SHARES, self.streams("split")
-        )
-        roles = fitting[place_of] * observed
-        roles[substrate.eligible & (answered_by[place_of] == self.number)] = Role.TEST
+        folds, fit = self.folds(substrate), self.number - 1
+        roles = np.zeros(len(substrate), np.int8)
+        roles[self.observed(substrate)] = folds.fitting_roles(fit, self.streams("split"))
+        answered = folds.answering(substrate.coords, substrate.site) == fit
+        roles[substrate.eligible & answered] = Role.TEST
         return roles
 
 

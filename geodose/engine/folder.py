@@ -14,7 +14,7 @@ from geodose.engine.failures import read_failures
 from geodose.engine.lock import LOCK
 from geodose.engine.manifest import Manifest, read_manifest
 from geodose.engine.plan import Plan
-from geodose.engine.resume import resumed
+from geodose.engine.resume import as_it_was, resumed
 from geodose.engine.tables import TABLES, remove_tables
 from geodose.errors import InputError
 from geodose.spatial.substrate import Substrate
@@ -41,6 +41,8 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
     if (folder / manifests.NAME).exists():
         earlier = read_manifest(folder)
         if any((folder / store.NAME / "answers").glob("c.*")) or _has_results(folder, earlier):
+            if earlier.results_revision != manifest.results_revision:
+                return as_it_was(folder, earlier, manifest, say)
             manifest = resumed(folder, earlier, manifest, say)
         else:  # nothing was finished, so a corrected experiment may take its place
             for part in (store.NAME, SUBSTRATES):

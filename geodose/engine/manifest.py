@@ -12,7 +12,9 @@ from geodose.design.config import Experiment
 from geodose.errors import InputError
 from geodose.metrics.strata import Strata
 
-FORMAT = 1
+FORMAT = 2
+# Raised by every change that gives other sets for the same settings, so that no run mixes the two.
+RESULTS_REVISION = 2
 NAME = "run.json"
 
 
@@ -36,6 +38,7 @@ class Layout(BaseModel):
 
 class Manifest(BaseModel):
     geodose_run_format: int = FORMAT
+    results_revision: int = 1  # format 1 did not record it
     experiment: Experiment
     fingerprints: dict[str, str]  # of each input, by its path
     layouts: dict[str, Layout]

@@ -14,7 +14,7 @@ from geodose.design import plugins, substrates
 from geodose.design.config import Configuration, Experiment
 from geodose.design.draw import draw
 from geodose.design.replication import Replication
-from geodose.engine.manifest import Layout, Manifest
+from geodose.engine.manifest import RESULTS_REVISION, Layout, Manifest
 from geodose.engine.own_modules import OwnModules
 from geodose.errors import InputError, suggest
 from geodose.io.read.source import fingerprint
@@ -51,7 +51,7 @@ def make_plan(
     if data := experiment.data:
         configurations = experiment.configurations.values()
         units = substrates.read_units(data, any(c.split == "folds" for c in configurations))
-        for note in units.notes:
+        for note in substrates.notes_on(units):
             say(note)
         screened = sorted({column for c in configurations for column in c.screen})
         observed = substrates.observed_substrate(units, data, screened)
@@ -64,6 +64,7 @@ def make_plan(
     if most == 0:
         raise InputError("The split leaves no test units. Add rows, or choose another split.")
     manifest = Manifest(
+        results_revision=RESULTS_REVISION,
         experiment=experiment,
         fingerprints={str(path): fingerprint(path) for path in _inputs(experiment)},
         layouts=layouts,

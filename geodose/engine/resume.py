@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from geodose.engine.manifest import Manifest
+from geodose.engine.reducer import Reducer
 from geodose.errors import InputError
 
 # These may change on a resume without changing any stored answer.
@@ -14,10 +15,42 @@ INCIDENTAL = {"name", "description", "folder", "studies", "replications"}
 def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> Manifest:
     """The manifest to go on with. A changed experiment or input is refused."""
     _refuse_change(folder, earlier, now)
+    for name, layout in earlier.layouts.items():
+        if not layout.queries.items() <= now.layouts[name].queries.items():
+            raise InputError(
+                f"This geodose picks other targets for {name} than the one that started {folder}. "
+                "Resume with the versions in its run.json, or choose another --out."
+            )
     if now.block_size != earlier.block_size:
         say(f"Note: the run keeps the block size that it began with, {earlier.block_size}.")
     versions = _all_versions(earlier, now, say)
     return now.model_copy(update={"block_size": earlier.block_size, "versions": versions})
+
+
+def as_it_was(
+    folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
+) -> Manifest:
+    """For a run whose sets this geodose would compute otherwise. Only a finished one will do."""
+    _refuse_change(folder, earlier, now)
+    which = "an earlier" if earlier.results_revision < now.results_revision else "a later"
+    origin = f"{folder} was computed by {which} geodose ({earlier.versions['geodose']})"
+    added = any(
+        layout.queries.keys() - earlier.layouts[name].queries.keys()
+        for name, layout in now.layouts.items()
+    )
+    if added or Reducer(earlier).recover(folder):
+        raise InputError(
+            f"{origin}, and corrections between the two versions change results. Blocks from both "
+            "must not be mixed, so this one cannot add to it. Choose another folder to compute it "
+            "afresh, or finish it with that version. What it holds can still be read."
+        )
+    say(
+        f"Note: {origin}. Its sets are kept as they are, though corrections between the two "
+        "versions change results. Choose another folder to compute them afresh."
+    )
+    # Studies only read a run, so the same command may name others.
+    studies = {"studies": now.experiment.studies, "folder": now.experiment.folder}
+    return earlier.model_copy(update={"experiment": earlier.experiment.model_copy(update=studies)})
 
 
 def _all_versions(earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> dict[str, str]:
@@ -44,11 +77,6 @@ def _refuse_change(folder: Path, earlier: Manifest, now: Manifest) -> None:
             raise InputError(
                 f"{folder} already has {len(layout.queries)} replications of {name}. "
                 "A resume can add replications but not drop them: ask for at least those."
-            )
-        if not layout.queries.items() <= now.layouts[name].queries.items():
-            raise InputError(
-                f"This geodose picks other targets for {name} than the one that started {folder}. "
-                "Resume with the versions in its run.json, or choose another --out."
             )
 
 

@@ -52,6 +52,7 @@ class Run:
         self._manifest, self._live = reducer.manifest, live
         self.experiment = reducer.manifest.experiment
         self.versions = reducer.manifest.versions
+        self.results_revision = reducer.manifest.results_revision
         self.failures = reducer.failures
         self.finished_blocks, self.total_blocks = reducer.finished, reducer.blocks
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +12,16 @@ from geodose.design import plugins
 from geodose.design.draw import draw
 from geodose.design.replication import Replication
 from geodose.engine.folder import substrate_path
+from geodose.engine.steps import answer_block, fit_replication
 from geodose.engine.store import Address, ResultStore
 from geodose.inference import gates
 from geodose.methods.fit import Fit
-from geodose.methods.frozen import Frozen, freeze, train, with_fitted_scale
+from geodose.methods.frozen import Frozen, freeze, train
 from geodose.methods.transport import Transport, TransportedScores
 from geodose.metrics.fields import FIELDS
-from geodose.metrics.scoring import score
 from geodose.metrics.strata import Strata
 from geodose.metrics.tally import Tally, tally
-from geodose.models.outcome import FittedOutcome, OutcomeModel
-from geodose.models.sample import Oracle, Sample, Truth
+from geodose.models.outcome import FittedOutcome
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import StoredSubstrate
 
@@ -59,21 +58,21 @@ class Fitted:
     redrawn: Substrate | None  # where the scenario drew features that the stored one lacks
 
 
-def fit_outcome_model(request: FitRequest) -> FittedOutcome | None:
+def fit_outcome_model(request: FitRequest) -> FittedOutcome:
     """The part of a fit that configurations with identical training data share."""
-    return _train(request, _draw(request)[0])
+    sample, _ = draw(request.replication, *_substrates(request))
+    return train(
+        sample, _learner(request), request.replication.streams, request.workspace.fit_cache
+    )
 
 
 def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
-    experiment = request.replication.experiment
-    sample, truth = _draw(request)
-    model: OutcomeModel
-    if trained := trained or _train(request, sample):
-        model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained
-    else:  # the oracle learner, which the plan allows only in a simulation
-        model = cast(Oracle, sample.oracle).outcome
-    nuisances = Fit(sample, model, experiment.alpha, request.replication.streams)
-    frozen = freeze(nuisances, plugins.make_methods(experiment))
+    replication, cache = request.replication, request.workspace.fit_cache
+    nuisances, truth = fit_replication(
+        replication, *_substrates(request), _learner(request), trained, cache
+    )
+    frozen = freeze(nuisances, plugins.make_methods(replication.experiment))
+    sample = nuisances.sample
     facts = request.strata.describe(sample)
     facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}
     if sample.oracle:
@@ -96,30 +95,23 @@ def infer(fitted: Fitted, rows: slice, where: Address) -> Tally:
 def answer(fitted: Fitted, rows: slice) -> tuple[Floats, list[Floats]]:
     """A (method, field, query) array, and each method's components."""
     reader = fitted.redrawn or _chunked(fitted.workspace, fitted.substrate)
-    block = fitted.frozen.block(rows, reader)
     facts = {name: np.asarray(values[rows], float) for name, values in fitted.facts.items()}
-    scored = [
-        score(sets, block, facts["outcome"], facts["latent_outcome"])
-        for sets in fitted.frozen.answer(block).values()
-    ]
-    unknown = np.full(len(block), np.nan)
+    truth = facts["outcome"], facts["latent_outcome"]
+    scored = answer_block(fitted.frozen, rows, reader, *truth).values()
+    unknown = np.full(len(facts["unit"]), np.nan)
     tables = (facts | method.fields for method in scored)
     answers = np.array([[table.get(name, unknown) for name in FIELDS] for table in tables])
     return answers, [method.intervals for method in scored]
 
 
-def _draw(request: FitRequest) -> tuple[Sample, Truth]:
-    true, seen = (
-        _whole(request.workspace, name) for name in (request.substrate, request.seen_substrate)
-    )
-    return draw(request.replication, true, seen)
+def _substrates(request: FitRequest) -> tuple[Substrate, Substrate]:
+    """The true one, and the one with the graph that methods get."""
+    workspace = request.workspace
+    return _whole(workspace, request.substrate), _whole(workspace, request.seen_substrate)
 
 
-def _train(request: FitRequest, sample: Sample) -> FittedOutcome | None:
-    learner = plugins.make_learner(request.replication.experiment, request.learner)
-    if learner is None:
-        return None
-    return train(sample, learner, request.replication.streams, request.workspace.fit_cache)
+def _learner(request: FitRequest) -> Any:
+    return plugins.make_learner(request.replication.experiment, request.learner)
 
 
 def _oracle_refuses(nuisances: Fit, frozen: Frozen) -> Floats:

@@ -26,6 +26,7 @@ class Refusal(IntEnum):
     VACUOUS_BOUND = 11
     UNBOUNDED = 12
     NUMERICAL = 13
+    NOT_AT_THIS_SITE = 14
 
     @property
     def sentence(self) -> str:
@@ -51,6 +52,7 @@ _SENTENCES = {
     Refusal.VACUOUS_BOUND: "The sparse approximation omits so much that no coverage bound is left.",
     Refusal.UNBOUNDED: "Too few comparable calibration units: the set would be unbounded.",
     Refusal.NUMERICAL: "A numerical check failed while the set was computed.",
+    Refusal.NOT_AT_THIS_SITE: "This dose lies outside the doses that this cell's site received.",
 }
 
 

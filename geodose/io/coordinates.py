@@ -1,6 +1,6 @@
 """Where a table's rows lie, and in which CRS."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +26,10 @@ class Coordinates:
         return [f"{name} (m)" if self.in_degrees else name for name in self.names]
 
 
-def read_coordinates(table: Table, coords: Sequence[str] | None) -> Coordinates:
-    names = find_coordinates(table, coords)
+def read_coordinates(
+    table: Table, coords: Sequence[str] | None, taken: Collection[str | None] = ()
+) -> Coordinates:
+    names = find_coordinates(table, coords, taken)
     values = np.column_stack([as_numbers(table, name) for name in names])
     # The CRS of a geometry or grid says nothing of the file's other columns.
     crs = table.crs if table.coords in (None, names) else None

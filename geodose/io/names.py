@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from geodose.errors import InputError, suggest
 from geodose.io.table import Table
@@ -55,10 +55,12 @@ def find_layer(source: str, kind: str, layers: Sequence[str], wanted: str | None
     raise InputError(f"{source} has no {kind} {wanted!r}. {suggest(wanted, layers)}")
 
 
-def find_coordinates(table: Table, coords: Sequence[str] | None) -> tuple[str, str]:
-    """The two coordinate columns, east first."""
+def find_coordinates(
+    table: Table, coords: Sequence[str] | None, taken: Collection[str | None] = ()
+) -> tuple[str, str]:
+    """The two coordinate columns, east first. `taken` columns have another part to play."""
     if coords is None:
-        return table.coords or _obvious_coordinates(table)
+        return table.coords or _obvious_coordinates(table, taken)
     if isinstance(coords, str) or len(coords) != 2:
         raise InputError(f"The coordinates are two column names, such as x y, not {coords!r}.")
     first, second = (find_column(table, name) for name in coords)
@@ -74,15 +76,20 @@ def axis_name(name: str) -> str:
     return fold(re.sub(r"(?i)\s*[(\[].*|[\s_](deg|degrees|dd|wgs84|m)$", "", name))
 
 
-def _obvious_coordinates(table: Table) -> tuple[str, str]:
+def _obvious_coordinates(table: Table, taken: Collection[str | None]) -> tuple[str, str]:
+    free = [name for name in table.frame.columns if name not in taken]
     pairs = [
         (east, north)
         for easts, norths in ((EASTINGS, NORTHINGS), (LONGITUDES, LATITUDES))
-        for east in table.frame.columns
+        for east in free
         if axis_name(east) in easts
-        for north in table.frame.columns
+        for north in free
         if axis_name(north) in norths
     ]
+    # Beside x and y, a column X or Y on its own is a statistician's name, and no coordinate.
+    same_case = [(east, north) for east, north in pairs if east.isupper() == north.isupper()]
+    if len(same_case) == 1 and len({tuple(map(fold, pair)) for pair in pairs}) == 1:
+        return same_case[0]
     if len(pairs) == 1:
         return pairs[0]
     options = " or ".join(f"{east} {north}" for east, north in pairs)

@@ -18,8 +18,8 @@ from geodose.io.columns import (
     one_hot,
 )
 from geodose.io.coordinates import Coordinates, read_coordinates
-from geodose.io.crs import project, unwrap
-from geodose.io.limits import MAX_FEATURES, MAX_SITES, check_size
+from geodose.io.crs import middle_of, project, unwrap
+from geodose.io.limits import MAX_FEATURES, MAX_SITES, MAX_VALUES, check_size
 from geodose.io.names import find_column
 from geodose.io.read.source import Source, read_table
 from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
@@ -36,7 +36,11 @@ class Units:
     outcome: str  # this and the next two name columns of the substrate
     treatment: str | None
     features: tuple[str, ...]
+    site: str | None  # the column of the table that names the sites
+    site_features: tuple[str, ...]  # those of the features that mark a site with a 1
     table: Table
+    place: Coordinates  # of every row of the table
+    middle: Floats | None  # of the projection, where the coordinates are degrees
     dropped: pd.Series  # the reason for each row that is not a unit
     notes: tuple[str, ...]  # sentences for the user
 
@@ -55,7 +59,7 @@ def load_units(
     """Read the source, drop its incomplete rows, encode its features and build its graph.
 
     With `keep_unobserved`, rows that lack only the outcome or the dose stay, as targets.
-    The planar coordinates are always among the features.
+    The planar coordinates are always among the features, and so are the sites if there are several.
     """
     table = read_table(source, options)
     outcome = find_column(table, outcome)
@@ -63,7 +67,7 @@ def load_units(
     features = [features] if isinstance(features, str) else [] if features is None else features
     named = list(dict.fromkeys(find_column(table, name) for name in features))
     site = find_column(table, site) if site else "site" if table.substrate else None
-    place = read_coordinates(table, coords)
+    place = read_coordinates(table, coords, (outcome, treatment, site))
     _check_roles(outcome, treatment, named, place.names)
     _check_feature_count(len(named))
 
@@ -74,20 +78,31 @@ def load_units(
     rows, dropped = _complete_rows(
         table, axes | sites | covariates | ({} if keep_unobserved else responses)
     )
+    doses = [responses[treatment]] if treatment else []
+    rows = _by_content(rows, [*axes.values(), *covariates.values(), *doses], responses[outcome])
     responses = {name: values[rows] for name, values in responses.items()}
     for name, values in responses.items():
         _check_varies(table, name, values)
     labels = _site_labels(site, sites[site][rows]) if site else None
 
-    native, planar, crs = _on_a_plane(place, rows)
+    # Rows that are only asked about must not move the map under those that are fitted.
+    observed = np.logical_and.reduce(np.isfinite(list(responses.values())))
+    framing = observed if observed.any() else ~observed
+    middle = middle_of(place.values[rows[framing]]) if place.in_degrees else None
+    native, planar, crs = _on_a_plane(place, rows, middle)
     adjacency = _adjacency(table, place, rows, native, planar, labels)
     encoded, encoding_notes = _encode(covariates, rows, place, planar)
+    marks, site_notes = _site_marks(site, labels, len(encoded))
+    # Before the coordinates, which a user's learner may count from the end.
+    last = {name: encoded.pop(name) for name in place.feature_names} if marks else {}
+    encoded |= marks | last
     check_size(table.name, len(rows), len(encoded))
     notes = [
         *table.notes,
         *_dropped_notes(dropped, len(table.frame)),
         *(note for name, values in responses.items() for note in nodata_warnings(name, values)),
         *encoding_notes,
+        *site_notes,
         *(note for name, values in sites.items() for note in label_warnings(name, values)),
         *_coordinate_notes(place, planar),
         *adjacency.notes,
@@ -100,8 +115,45 @@ def load_units(
         row=rows,
         cell_size=adjacency.cell_size,
         crs=crs,
+        framing=framing,
     )
-    return Units(substrate, outcome, treatment, tuple(encoded), table, dropped, tuple(notes))
+    return Units(
+        substrate=substrate,
+        outcome=outcome,
+        treatment=treatment,
+        features=tuple(encoded),
+        site=site,
+        site_features=tuple(marks),
+        table=table,
+        place=place,
+        middle=middle,
+        dropped=dropped,
+        notes=tuple(notes),
+    )
+
+
+def _by_content(rows: Ints, columns: list[Column], outcome: Floats) -> Ints:
+    """The rows in an order that the file's own does not affect, and nor does an outcome's size."""
+    keys = [c.codes if isinstance(c, pd.Categorical) else c for c in (*columns, np.isnan(outcome))]
+    by_place = rows[np.lexsort((keys[1][rows], keys[0][rows]))]
+    if ((np.diff(keys[0][by_place]) != 0) | (np.diff(keys[1][by_place]) != 0)).all():
+        return by_place
+    return rows[np.lexsort([key[rows] for key in reversed(keys)])]
+
+
+def _site_marks(
+    name: str | None, labels: pd.Categorical | None, others: int
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """A feature for each site, or a dose that differs by site would be credited with its level."""
+    if labels is None or (count := len(labels.categories)) == 1:
+        return {}, []
+    if len(labels) * (count + others) > MAX_VALUES:
+        return {}, [
+            f"Warning: {count:,} sites are too many to adjust for in {len(labels):,} rows. A dose "
+            "that differs by site may show an effect that it has not. Run fewer sites at a time."
+        ]
+    marks = {f"{name}={label}": labels.codes == n for n, label in enumerate(labels.categories)}
+    return marks, [f"Adjusted for {count:,} sites, and judged doses within each."]
 
 
 def _check_roles(
@@ -172,7 +224,9 @@ def _site_labels(name: str, labels: pd.Categorical) -> pd.Categorical:
     return labels
 
 
-def _on_a_plane(place: Coordinates, rows: Ints) -> tuple[Floats, Floats, str | None]:
+def _on_a_plane(
+    place: Coordinates, rows: Ints, middle: Floats | None
+) -> tuple[Floats, Floats, str | None]:
     """The rows' own coordinates without a jump, their planar ones, and the plane's CRS."""
     native = place.values[rows]
     if not np.ptp(native, axis=0).any():
@@ -181,7 +235,7 @@ def _on_a_plane(place: Coordinates, rows: Ints) -> tuple[Floats, Floats, str | N
         )
     if not place.in_degrees:
         return native, native, place.crs
-    return np.column_stack([unwrap(native[:, 0]), native[:, 1]]), *project(native)
+    return np.column_stack([unwrap(native[:, 0]), native[:, 1]]), *project(native, middle)
 
 
 def _adjacency(

@@ -31,6 +31,7 @@ class Block:
     model: OutcomeModel
     reader: UnitReader
     feature_names: tuple[str, ...]
+    cuts_to_domain: bool = True
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -39,6 +40,11 @@ class Block:
     @cached_property
     def cells(self) -> Cells:
         return self.cells_at(self.unit)
+
+    @property
+    def features(self) -> Floats:
+        """(query, feature), in the order of `feature_names`."""
+        return self.cells.features
 
     @cached_property
     def location(self) -> Floats:

@@ -68,6 +68,13 @@ class ShiftWeighted(DoseWeighted):
     def transport(self, fit: Fit) -> Transport:
         return replace(super().transport(fit), design=fit.design_ratio(self.ratio))
 
+    @property
+    def claim(self) -> str:
+        return (
+            "Valid only for independent units and true weights. The weights aim at the targets as "
+            "a whole, so each set depends on which other rows of the data are asked about."
+        )
+
 
 @dataclass
 class LocalSpatial(Method):

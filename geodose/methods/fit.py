@@ -1,10 +1,12 @@
 """One replication's nuisances. Each is fitted when a method first asks for it, then frozen."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
+from sklearn.base import clone
 
 from geodose.arrays import Floats, Ints
 from geodose.errors import InputError
@@ -13,18 +15,21 @@ from geodose.models.car import CarLaw, fit_car
 from geodose.models.covariance import CovarianceLaw, fit_covariance
 from geodose.models.design_ratio import ClassifierRatio, DesignRatio
 from geodose.models.dose_space import DoseSpace
-from geodose.models.outcome import OutcomeModel
-from geodose.models.sample import Oracle, Sample
+from geodose.models.learners import UnitFree
+from geodose.models.outcome import OutcomeModel, seeded_copy
+from geodose.models.sample import Oracle, Queries, Sample
 from geodose.models.treatment import BetaLaw, DoseLaw, FlexibleLaw, MarginalLaw
 from geodose.seeds import Streams
 from geodose.spatial.cells import Cells
 from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
 
 TreatmentName = Literal["auto", "beta", "flexible", "marginal", "oracle"]
 SpatialName = Literal["auto", "car", "covariance", "oracle"]
 RatioName = Literal["auto", "known", "classifier"]
 
 LARGEST_CAR_SITE = 100_000
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +53,85 @@ class HeldOut:
         return (self.outcome - self.location) / self.scale
 
 
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Units with their outcomes, in spatial order. No target is among them."""
+
+    unit: Ints
+    coords: Floats
+    site: Ints
+    features: Floats  # (unit, feature)
+    dose: Floats | None  # None without a treatment
+    outcome: Floats
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+
+def for_sites(learner: Any, sample: Sample) -> Any:
+    """A built-in learner is told which features mark sites."""
+    if not (isinstance(learner, UnitFree) and sample.site_features):
+        return learner
+    columns = tuple(map(sample.feature_names.index, sample.site_features))
+    return clone(learner).set_params(site_columns=columns)
+
+
 @dataclass(eq=False)
 class Fit:
     sample: Sample
     model: OutcomeModel
     alpha: float
     streams: Streams
-    _treatments: dict[str, DoseLaw] = field(default_factory=dict)
+    learner: Any = None  # unfitted; None for the oracle
+    _original: "Fit | None" = None  # where this is a copy with other queries
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def asked(self, substrate: Substrate, queries: Queries) -> "Fit":
+        """This fit with other queries. `substrate` may have new units after the fitted ones."""
+        sample, added = self.sample, (0, len(substrate) - len(self.sample.substrate))
+        roles = np.pad(sample.roles, added)
+        roles[queries.unit] = Role.TEST
+        sample = replace(
+            sample,
+            substrate=substrate,
+            roles=roles,
+            dose=None
+            if sample.dose is None
+            else np.pad(sample.dose, added, constant_values=np.nan),
+            outcome=np.pad(sample.outcome, added, constant_values=np.nan),
+            queries=queries,
+        )
+        return replace(self, sample=sample, _original=self._original or self)
+
+    def shared(self, key: Hashable, compute: Callable[["Fit"], T]) -> T:
+        """`compute(fit)`, done once for all methods and all later queries. It must not use them."""
+        if key not in self._shared:
+            self._shared[key] = compute(self._original or self)
+        return self._shared[key]
+
+    @cached_property
+    def observed(self) -> Observed:
+        """Every unit whose outcome a method may use: training, support and calibration."""
+        sample = self.sample
+        units = sample.units(Role.TRAINING, Role.SUPPORT, Role.CALIBRATION)
+        return Observed(
+            units,
+            sample.substrate.coords[units],
+            sample.substrate.site[units],
+            sample.cells(units).features,
+            sample.doses(units),
+            sample.outcome[units],
+        )
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return self.sample.feature_names
+
+    def new_regressor(self) -> Any:
+        """An unfitted, seeded copy of the experiment's learner, for the features and the dose."""
+        if self.learner is None:
+            raise InputError("This method fits the learner itself, so it cannot use the oracle.")
+        return seeded_copy(for_sites(self.learner, self.sample), self.streams.integer("learner"))
 
     @cached_property
     def calibration(self) -> HeldOut:
@@ -108,15 +185,7 @@ class Fit:
             return self.oracle.treatment
         if name == "auto":
             name = "beta" if self.sample.oracle else "flexible"
-        if name not in self._treatments:
-            units = self.sample.units(Role.TRAINING)
-            space, dose = self.dose_space, np.asarray(self.sample.doses(units))
-            if name == "marginal":
-                self._treatments[name] = MarginalLaw(space, dose)
-            else:
-                law = BetaLaw if name == "beta" else FlexibleLaw
-                self._treatments[name] = law(space, self.cells(units), dose)
-        return self._treatments[name]
+        return self.shared(("treatment", name), lambda fit: fit._fit_treatment(name))
 
     def spatial(self, name: SpatialName = "auto") -> CarLaw | CovarianceLaw:
         """The law of the residuals. By default CAR, unless a site is too large to factorise."""
@@ -128,13 +197,17 @@ class Fit:
                 f"The CAR law takes sites of up to {LARGEST_CAR_SITE:,} units. "
                 'Use spatial = "covariance".'
             )
-        return self._covariance if name == "covariance" or too_large else self._car
+        if name == "covariance" or too_large:
+            return self.shared("covariance", Fit._fit_covariance)
+        return self.shared("car", Fit._fit_car)
 
     def design_ratio(self, name: RatioName = "auto") -> DesignRatio:
         """r(u). By default the known one in a simulation, and a classifier's if not."""
         if name == "known" or (name == "auto" and self.sample.oracle):
             return self.oracle.design
-        targets = np.unique(self.sample.queries.unit)
+        targets = self.sample.population
+        if targets is None:
+            targets = np.unique(self.sample.queries.unit)
         return ClassifierRatio(self.cells(self.calibration.unit), self.cells(targets))
 
     def are_true(self, treatment: DoseLaw, spatial: CarLaw | CovarianceLaw) -> bool:
@@ -148,11 +221,16 @@ class Fit:
     def _on_oracle_track(self) -> bool:
         return self.sample.oracle is not None and self.model is self.sample.oracle.outcome
 
-    @cached_property
-    def _car(self) -> CarLaw:
+    def _fit_treatment(self, name: str) -> DoseLaw:
+        units = self.sample.units(Role.TRAINING)
+        space, dose = self.dose_space, np.asarray(self.sample.doses(units))
+        if name == "marginal":
+            return MarginalLaw(space, dose)
+        return (BetaLaw if name == "beta" else FlexibleLaw)(space, self.cells(units), dose)
+
+    def _fit_car(self) -> CarLaw:
         return fit_car(self.sample.substrate, self.support.unit, self.support.residual)
 
-    @cached_property
-    def _covariance(self) -> CovarianceLaw:
+    def _fit_covariance(self) -> CovarianceLaw:
         support = self.support
         return fit_covariance(support.coords, support.site, support.residual, self.streams("order"))

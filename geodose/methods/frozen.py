@@ -1,16 +1,14 @@
 """The two steps that every use of geodose shares: freeze a sample, then answer its queries."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block, UnitReader
-from geodose.methods.fit import Fit
+from geodose.methods.fit import Fit, for_sites
 from geodose.methods.protocol import Method, Sets
 from geodose.models.outcome import FittedOutcome, OutcomeModel, fit_outcome
 from geodose.models.sample import Queries, Sample
@@ -27,10 +25,12 @@ class Frozen:
     queries: Queries
     coords: Floats  # of each query
     site: Ints
+    refusal: Ints  # where the data cannot speak of a query, whatever the method
     has_dose: bool
     alpha: float
     domain: tuple[float, float]
     feature_names: tuple[str, ...]
+    cuts_to_domain: bool
 
     def block(self, rows: slice, reader: UnitReader) -> Block:
         queries = self.queries[rows]
@@ -45,6 +45,7 @@ class Frozen:
             model=self.model,
             reader=reader,
             feature_names=self.feature_names,
+            cuts_to_domain=self.cuts_to_domain,
         )
 
     def answer(self, block: Block) -> dict[str, Sets]:
@@ -62,6 +63,7 @@ def train(
     """The outcome's location, from the training units."""
     units = sample.units(Role.TRAINING)
     design = sample.cells(units).with_dose(sample.doses(units))
+    learner = for_sites(learner, sample)
     return fit_outcome(learner, design, sample.outcome[units], streams.integer("learner"), cache)
 
 
@@ -77,15 +79,18 @@ def freeze(fit: Fit, methods: Mapping[str, Method]) -> Frozen:
     for method in methods.values():
         if has_dose or not method.needs_dose:
             method.calibrate(fit)
-    units = np.asarray(sample.queries.unit)
+    # Rows that ask the same question get the same answer, wherever each lies in the graph.
+    units = sample.substrate.first_alike(sample.queries.unit, sample.feature_names)
     return Frozen(
         model=fit.model,
         methods=methods,
-        queries=sample.queries,
+        queries=replace(sample.queries, unit=units),
         coords=sample.substrate.coords[units],
         site=sample.substrate.site[units],
+        refusal=sample.gates(),
         has_dose=has_dose,
         alpha=fit.alpha,
         domain=sample.domain,
         feature_names=sample.feature_names,
+        cuts_to_domain=sample.cuts_to_domain,
     )

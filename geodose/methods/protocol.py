@@ -19,6 +19,8 @@ PValue = Callable[[Floats, Any], Floats]
 class Sets:
     """A prediction set or a refusal for each query of a block."""
 
+    EMPTY: ClassVar = (np.inf, -np.inf)  # any lower end above the upper one says the same
+
     intervals: Floats  # (query, component, 2): sorted, disjoint, padded with NaN
     refusal: Ints | None = None  # Refusal codes; zero where the set is returned
     prediction: Floats | None = None  # by default, the outcome model's
@@ -27,7 +29,7 @@ class Sets:
 
     @classmethod
     def between(cls, lower: Floats, upper: Floats, **rest: Any) -> "Sets":
-        """One interval a query. Infinite ends are cut to the outcome's domain when scored."""
+        """One interval a query. An end may be infinite, and NaN only where there is a refusal."""
         return cls(np.column_stack([lower, upper])[:, None, :], **rest)
 
     @classmethod

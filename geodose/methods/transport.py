@@ -8,12 +8,11 @@ import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.inference import gates
-from geodose.inference.gates import Refusal
 from geodose.inference.quantiles import WeightedScores
 from geodose.methods.block import Block
 from geodose.models.design_ratio import DesignRatio
 from geodose.models.dose_space import DoseSpace
-from geodose.models.treatment import DoseLaw
+from geodose.models.treatment import DoseLaw, positivity_gates
 from geodose.spatial.cells import Cells
 
 # A dose that a fitted law calls impossible gets a huge weight, not an undefined one.
@@ -42,13 +41,7 @@ class Transport:
         """The gates on the dose that is aimed at. An observed dose passes."""
         if self.space is None or self.law is None:
             return np.zeros(len(centre), int)
-        unsupported = ~np.isnan(centre) & ~self.law.supports(centre)
-        beyond = (centre < self.space.low) | (centre > self.space.high)
-        return gates.first(
-            Refusal.UNOBSERVED_ATOM.where(unsupported & self.space.is_atom(centre)),
-            Refusal.BEYOND_DATA.where(unsupported & beyond),
-            Refusal.DOSE_GAP.where(unsupported),
-        )
+        return positivity_gates(self.space, self.law, centre)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geodose.arrays import Floats
+from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError, suggest
+from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block
 from geodose.methods.protocol import Sets
@@ -17,19 +18,35 @@ VACUOUS_SHARE = 0.99
 @dataclass(frozen=True, eq=False)
 class Scored:
     fields: dict[str, Floats]
-    intervals: Floats  # (query, component, 2), within the domain; all NaN if refused or empty
+    intervals: Floats  # (query, component, 2), all NaN if refused or empty
+    prediction: Floats  # for refused queries too
 
 
-def score(sets: Sets, block: Block, outcome: Floats, latent: Floats) -> Scored:
-    """Outcomes may be NaN, and then so is whatever depends on them."""
+def score(
+    sets: Sets,
+    block: Block,
+    outcome: Floats,
+    latent: Floats,
+    method: str = "",
+    unsupported: Ints | None = None,
+) -> Scored:
+    """Outcomes may be NaN, and then so is whatever depends on them.
+
+    `unsupported` holds refusal codes that take the place of whatever the method answered.
+    """
     refusal = np.zeros(len(block), int) if sets.refusal is None else np.asarray(sets.refusal, int)
-    _check(sets, refusal, len(block))
+    _check_shapes(sets, refusal, len(block), method)
+    if unsupported is not None:
+        refusal = gates.first(unsupported, refusal)
     returned = refusal == 0
-    intervals = _within(np.asarray(sets.intervals, float), block.domain)
+    given = np.asarray(sets.intervals, float)
+    _check_numbers(sets, given, returned, method)
+    intervals, width = _within(given, block)
     intervals[~returned] = np.nan
     low, high = intervals[:, :, 0], intervals[:, :, 1]
-    prediction = block.location if sets.prediction is None else sets.prediction
-    width = np.nansum(high - low, axis=1)
+    prediction = block.location if sets.prediction is None else np.asarray(sets.prediction, float)
+    if not np.isfinite(prediction).all():  # a method need not predict where it refuses
+        prediction = np.where(np.isfinite(prediction), prediction, block.location)
 
     def distance(values: Floats) -> Floats:
         """To the set; infinite if the set is empty."""
@@ -45,7 +62,7 @@ def score(sets: Sets, block: Block, outcome: Floats, latent: Floats) -> Scored:
         "prediction": prediction,
         "lower": np.fmin.reduce(low, axis=1),
         "upper": np.fmax.reduce(high, axis=1),
-        "components": np.isfinite(low).sum(axis=1),
+        "components": (~np.isnan(low)).sum(axis=1),
         "width": width,
         "vacuous": width >= VACUOUS_SHARE * (block.domain[1] - block.domain[0]),
         "covered": covers(outcome),
@@ -57,26 +74,48 @@ def score(sets: Sets, block: Block, outcome: Floats, latent: Floats) -> Scored:
     fields = {name: np.where(returned, values, np.nan) for name, values in answers.items()}
     for name, values in sets.diagnostics.items():
         fields[name] = np.broadcast_to(np.asarray(values, float), len(block))
-    return Scored(fields | {"refusal": refusal.astype(float)}, intervals)
+    return Scored(fields | {"refusal": refusal.astype(float)}, intervals, prediction)
 
 
-def _within(intervals: Floats, domain: tuple[float, float]) -> Floats:
-    cut = np.stack(
-        [np.maximum(intervals[..., 0], domain[0]), np.minimum(intervals[..., 1], domain[1])], -1
-    )
-    cut[~(cut[..., 0] <= cut[..., 1])] = np.nan
-    return np.take_along_axis(cut, np.argsort(cut[..., :1], axis=1), axis=1)
+def _within(intervals: Floats, block: Block) -> tuple[Floats, Floats]:
+    """The components that touch the domain, in order, and each set's length within the domain."""
+    low, high = block.domain
+    cut = np.stack([np.maximum(intervals[..., 0], low), np.minimum(intervals[..., 1], high)], -1)
+    touches = cut[..., :1] <= cut[..., 1:]
+    width = np.where(touches, np.diff(cut), 0.0).sum(axis=(1, 2))
+    kept = np.where(touches, cut if block.cuts_to_domain else intervals, np.nan)
+    return np.take_along_axis(kept, np.argsort(kept[..., :1], axis=1), axis=1), width
 
 
-def _check(sets: Sets, refusal: np.ndarray, queries: int) -> None:
+def _check_shapes(sets: Sets, refusal: Ints, queries: int, method: str) -> None:
     """A researcher's own method comes through here too."""
     shape = np.shape(sets.intervals)
-    if len(shape) != 3 or shape[::2] != (queries, 2) or refusal.shape != (queries,):
+    if len(shape) != 3 or shape[::2] != (queries, 2) or not shape[1] or refusal.shape != (queries,):
         raise InputError(
-            f"A method returned intervals of shape {shape} for {queries} queries. "
+            f"The method {method} returned intervals of shape {shape} for {queries} queries. "
             "Return Sets.between(lower, upper), with one value a query in each."
         )
     if not np.isin(refusal, list(Refusal)).all():
-        raise InputError("A method returned an unknown refusal code. Use those of geodose.Refusal.")
+        raise InputError(
+            f"The method {method} returned an unknown refusal code. Use those of geodose.Refusal."
+        )
     for name in sets.diagnostics.keys() - DIAGNOSTIC_FIELDS.keys():
-        raise InputError(f"Unknown diagnostic {name!r}. {suggest(name, DIAGNOSTIC_FIELDS)}")
+        raise InputError(
+            f"The method {method} returned an unknown diagnostic {name!r}. "
+            f"{suggest(name, DIAGNOSTIC_FIELDS)}"
+        )
+
+
+def _check_numbers(sets: Sets, intervals: Floats, returned: Bools, method: str) -> None:
+    missing = np.isnan(intervals)
+    half_given = (missing[..., 0] != missing[..., 1]).any(axis=1)
+    faults = {"bounds": half_given | missing.all(axis=(1, 2))}
+    if sets.prediction is not None:
+        faults["predictions"] = np.isnan(np.asarray(sets.prediction, float))
+    for what, faulty in faults.items():
+        if count := int((faulty & returned).sum()):
+            raise InputError(
+                f"The method {method} returned NaN {what} without a refusal, for {count:,} of "
+                f"{len(returned):,} queries in a block. Give those queries a code from "
+                "geodose.Refusal. For an empty set, give a lower end above the upper one."
+            )

@@ -7,9 +7,8 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.inference.gates import Refusal
-from geodose.models.covariance import spacing
 from geodose.models.sample import Sample
-from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.neighbours import NeighbourIndex, spacing
 from geodose.spatial.splits import Role, axis_rank
 
 BANDS = 4
@@ -56,7 +55,7 @@ class Strata:
             "y": coords[:, 1],
             "dose": queries.dose,
             "aimed_dose": queries.centre,
-            "distance": index.nearest(coords, site, 1)[1][:, 0] / step,
+            "distance": np.round(index.nearest(coords, site, 1)[1][:, 0] / step, 6),
             "band": rank[np.searchsorted(test, queries.unit)] * BANDS // len(test),
             # Replications of real data reuse its units, so there the bootstrap resamples patches.
             "cluster": site if self.simulated else queries.unit * PATCHES // len(substrate),

@@ -11,7 +11,7 @@ from scipy.special import expit
 from geodose.arrays import Floats, Ints
 from geodose.inference import kriging
 from geodose.models.car import patches
-from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.neighbours import NeighbourIndex, spacing
 
 FIT_NEIGHBOURS = 10
 FIT_UNITS = 2000
@@ -52,6 +52,9 @@ def fit_covariance(
 ) -> CovarianceLaw:
     kept = patches(len(site), FIT_UNITS)
     coords, site, residual = coords[kept], site[kept], residual[kept]
+    # The optimiser stops on a relative change, so its objective must not carry the outcome's unit.
+    unit = float(np.sqrt(np.mean(residual**2))) or 1.0
+    residual = residual / unit
     earlier = predecessors(coords, site, FIT_NEIGHBOURS, rng)
     step, extent = spacing(coords, site), float(np.hypot(*np.ptp(coords, axis=0)))
 
@@ -59,7 +62,8 @@ def fit_covariance(
         shape = step * float(np.exp(point[0])), max(float(expit(point[1])), SMALLEST_NUGGET)
         mean, variance, _ = kriging.krige(coords, residual, coords, earlier, *shape, smoothness)
         size = max(float(np.mean((residual - mean) ** 2 / variance)), 1e-100)
-        return np.log(size) + np.log(variance).mean(), CovarianceLaw(size, *shape, smoothness)
+        law = CovarianceLaw(size * unit**2, *shape, smoothness)
+        return np.log(size) + np.log(variance).mean(), law
 
     fits, start = [], np.array([1.0, -0.5])
     for smoothness in (0.5, 1.5, 2.5):
@@ -69,15 +73,8 @@ def fit_covariance(
             args=(smoothness,),
             method="L-BFGS-B",
             bounds=[(-1.5, max(np.log(extent / step + 1), 1.0)), (-7, 5)],
-            options={"ftol": 5e-4, "eps": 1e-4},
+            options={"ftol": 1e-4, "eps": 1e-4},
         )
         fits.append(profile(best.x, smoothness))
         start = best.x
     return min(fits, key=lambda fit: fit[0])[1]
-
-
-def spacing(coords: Floats, site: Ints) -> float:
-    """The median distance from a unit to the nearest one that lies elsewhere."""
-    some = slice(None, None, len(site) // FIT_UNITS + 1)
-    gaps = NeighbourIndex(coords, site).nearest(coords[some], site[some], 1, beyond=0.0)[1]
-    return float(np.median(gaps[np.isfinite(gaps)])) if np.isfinite(gaps).any() else 1.0

@@ -15,7 +15,10 @@ class DesignRatio(Protocol):
 
 
 class ClassifierRatio:
-    """The odds from a penalised logistic regression of target against calibration."""
+    """The odds from a penalised logistic regression of target against calibration.
+
+    Without any target, nothing is known of a shift, and the ratio is the same everywhere.
+    """
 
     def __init__(self, calibration: Cells, targets: Cells) -> None:
         features = np.concatenate([calibration.features, targets.features])

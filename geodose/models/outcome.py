@@ -1,6 +1,5 @@
 """The outcome's location m(u, a) and scale sigma(u, a)."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,28 +11,10 @@ import numpy as np
 import sklearn
 import xgboost
 from sklearn.base import clone
-from sklearn.ensemble import RandomForestRegressor
 
 from geodose.arrays import Floats
+from geodose.models.learners import UnitFree
 from geodose.spatial.cells import Cells
-
-# Dask runs the fits side by side, so each takes one thread.
-LEARNERS: dict[str, Callable[[], Any]] = {
-    "rf": lambda: RandomForestRegressor(240, max_features=0.85, min_samples_leaf=5),
-    "xgb": lambda: xgboost.XGBRegressor(
-        n_estimators=220, max_depth=3, learning_rate=0.04, tree_method="hist", n_jobs=1
-    ),
-    "hist-forest": lambda: xgboost.XGBRFRegressor(
-        n_estimators=120,
-        max_depth=12,
-        subsample=0.632,
-        colsample_bynode=0.85,
-        min_child_weight=5,
-        max_bin=64,
-        tree_method="hist",
-        n_jobs=1,
-    ),
-}
 
 
 class OutcomeModel(Protocol):
@@ -68,13 +49,12 @@ class FittedOutcome:
             min_child_weight=50,
             n_jobs=1,
         )
-        return FittedOutcome(self.regressor, booster.fit(cells.with_dose(dose), size))
+        unit_free = UnitFree(booster, rescale_outcome=False)
+        return FittedOutcome(self.regressor, unit_free.fit(cells.with_dose(dose), size.round(5)))
 
 
-def fit_outcome(
-    learner: Any, design: Floats, outcome: Floats, seed: int, cache: Path | None = None
-) -> FittedOutcome:
-    """Fit a copy of `learner`. With a cache folder, the same fit is never made twice."""
+def seeded_copy(learner: Any, seed: int) -> Any:
+    """An unfitted copy, with this seed wherever the learner left its own open."""
     regressor = clone(learner, safe=False)
     if hasattr(regressor, "get_params"):
         unseeded = [
@@ -83,6 +63,14 @@ def fit_outcome(
             if name.rpartition("__")[2] == "random_state" and value is None
         ]
         regressor.set_params(**dict.fromkeys(unseeded, seed))
+    return regressor
+
+
+def fit_outcome(
+    learner: Any, design: Floats, outcome: Floats, seed: int, cache: Path | None = None
+) -> FittedOutcome:
+    """Fit a copy of `learner`. With a cache folder, the same fit is never made twice."""
+    regressor = seeded_copy(learner, seed)
     design = np.ascontiguousarray(design)
     if cache is None:
         regressor.fit(design, outcome)

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from geodose.arrays import Floats, Ints
+from geodose.inference import gates
+from geodose.inference.gates import Refusal
 from geodose.models.car import CarLaw
 from geodose.models.design_ratio import DesignRatio
 from geodose.models.dose_space import DoseSpace
 from geodose.models.outcome import OutcomeModel
+from geodose.models.support import DoseSupport
 from geodose.models.treatment import DoseLaw
 from geodose.spatial.cells import Cells
 from geodose.spatial.splits import Role
@@ -52,6 +55,11 @@ class Sample:
     domain: tuple[float, float]
     queries: Queries
     oracle: Oracle | None = None
+    site_features: tuple[str, ...] = ()  # those of the features that mark a site
+    population: Ints | None = None  # the targets that a design ratio aims at; by default, all
+    support: DoseSupport | None = None  # of real doses
+    observed_sites: Ints | None = None  # where given, a query at any other site is refused
+    cuts_to_domain: bool = True  # False where the domain is a default that nobody vouches for
 
     def units(self, *roles: Role) -> Ints:
         return np.flatnonzero(np.isin(self.roles, roles))
@@ -62,6 +70,17 @@ class Sample:
     def doses(self, units: Ints) -> Floats | None:
         return None if self.dose is None else self.dose[units]
 
+    def gates(self) -> Ints:
+        """A refusal code for each query that the data cannot speak of, whatever the method."""
+        site, passed = self.substrate.site[self.queries.unit], np.zeros(len(self.queries), int)
+        unknown_site = (
+            passed if self.observed_sites is None else ~np.isin(site, self.observed_sites)
+        )
+        return gates.first(
+            self.support.gates(self.queries.dose, site) if self.support else passed,
+            Refusal.NO_LOCAL_CALIBRATION.where(unknown_site > 0),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Truth:
@@ -69,3 +88,8 @@ class Truth:
 
     observed: Floats
     latent: Floats  # before measurement error
+
+
+def without_targets(outcome: Floats, roles: Ints) -> Floats:
+    """The outcomes that methods may see."""
+    return np.where(np.isin(roles, (Role.TEST, Role.UNUSED)), np.nan, outcome)

@@ -8,6 +8,8 @@ from scipy.special import betaln, expit, logit, xlog1py, xlogy
 from sklearn.linear_model import Ridge
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.inference import gates
+from geodose.inference.gates import Refusal
 from geodose.models.dose_space import DoseSpace
 from geodose.models.logistic import Multinomial, Standardiser
 from geodose.spatial.cells import Cells
@@ -25,6 +27,17 @@ class DoseLaw(ABC):
     @abstractmethod
     def supports(self, dose: Floats) -> Bools:
         """Whether an intervention may aim at each dose."""
+
+
+def positivity_gates(space: DoseSpace, law: DoseLaw, dose: Floats) -> Ints:
+    """Why the law does not support each dose. NaN, which stands for no intervention, passes."""
+    unsupported = ~np.isnan(dose) & ~law.supports(dose)
+    beyond = (dose < space.low) | (dose > space.high)
+    return gates.first(
+        Refusal.UNOBSERVED_ATOM.where(unsupported & space.is_atom(dose)),
+        Refusal.BEYOND_DATA.where(unsupported & beyond),
+        Refusal.DOSE_GAP.where(unsupported),
+    )
 
 
 def beta_mixture_density(space: DoseSpace, chances: Floats, shapes: Floats, dose: Floats) -> Floats:
@@ -84,7 +97,7 @@ class MarginalLaw(DoseLaw):
             self.knots = np.union1d(self.knots, self.interior[:: len(self.interior) // 512 + 1])
             radius = np.maximum(space.bandwidth / 4, self._distance_to(SMOOTHING_DOSES))
             ends = np.clip([self.knots - radius, self.knots + radius], space.low, space.high)
-            self.heights = self._count(self.knots, radius * (1 + 1e-9)) / (ends[1] - ends[0])
+            self.heights = self._count(self.knots, radius) / (ends[1] - ends[0])
             self.heights /= np.trapezoid(self.heights, self.knots)
 
     def density(self, cells: Cells | None, dose: Floats) -> Floats:
@@ -97,6 +110,7 @@ class MarginalLaw(DoseLaw):
         return np.where(self.space.is_atom(dose), self.shares[self.space.kind(dose)] > 0, nearby)
 
     def _count(self, dose: Floats, radius: Floats | float) -> Ints:
+        radius = radius * (1 + 1e-9)  # a dose on the window's edge counts, in any unit
         above = np.searchsorted(self.interior, dose + radius, side="right")
         return above - np.searchsorted(self.interior, dose - radius)
 
@@ -147,7 +161,10 @@ class FlexibleLaw(DoseLaw):
         return np.clip(self.standardise(cells.features), -4, 4)
 
     def _bin(self, dose: Floats) -> Ints:
-        interior_bin = np.searchsorted(self.edges, dose) * ~self.space.is_atom(dose)
+        below_edge = (
+            dose - 1e-9 * self.space.bandwidth
+        )  # a dose on an edge falls one way in any unit
+        interior_bin = np.searchsorted(self.edges, below_edge) * ~self.space.is_atom(dose)
         return self.space.kind(dose) + interior_bin
 
 

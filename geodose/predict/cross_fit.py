@@ -1,7 +1,7 @@
-"""The folds of `geodose predict`, fitted and answered in this process."""
+"""The fits of `geodose predict`, kept in this process so that they can be asked again."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,47 +9,41 @@ import pandas as pd
 
 from geodose.arrays import Floats, Ints
 from geodose.design.config import Experiment
-from geodose.design.draw import draw
-from geodose.design.replication import FOLDS, Replication
+from geodose.design.replication import Replication
 from geodose.engine.plan import BLOCK_SIZE
+from geodose.engine.steps import answer_block, fit_replication
 from geodose.engine.store import as_pairs
 from geodose.methods.fit import Fit
-from geodose.methods.frozen import freeze, train, with_fitted_scale
+from geodose.methods.frozen import freeze
 from geodose.methods.protocol import Method
-from geodose.metrics.scoring import score
-from geodose.models.covariance import spacing
 from geodose.models.sample import Queries
 from geodose.predict.inputs import Rows
 from geodose.predict.request import CONFIGURATION
 from geodose.predict.sets import ANSWERS
 from geodose.spatial import graph as graphs
-from geodose.spatial.neighbours import NeighbourIndex
-from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
-SAME_PLACE = 0.25  # of the spacing: coordinates that were rounded still find their cell
 DOSES_AT_ONCE = 256  # a method keeps a weighted copy of its scores for each
 
 
 class CrossFit:
-    """A fit without each fold, and a last one for places that have no outcome."""
+    """The replications of a `folds` experiment: a fit without each fold, and one to all."""
 
-    def __init__(self, experiment: Experiment, substrate: Substrate, learner: Any) -> None:
-        self.substrate, self.fits = substrate, []
-        self.fit_of = np.empty(len(substrate), int)
-        for index in range(FOLDS + 1):
-            replication = Replication(experiment, CONFIGURATION, index + 1)
-            sample, _ = draw(replication, substrate, substrate)
-            model = train(sample, learner, replication.streams)
-            if experiment.scale == "fitted":
-                model = with_fitted_scale(sample, model)
-            self.fits.append(Fit(sample, model, experiment.alpha, replication.streams))
-            self.fit_of[sample.units(Role.TEST)] = index
+    def __init__(
+        self, experiment: Experiment, substrate: Substrate, learner: Any, label: str, method: Method
+    ) -> None:
+        replications = [
+            Replication(experiment, CONFIGURATION, number)
+            for number in experiment.replications_of(CONFIGURATION)
+        ]
+        self.substrate, self.label, self.method = substrate, label, method
+        self.fits = [fit_replication(r, substrate, substrate, learner)[0] for r in replications]
+        self.folds = replications[0].folds(substrate)
 
-    def answer(self, method: Method, rows: Rows, asked: Floats, aimed: bool) -> pd.DataFrame:
+    def answer(self, rows: Rows, asked: Floats, aimed: bool) -> pd.DataFrame:
         """`asked` is the table's (row, dose) matrix. Unless `aimed`, its doses are as observed."""
         substrate, unit = self._with_cells(rows)
-        fit_of = self._answering(rows)
+        fit_of = self.folds.answering(rows.coords, rows.site)
         count = asked.shape[1]
         position = (rows.row[:, None] * count + np.arange(count)).ravel()
         unit, fit_of, dose = unit.repeat(count), fit_of.repeat(count), asked.ravel()[position]
@@ -63,17 +57,21 @@ class CrossFit:
             batch = np.unique(centre[members], return_inverse=True)[1] // DOSES_AT_ONCE
             for chosen in (members[part] for part in graphs.groups(batch).values()):
                 queries = Queries(unit[chosen], dose[chosen], centre[chosen])
-                fit = _asked_of(self.fits[index], substrate, queries)
-                frames.append(_answer(fit, method).assign(position=position[chosen]))
+                answers = self._answers(self.fits[index].asked(substrate, queries))
+                frames.append(answers.assign(position=position[chosen]))
         return pd.concat(frames) if frames else pd.DataFrame(columns=["position", *ANSWERS])
 
-    def _answering(self, rows: Rows) -> Ints:
-        """A row at the place of a fitted outcome goes to the fit that never saw that place."""
-        known = np.flatnonzero(self.fit_of < FOLDS)
-        coords, site = self.substrate.coords[known], self.substrate.site[known]
-        found, distance = NeighbourIndex(coords, site).nearest(rows.coords, rows.site, 1)
-        near = (found[:, 0] >= 0) & (distance[:, 0] <= SAME_PLACE * spacing(coords, site))
-        return np.where(near, self.fit_of[known[found[:, 0]]], FOLDS)
+    def _answers(self, fit: Fit) -> pd.DataFrame:
+        """As a run would store them, but that a refused query keeps its point prediction."""
+        frozen, frames = freeze(fit, {self.label: deepcopy(self.method)}), []
+        for start in range(0, len(frozen.queries), BLOCK_SIZE):
+            rows = slice(start, start + BLOCK_SIZE)
+            unknown = np.full(len(frozen.queries[rows]), np.nan)
+            scored = answer_block(frozen, rows, fit.sample.substrate, unknown, unknown)[self.label]
+            fields = {name: scored.fields.get(name, unknown) for name in ANSWERS}
+            extra = {"prediction": scored.prediction, "intervals": as_pairs(scored.intervals)}
+            frames.append(pd.DataFrame(fields | extra))
+        return pd.concat(frames)
 
     def _with_cells(self, rows: Rows) -> tuple[Substrate, Ints]:
         """The substrate with the cells that it lacks at its end, and each row's unit."""
@@ -82,7 +80,8 @@ class CrossFit:
         both = np.vstack([fitted, np.column_stack([rows.site, rows.features])])
         _, first, kind = np.unique(both, axis=0, return_index=True, return_inverse=True)
         twin = first[kind[len(old) :]]
-        added = np.unique(twin[twin >= len(old)])
+        # In the order of their content, as `np.unique` ranks it, and not that of the rows.
+        added = first[first >= len(old)]
         if not len(added):
             return old, twin
         new = added - len(old)
@@ -98,45 +97,9 @@ class CrossFit:
             eligible=np.ones(len(coords), bool),
             row=np.append(old.row, rows.row[new]),
         )
-        return substrate, np.where(twin < len(old), twin, len(old) + np.searchsorted(added, twin))
-
-
-@dataclass(eq=False)
-class _Reasked(Fit):
-    """New queries do not change the spatial law, which is the slow nuisance to fit."""
-
-    origin: Fit = field(kw_only=True)
-
-    def spatial(self, *names: Any, **options: Any) -> Any:
-        return self.origin.spatial(*names, **options)
-
-
-def _asked_of(fit: Fit, substrate: Substrate, queries: Queries) -> Fit:
-    sample = fit.sample
-    added = 0, len(substrate) - len(sample.substrate)
-    roles = np.pad(sample.roles, added)
-    roles[queries.unit] = Role.TEST
-    sample = replace(
-        sample,
-        substrate=substrate,
-        roles=roles,
-        dose=None if sample.dose is None else np.pad(sample.dose, added, constant_values=np.nan),
-        outcome=np.pad(sample.outcome, added, constant_values=np.nan),
-        queries=queries,
-    )
-    return _Reasked(sample, fit.model, fit.alpha, fit.streams, origin=fit)
-
-
-def _answer(fit: Fit, method: Method) -> pd.DataFrame:
-    frozen, frames = freeze(fit, {"method": deepcopy(method)}), []
-    for start in range(0, len(frozen.queries), BLOCK_SIZE):
-        block = frozen.block(slice(start, start + BLOCK_SIZE), fit.sample.substrate)
-        unknown = np.full(len(block), np.nan)
-        scored = score(frozen.answer(block)["method"], block, unknown, unknown)
-        pieces = as_pairs(scored.intervals)
-        fields = {name: scored.fields.get(name, unknown) for name in ANSWERS}
-        frames.append(pd.DataFrame({**fields, "intervals": pieces}))
-    return pd.concat(frames)
+        unit_of = np.arange(len(both))
+        unit_of[added] = len(old) + np.arange(len(added))
+        return substrate, unit_of[twin]
 
 
 def _joined(old: Substrate, coords: Floats, site: Ints) -> graphs.Graph:

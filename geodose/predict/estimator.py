@@ -13,12 +13,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from geodose.arrays import Floats
 from geodose.design import plugins
 from geodose.design.config import Data, Experiment
-from geodose.design.substrates import observed_substrate
+from geodose.design.replication import TooFewUnits
+from geodose.design.substrates import notes_on, observed_substrate
 from geodose.errors import InputError
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.table import Table
@@ -26,7 +28,8 @@ from geodose.io.units import Units, load_units
 from geodose.io.write.cubes import to_cube
 from geodose.methods.protocol import Method
 from geodose.predict.cross_fit import CrossFit
-from geodose.predict.inputs import Encoding, as_table, column_name, per_row
+from geodose.predict.inputs import Encoding, Rows, as_table, column_name, per_row
+from geodose.predict.points_only import PointsOnly
 from geodose.predict.request import check_set_count, cross_fitting, distinct_doses
 from geodose.predict.sets import tabulate, with_coordinates
 
@@ -76,29 +79,48 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """`y` is the outcomes, or the name of their column in X. Rows that lack one are targets."""
-        method = self.method
-        if not isinstance(method, Method):
-            method = plugins.make_method(str(method), {}, Path.cwd())
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        label, method = self._method()
         table = as_table(X)
+        if len(table.frame) == 1:
+            raise InputError("X has only 1 sample, so there is nothing to learn from it. Add rows.")
         encoding = self._encode(*_with_outcome(table, X, y))
         units = encoding.units
-        for note in units.notes:
-            logger.log(logging.WARNING if note.startswith("Dropped") else logging.INFO, note)
+        for note in notes_on(units):
+            serious = note.startswith(("Dropped", "Warning"))
+            logger.log(logging.WARNING if serious else logging.INFO, note)
         data = {"path": "X", "outcome": units.outcome, "domain": self.domain}
         experiment = cross_fitting(
             type(self).__name__, data, alpha=self.alpha, seed=self.random_state
         )
         substrate = observed_substrate(units, cast(Data, experiment.data), ())
-        self._folds = CrossFit(experiment, substrate, self._learner(experiment, units))
-        self._method, self._encoding, self._bandwidth = method, encoding, experiment.bandwidth
-        self.n_features_in_ = table.frame.shape[1]
+        learner = self._learner(experiment, units)
+        self._fits: CrossFit | PointsOnly
+        try:
+            self._fits = CrossFit(experiment, substrate, learner, label, method)
+        except TooFewUnits as error:
+            logger.warning("Only point predictions can be made. %s", error)
+            self._fits = PointsOnly(units, learner, experiment.seed, str(error))
+        self._encoding, self.n_features_in_ = encoding, table.frame.shape[1]
         self.feature_names_in_ = table.frame.columns.to_numpy(object)
         return self
 
     def predict(self, X: Any, dose: Any = None) -> Floats | xr.DataArray:
-        """The point prediction of `predict_sets`, which is NaN where the set is refused."""
-        prediction = self.predict_sets(X, dose)["prediction"]
-        return prediction if isinstance(prediction, xr.DataArray) else prediction.to_numpy()
+        """Point predictions. At a `dose` they are those of `predict_sets`, NaN where it refuses.
+
+        Without one, each complete row gets a number at the dose that it received, as scorers need.
+        """
+        if dose is not None:
+            prediction = self.predict_sets(X, dose)["prediction"]
+            return prediction if isinstance(prediction, xr.DataArray) else prediction.to_numpy()
+        points, table, place = self._points(X)
+        if not isinstance(X, xr.Dataset):
+            return points
+        frame = pd.DataFrame({"row": range(len(points)), "dose": np.nan, "prediction": points})
+        return to_cube(frame, table, place)["prediction"]
 
     def predict_sets(
         self, X: Any, dose: Any = None, *, doses: Sequence[float] | None = None
@@ -108,6 +130,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         dose: one for all rows, one for each row, or the name of a column of them.
         doses: several, each for all rows.
         With neither, rows are taken at the doses that they received, in X's treatment column.
+
+        M3 to M6 and GS use the neighbour graph, which the new rows of one call join together.
         """
         sets, table, place = self._sets(X, dose, doses)
         if not isinstance(X, xr.Dataset):
@@ -119,18 +143,31 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         return cube.rename(asked="dose").assign_attrs(_named(sets))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² at the observed doses, over the rows that have an outcome and are not refused."""
-        sets, table, _ = self._sets(X, None, None)
-        outcome, prediction = per_row(y, X, table, "outcome"), sets["prediction"].to_numpy()
+        """R² at the observed doses, over the rows that have an outcome and are complete."""
+        prediction, table, _ = self._points(X)
+        outcome = per_row(y, X, table, "outcome")
         kept = np.isfinite(outcome) & np.isfinite(prediction)
         weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
         return float(r2_score(outcome[kept], prediction[kept], sample_weight=weight))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True  # an incomplete row is refused, and the others answered
+        tags.input_tags.string = True
+        return tags
+
+    def _method(self) -> tuple[str, Method]:
+        if isinstance(self.method, Method):
+            return type(self.method).__name__, self.method
+        return str(self.method), plugins.make_method(str(self.method), {}, Path.cwd())
 
     def _encode(self, table: Table, outcome: str) -> Encoding:
         treatment, site = (
             None if key is None else column_name(table, key) for key in (self.treatment, self.site)
         )
-        place = read_coordinates(table, _column_names(table, self.coords))
+        place = read_coordinates(
+            table, _column_names(table, self.coords), (outcome, treatment, site)
+        )
         features = _column_names(table, self.features)
         if features is None:
             taken = {outcome, treatment, site, *place.names}
@@ -144,7 +181,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             site=site,
             keep_unobserved=True,
         )
-        return Encoding(units, place, tuple(features), site)
+        return Encoding(units, tuple(features))
 
     def _learner(self, experiment: Experiment, units: Units) -> Any:
         learner = self.estimator
@@ -160,21 +197,41 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         return learner
 
     def _sets(self, X: Any, dose: Any, doses: Any) -> tuple[pd.DataFrame, Table, Coordinates]:
+        table, asked, rows = self._read(X, dose, doses)
+        if isinstance(self._fits, PointsOnly):
+            raise InputError(self._fits.why_no_sets)
+        answers = self._fits.answer(rows, asked, aimed=dose is not None or doses is not None)
+        sets = tabulate(answers, asked, rows.dropped, self._encoding.units, rows.site_labels)
+        return sets, table, rows.place
+
+    def _points(self, X: Any) -> tuple[Floats, Table, Coordinates]:
+        table, asked, rows = self._read(X, None, None, keep_unknown=True)
+        points = np.full(len(table.frame), np.nan)
+        if isinstance(self._fits, PointsOnly):
+            points[rows.row] = self._fits.predict(rows, asked[rows.row, 0])
+        else:
+            answers = self._fits.answer(rows, asked, aimed=False)
+            points[answers["position"].to_numpy(int)] = answers["prediction"]
+        return points, table, rows.place
+
+    def _read(
+        self, X: Any, dose: Any, doses: Any, keep_unknown: bool = False
+    ) -> tuple[Table, Floats, Rows]:
+        """X as a table, its (row, dose) matrix, and its usable rows."""
         check_is_fitted(self)
-        table, units = as_table(X), self._encoding.units
+        table, treatment = as_table(X), self._encoding.units.treatment
         if not isinstance(X, pd.DataFrame | xr.Dataset):
             if table.frame.shape[1] != self.n_features_in_:
                 raise InputError(
-                    f"X has {table.frame.shape[1]} columns, and the fit had {self.n_features_in_}."
+                    f"X has {table.frame.shape[1]} features, but {type(self).__name__} is "
+                    f"expecting {self.n_features_in_} features as input."
                 )
             table = replace(table, frame=table.frame.set_axis(self.feature_names_in_, axis=1))
-        asked = _asked(X, table, units.treatment, dose, doses)
-        rows = self._encoding.rows(table)
-        if units.treatment:
+        asked = _asked(X, table, treatment, dose, doses)
+        rows = self._encoding.rows(table, keep_unknown)
+        if treatment:
             rows = rows.without(np.isnan(asked[:, 0]), "missing dose")
-        aimed = dose is not None or doses is not None
-        answers = self._folds.answer(self._method, rows, asked, aimed)
-        return tabulate(answers, asked, rows.dropped, units, self._bandwidth), table, rows.place
+        return table, asked, rows
 
 
 def _with_outcome(table: Table, X: Any, y: Any) -> tuple[Table, str]:

@@ -19,17 +19,16 @@ from geodose.arrays import Floats
 from geodose.atomic import replacing
 from geodose.design.config import Experiment
 from geodose.errors import InputError, suggest
-from geodose.models.dose_space import DoseSpace
 from geodose.predict.frames import as_frame
-from geodose.predict.maps import NO_VALUE, Maps
-from geodose.predict.sets import ANSWERS, NUMBERS, dose_gates
+from geodose.predict.maps import NO_VALUE, UNBOUNDED, Maps
+from geodose.predict.sets import ANSWERS, NUMBERS, dose_support
 
 RETURNED, PALE = "#0072b2", "#cfe5f3"
 REFUSED = ("#d55e00", "#e69f00", "#cc79a7", "#009e73", "#000000", "#f0e442", "#7f3c8d", "#777777")
 
 
 def plot_map(sets: pd.DataFrame | xr.Dataset, column: str = "prediction") -> Figure:
-    """A map of "prediction", "width", "refusal" or another column, with a panel for each dose."""
+    """A map of "prediction", "width", "refusal" or another column, with a panel a site and dose."""
     if column not in ANSWERS:
         raise InputError(f"There is no map of {column!r}. {suggest(column, ANSWERS)}")
     sets = as_frame(sets)
@@ -38,6 +37,7 @@ def plot_map(sets: pd.DataFrame | xr.Dataset, column: str = "prediction") -> Fig
     maps = Maps(sets)
     figure = Figure(maps.inches, layout="constrained")
     values = maps.shown[column].dropna().to_numpy(float)
+    values = values[np.isfinite(values)]
     # One wild cell must not flatten the colours of all the others.
     norm = Normalize(*np.quantile(values, [0.01, 0.99])) if len(values) else Normalize(0, 1)
     outcome = sets.attrs.get("outcome") if column in NUMBERS[:4] else None
@@ -56,15 +56,26 @@ def plot_response(sets: pd.DataFrame | xr.Dataset, row: int) -> Figure:
         raise InputError(f"The sets have no row {row}. Rows run from 0 to {sets['row'].max()}.")
     figure = Figure((7, 4.4), layout="constrained")
     axes = figure.subplots()
+    # An unbounded set is drawn to a little beyond all that is finite, and ends in an arrow.
+    finite = cell[["lower", "prediction", "upper"]].replace([-np.inf, np.inf], np.nan)
+    low, high = finite.min(axis=None), finite.max(axis=None)
+    margin = (high - low) / 2 or abs(high) / 10 or 1.0
+    edges = low - margin, high + margin
     # The NaN of a refused dose breaks the band and the line.
-    axes.fill_between(cell["dose"], cell["lower"], cell["upper"], color=PALE, linewidth=0)
+    lower, upper = (np.clip(cell[end].to_numpy(), *edges) for end in ("lower", "upper"))
+    axes.fill_between(cell["dose"], lower, upper, color=PALE, linewidth=0)
     for one in cell[cell["refusal"] == ""].to_dict("records"):
         pieces = (
             json.loads(one["intervals"]) if one["intervals"] else [(one["lower"], one["upper"])]
         )
-        axes.vlines([one["dose"]] * len(pieces), *np.transpose(pieces), color=RETURNED, alpha=0.4)
+        axes.vlines(
+            [one["dose"]] * len(pieces), *np.clip(pieces, *edges).T, color=RETURNED, alpha=0.4
+        )
     (line,) = axes.plot(cell["dose"], cell["prediction"], "o-", color=RETURNED, markersize=4)
     entries: dict[str, Artist] = {"prediction": line, "set": Patch(color=PALE)}
+    for end, edge, arrow in zip(("lower", "upper"), edges, "v^", strict=True):
+        if len(doses := cell.loc[np.isinf(cell[end]), "dose"]):
+            (entries["unbounded"],) = axes.plot(doses, [edge] * len(doses), arrow, c=UNBOUNDED)
     for reason, colour in _reason_colours(cell["refusal"]).items():
         doses = cell.loc[cell["refusal"] == reason, "dose"]
         foot = axes.get_xaxis_transform()
@@ -128,11 +139,13 @@ def _numeric_map(
     figure: Figure | SubFigure, maps: Maps, column: str, label: str, colours: str, norm: Normalize
 ) -> None:
     painted = maps.draw(figure, column, cmap=colours, norm=norm)
-    if maps.shown[column].notna().any():
+    values = maps.shown[column].to_numpy(float, na_value=np.nan)
+    if np.isfinite(values).any():
         bar = figure.colorbar(painted, ax=figure.axes, shrink=0.8)
         bar.set_label(fill(label, 32), parse_math=False)
-    if maps.shown[column].isna().any():
-        _legend(figure, {"refused": Patch(color=NO_VALUE)})
+    others = ("refused", NO_VALUE, np.isnan(values)), ("unbounded", UNBOUNDED, np.isinf(values))
+    if entries := {name: Patch(color=colour) for name, colour, cells in others if cells.any()}:
+        _legend(figure, entries, 2)
 
 
 def _refusal_map(sets: pd.DataFrame) -> Figure:
@@ -151,11 +164,12 @@ def _dose_axis(axes: Axes, sets: pd.DataFrame, observed: Floats) -> None:
     ends = min(observed.min(), share.index.min()), max(observed.max(), share.index.max())
     grid = np.linspace(*ends, 600)
     bandwidth = Experiment.model_fields["bandwidth"].default
-    supported = dose_gates(observed, grid, bandwidth) == 0
+    support = dose_support(observed, bandwidth)
+    supported = support.gates(grid) == 0
     entries: dict[str, Artist] = {"supported doses": Patch(color=PALE)}
     foot = axes.get_xaxis_transform()
     axes.fill_between(grid, 0, 1, where=supported.tolist(), color=PALE, lw=0, transform=foot)
-    atoms = DoseSpace.of(observed, bandwidth).atoms
+    atoms = support.space.atoms
     axes.vlines(atoms, 0, 1, color=PALE, linewidth=10, transform=foot, zorder=0)
     axes.hist(observed, np.linspace(*ends, 81).tolist(), color="#555555", log=True)
     entries["observed doses"] = Patch(color="#555555")

@@ -7,8 +7,8 @@ import numpy as np
 
 from geodose.design.config import Experiment
 from geodose.design.load import load_experiment
-from geodose.design.replication import FOLDS
 from geodose.errors import InputError
+from geodose.spatial.folds import FOLDS
 
 CONFIGURATION = "folds"
 MAX_SETS = 10_000_000

@@ -5,15 +5,15 @@ import json
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Floats
 from geodose.engine.stored_run import Run
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
+from geodose.io.columns import as_labels
 from geodose.io.coordinates import Coordinates
 from geodose.io.units import Units
-from geodose.methods.transport import Transport
 from geodose.models.dose_space import DoseSpace
-from geodose.models.treatment import MarginalLaw
+from geodose.models.support import DoseSupport
 
 NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")
 ANSWERS = (*NUMBERS, "refusal")
@@ -31,11 +31,19 @@ def sets_of_run(run: Run, units: Units, doses: list[float]) -> pd.DataFrame:
         answers = run.queries(intervals=True)
     asked = np.tile(doses or [np.nan], (len(units.table.frame), 1))
     answers["position"] = answers["row"] * asked.shape[1] + answers["query"] % asked.shape[1]
-    return tabulate(answers, asked, units.dropped, units, run.experiment.bandwidth)
+    if run.results_revision == 1 and units.treatment:  # such a run did not store these gates
+        gated = dose_support(observed_doses(units), run.experiment.bandwidth).gates(asked.ravel())
+        answers["refusal"] = gates.first(gated[answers["position"]], answers["refusal"].to_numpy())
+    sites = as_labels(units.table, units.site) if units.site else None
+    return tabulate(answers, asked, units.dropped, units, sites)
 
 
 def tabulate(
-    answers: pd.DataFrame, asked: Floats, dropped: pd.Series, fitted: Units, bandwidth: float
+    answers: pd.DataFrame,
+    asked: Floats,
+    dropped: pd.Series,
+    fitted: Units,
+    sites: pd.Categorical | None,
 ) -> pd.DataFrame:
     """`asked` is the (row, dose) matrix, and each answer has its `position` in the flattened one.
 
@@ -44,7 +52,6 @@ def tabulate(
     rows = np.repeat(np.arange(len(asked)), asked.shape[1])
     found = answers.set_index("position").reindex(range(asked.size))
     code = found["refusal"].fillna(0).to_numpy(int)
-    code = gates.first(dose_gates(observed_doses(fitted), asked.ravel(), bandwidth), code)
     refusal = pd.Series(code).map({int(reason): reason.sentence for reason in Refusal})
     refusal[(code == 0) & (found["components"] == 0).to_numpy()] = EMPTY
     left_out = ("This row was left out: " + dropped.astype(str) + ".").reindex(rows)
@@ -53,11 +60,21 @@ def tabulate(
     sets = found.reindex(columns=NUMBERS).astype(float).reset_index(drop=True)
     sets.loc[refusal != ""] = np.nan
     sets = sets.assign(row=rows, dose=asked.ravel(), refusal=refusal, intervals="")
+    sets["width"] = sets["upper"] - sets["lower"]  # a run stores only the part within the domain
     if (several := sets["components"] > 1).any():
-        sets.loc[several, "intervals"] = found.loc[several, "intervals"].map(json.dumps)
+        pieces = found.loc[several, "intervals"]
+        sets.loc[several, "intervals"] = pieces.map(_as_json)
+        sets.loc[several, "width"] = pieces.map(lambda pairs: np.diff(pairs).sum())
     sets = sets[list(COLUMNS)].astype({"components": "Int64"})
+    if sites is not None:
+        sets["site"] = pd.Series(sites[rows]).astype(object).fillna("").astype(str)
     sets.attrs = {"outcome": fitted.outcome, "treatment": fitted.treatment}
     return sets
+
+
+def _as_json(pairs: list[tuple[float, float]]) -> str:
+    """JSON has no word for infinity, but its readers take a number this large for it."""
+    return json.dumps(pairs).replace("Infinity", "1e999")
 
 
 def observed_doses(units: Units) -> Floats:
@@ -68,19 +85,16 @@ def observed_doses(units: Units) -> Floats:
     return dose[np.isfinite(dose) & np.isfinite(units.substrate.column(units.outcome))]
 
 
-def dose_gates(observed: Floats, asked: Floats, bandwidth: float) -> Ints:
-    """A dose that the whole data do not support is refused, even by a method that has no gates."""
-    if not len(observed):
-        return np.zeros(len(asked), int)
-    space = DoseSpace.of(observed, bandwidth)
-    return Transport(space, MarginalLaw(space, observed)).positivity(asked)
+def dose_support(observed: Floats, bandwidth: float) -> DoseSupport:
+    """Of all sites together."""
+    return DoseSupport(DoseSpace.of(observed, bandwidth), observed, np.zeros(len(observed), int))
 
 
 def with_coordinates(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
     """The two columns after `row` are always the coordinates, under the source's own names."""
     located = sets.copy(deep=False)
     for axis, name in enumerate(place.names):
-        label = f"{name} (coordinate)" if name in COLUMNS else name
+        label = f"{name} (coordinate)" if name in sets else name
         located.insert(1 + axis, label, place.values[sets["row"], axis])
     located.attrs = sets.attrs | {"crs": place.crs}
     return located

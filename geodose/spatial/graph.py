@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.spatial.ruler import in_marks
 
 Graph: TypeAlias = sparse.csr_array
 POINT_NEIGHBOURS = 6  # the mean degree of a planar triangulation
@@ -46,7 +47,8 @@ def nearest_neighbours(coords: Floats, site: Ints) -> Graph:
     first, second = [], []
     for members in groups(site).values():
         count = min(POINT_NEIGHBOURS + 1, len(members))
-        _, found = KDTree(coords[members]).query(coords[members], k=list(range(1, count + 1)))
+        marks = in_marks(coords[members])
+        _, found = KDTree(marks).query(marks, k=list(range(1, count + 1)))
         first.append(np.repeat(members, count))
         second.append(members[found].ravel())
     return from_edges(np.concatenate(first), np.concatenate(second), len(coords))

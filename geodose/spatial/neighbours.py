@@ -7,8 +7,10 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.jit import kernel
+from geodose.spatial.ruler import Ruler
 
 LEAF = 16
+SPACING_SAMPLE = 2000
 # A distance and an index share one sort key, so distances within 2e-9 of each other tie.
 INDEX_MASK = 2**24 - 1  # above the limit on units
 
@@ -18,7 +20,9 @@ class NeighbourIndex:
 
     def __init__(self, coords: Floats, site: Ints, rank: Ints | None = None) -> None:
         rank = np.zeros(len(site), int) if rank is None else rank
-        self.points = np.column_stack([coords, site, rank, np.arange(len(site))]).astype(float)
+        self.ruler = Ruler.of(coords, site)
+        marks = self.ruler.marks(coords, site)
+        self.points = np.column_stack([marks, site, rank, np.arange(len(site))]).astype(float)
         leaves = 1 << int(np.ceil(np.log2(max(len(site) / LEAF, 1))))
         padded = np.full((leaves * LEAF, 5), np.nan)
         padded[: len(site)] = self.points
@@ -37,10 +41,17 @@ class NeighbourIndex:
         Only units farther than `beyond`, and with a rank below `before`, are found.
         """
         queries = np.empty((len(site), 5))
-        queries[:, :2], queries[:, 2], queries[:, 3] = coords, site, before
-        queries[:, 4] = beyond * np.abs(beyond)
+        queries[:, :2], queries[:, 2], queries[:, 3] = self.ruler.marks(coords, site), site, before
+        queries[:, 4] = beyond * np.abs(beyond) / self.ruler.mark**2
         found, squared = _search(self.points, self.low, self.high, queries, count)
-        return found, np.sqrt(squared)
+        return found, np.sqrt(squared) * self.ruler.mark
+
+
+def spacing(coords: Floats, site: Ints) -> float:
+    """The median distance from a unit to the nearest one that lies elsewhere."""
+    some = slice(None, None, len(site) // SPACING_SAMPLE + 1)
+    gaps = NeighbourIndex(coords, site).nearest(coords[some], site[some], 1, beyond=0.0)[1]
+    return float(np.median(gaps[np.isfinite(gaps)])) if np.isfinite(gaps).any() else 1.0
 
 
 def _heap(padded: Floats, extreme: np.ufunc) -> Floats:

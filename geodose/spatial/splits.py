@@ -6,6 +6,7 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.spatial.graph import edges, groups
+from geodose.spatial.ruler import in_marks
 from geodose.spatial.substrate import Substrate
 
 
@@ -29,7 +30,7 @@ def axis_rank(coords: Floats, site: Ints, turn: float = 0.0) -> Floats:
     """Rank in (0, 1) along each site's first principal axis, rotated by `turn` of a circle."""
     rank = np.empty(len(coords))
     for members in groups(site).values():
-        centred = coords[members] - coords[members].mean(axis=0)
+        centred = _centred(coords[members])
         (xx, xy), (_, yy) = centred.T @ centred
         angle = 0.5 * np.arctan2(2 * xy, xx - yy) + 2 * np.pi * turn
         rank[members] = _rank(_along(centred, angle))
@@ -82,7 +83,7 @@ def tiles(coords: Floats, site: Ints, rng: np.random.Generator) -> Ints:
     tile, made = np.empty(len(coords), np.int64), 0
     for members in groups(site).values():
         angle = rng.uniform(0, np.pi)
-        centred = coords[members] - coords[members].mean(axis=0)
+        centred = _centred(coords[members])
         frame = np.column_stack([_along(centred, angle), _along(centred, angle + np.pi / 2)])
         count = int(np.clip(len(members) // SMALLEST_TILE, *TILES_PER_SITE))
         pieces = [(np.arange(len(members)), min(count, len(members)))]
@@ -116,6 +117,11 @@ def _shuffled(lot: Ints, site: Ints, rng: np.random.Generator) -> Floats:
         lots, lot_of = np.unique(lot[members], return_inverse=True)
         rank[members] = ((rng.permutation(len(lots)) + rng.random()) / len(lots))[lot_of]
     return rank
+
+
+def _centred(coords: Floats) -> Floats:
+    marks = in_marks(coords)
+    return marks - marks.mean(axis=0)
 
 
 def _along(centred: Floats, angle: float) -> Floats:

@@ -42,8 +42,12 @@ class Substrate:
         cell_size: float | None = None,
         crs: str | None = None,
         attrs: Mapping[str, Any] | None = None,
+        framing: Bools | None = None,
     ) -> "Substrate":
-        """From arrays in any order. The default graph is queen on a lattice, else by distance."""
+        """From arrays in any order. The default graph is queen on a lattice, else by distance.
+
+        The units marked in `framing` get an order that does not depend on the other units.
+        """
         coords = np.asarray(coords, float)
         size = len(coords)
         if size == 0:
@@ -68,7 +72,7 @@ class Substrate:
             crs=crs,
             attrs=dict(attrs or {}),
         )
-        return unordered.take(np.lexsort((z_order(coords), codes)))
+        return unordered.take(np.lexsort((z_order(coords, framing), codes)))
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -99,6 +103,15 @@ class Substrate:
             values[:, position] = self.column(name)[units]
         return values
 
+    def first_alike(self, units: Ints, names: Sequence[str]) -> Ints:
+        """For each of these units in ascending order, the first with its place and these values."""
+        moved = np.diff(self.coords[units], axis=0).any(axis=1) | (np.diff(self.site[units]) != 0)
+        stayed = np.flatnonzero(~moved)
+        before, after = (self.features(units[stayed + step], names) for step in (0, 1))
+        moved[stayed] = ((before != after) & ~(np.isnan(before) & np.isnan(after))).any(axis=1)
+        starts = np.append(True, moved)[: len(units)]
+        return units[starts][np.cumsum(starts) - 1]
+
     def neighbours(self, units: Ints) -> Ints:
         """A row of neighbours for each of these units, padded with -1."""
         return self._neighbour_table[units]
@@ -108,13 +121,24 @@ class Substrate:
         return graphs.padded(self.graph)
 
 
-def z_order(coords: Floats) -> Ints:
+def z_order(coords: Floats, framing: Bools | None = None) -> Ints:
     """Position along a Morton curve, which keeps near points near in the order."""
-    span = float(np.ptp(coords, axis=0).max()) or 1.0
-    cells = ((coords - coords.min(axis=0)) / span * (2**24 - 1)).astype(np.int64)
-    code = np.zeros(len(coords), np.int64)
-    for bit in range(24):
-        code |= ((cells[:, 0] >> bit) & 1) << (2 * bit) | ((cells[:, 1] >> bit) & 1) << (
-            2 * bit + 1
-        )
-    return code
+    frame = coords if framing is None else coords[framing]
+    span = float(np.ptp(frame, axis=0).max()) or 1.0
+    # 24 bits span the frame, and the other seven leave room for points far outside it.
+    cells = np.floor((coords - frame.min(axis=0)) / span * (2**24 - 1)) + 2**30
+    east, north = np.clip(cells, 0, 2**31 - 1).astype(np.int64).T
+    return _spaced_out(east) | _spaced_out(north) << 1
+
+
+def _spaced_out(bits: Ints) -> Ints:
+    """With a zero between each two bits."""
+    for shift, mask in (
+        (16, 0x0000FFFF0000FFFF),
+        (8, 0x00FF00FF00FF00FF),
+        (4, 0x0F0F0F0F0F0F0F0F),
+        (2, 0x3333333333333333),
+        (1, 0x5555555555555555),
+    ):
+        bits = (bits | bits << shift) & mask
+    return bits

@@ -4,8 +4,9 @@ import numpy as np
 from methods.worlds import answer, square
 from sklearn.linear_model import Ridge
 
-from geodose.design.draw import draw, observed_sample
+from geodose.design.draw import draw
 from geodose.design.load import load_experiment
+from geodose.design.observed import observed_sample
 from geodose.design.plugins import make_learner
 from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
@@ -14,6 +15,7 @@ from geodose.methods.frozen import train
 from geodose.methods.innovation.matching import Matcher
 from geodose.methods.labels import METHODS
 from geodose.metrics.scoring import score
+from geodose.models.dose_space import DoseSpace
 from geodose.models.sample import Queries
 from geodose.seeds import Streams
 from geodose.spatial import splits
@@ -67,7 +69,9 @@ def fit_to(coords, site, seed):
     outcome = substrate.column("u") + dose + rng.normal(size=len(coords))
     targets = np.flatnonzero(roles == splits.Role.TEST)
     queries = Queries(targets, dose[targets], np.full(len(targets), np.nan))
-    sample = observed_sample(substrate, ("u",), roles, outcome, dose, queries, 0.1)
+    sample = observed_sample(
+        substrate, ("u",), roles, outcome, dose, queries, DoseSpace.of(dose, 0.1)
+    )
     fit = Fit(sample, train(sample, Ridge(), Streams(0)), 0.1, Streams(seed))
     block, sets = answer(fit, M7=METHODS["M7"]())
     return score(sets["M7"], block, outcome[targets], outcome[targets]).fields

@@ -11,7 +11,8 @@ from geodose.inference.car import normalised_adjacency
 from geodose.models.car import fit_car
 from geodose.models.covariance import fit_covariance
 from geodose.models.dose_space import DoseSpace
-from geodose.models.outcome import LEARNERS, fit_outcome
+from geodose.models.learners import LEARNERS
+from geodose.models.outcome import fit_outcome
 from geodose.models.treatment import BetaLaw, FlexibleLaw, MarginalLaw
 from geodose.simulation.fields import car_field
 from geodose.spatial.cells import Cells

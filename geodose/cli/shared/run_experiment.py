@@ -1,9 +1,8 @@
 """A run as the terminal sees it: its size, its progress and its result."""
 
-from pathlib import Path
-
 import typer
 
+from geodose.cli.shared.groups import RunOptions
 from geodose.cli.shared.progress import showing_progress
 from geodose.cli.shared.result_tables import print_results
 from geodose.cli.shared.study_tables import show_studies
@@ -18,25 +17,24 @@ from geodose.engine.stored_run import Run
 from geodose.errors import InputError
 
 
-def run_in_terminal(
-    experiment: Experiment,
-    out: Path | None,
-    compute: Compute,
-    dry_run: bool,
-    block_size: int | None,
-    chunk_size: int | None,
-    fit_cache: Path | None,
-) -> None:
-    if out is None and not dry_run:
+def run_in_terminal(experiment: Experiment, options: RunOptions, compute: Compute) -> None:
+    out = options.out
+    if out is None and not options.dry_run:
         raise InputError("Say where the run goes with --out DIR, or ask for a --dry-run.")
     compute.validate()
-    plan = make_plan(experiment, say, block_size)
+    plan = make_plan(experiment, say, options.block_size)
     say(describe(plan.manifest))
-    if dry_run or out is None:
+    if options.dry_run or out is None:
         return
     with showing_progress() as watch:
         run = execute(
-            plan, out, compute, say=say, watch=watch, chunk_size=chunk_size, fit_cache=fit_cache
+            plan,
+            out,
+            compute,
+            say=say,
+            watch=watch,
+            chunk_size=options.chunk_size,
+            fit_cache=options.fit_cache,
         )
     print_results(run)
     studied = show_studies(run)

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import cast
 
+import numpy as np
 import pandas as pd
 import typer
 from rich.table import Table
@@ -19,7 +20,6 @@ from geodose.engine.driver import execute
 from geodose.engine.plan import make_plan
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
-from geodose.io.coordinates import read_coordinates
 from geodose.io.folders import check_writable
 from geodose.io.units import Units
 from geodose.io.write.sets import check_output, write_sets
@@ -34,7 +34,8 @@ def predict_in_terminal(
     _check_folders(out, plots, run_dir)
     plan = make_plan(experiment, say)
     units, data = cast(Units, plan.units), cast(Data, experiment.data)
-    check_output(out, units.table, data.coords)
+    place = units.place
+    check_output(out, units.table, place.names)
     check_set_count(len(units.table.frame), len(data.doses))
     (method,), (learner,) = experiment.methods, experiment.learners
     say(f"{units.table.name}: {plan.manifest.query_count:,} sets by {method} with {learner}")
@@ -48,17 +49,22 @@ def predict_in_terminal(
             _exit_if_failed_unkept(run)
         sets = sets_of_run(run, units, data.doses)
 
-    place = read_coordinates(units.table, data.coords)
     located = with_coordinates(sets, place)
     # Each format stores the coordinates in its own way.
     plain = located.drop(columns=[name for name in place.names if name not in sets])
-    write_sets(plain, units.table, out, data.coords)
+    write_sets(plain, units.table, out, place.names)
     if plots:
         from geodose.predict.plots import save_plots
 
         save_plots(located, observed_doses(units), plots.expanduser())
     say(f"Wrote {len(sets):,} rows to {out}{f', and plots to {plots}' if plots else ''}.\n")
     _print_doses(sets)
+    if np.isinf(sets["width"]).any():
+        say(
+            "\nAn unbounded set has -inf or inf for a bound: the data are too few to rule out any "
+            "outcome on that side. Raise --alpha, add rows, or try another --method. If the "
+            "outcome has limits of its own, give them with --domain."
+        )
     say(
         f"\nSets aim to hold {100 * (1 - experiment.alpha):g}% of outcomes, over the cells as a "
         f"whole. {plan.manifest.claims[method]} Measure it with `geodose evaluate`."
@@ -106,16 +112,18 @@ def _exit_if_failed_unkept(run: Run) -> None:
 
 def _print_doses(sets: pd.DataFrame) -> None:
     table = Table(box=None, pad_edge=False)
-    for heading in ("dose", "returned", "mean width"):
+    for heading in ("dose", "returned", "unbounded", "mean width"):
         table.add_column(heading, justify="right")
     table.add_column("refusals")
     for _, rows in sets.groupby("dose", sort=False, dropna=False):
         dose, returned = rows["dose"].iloc[0], rows["refusal"] == ""
         reasons = rows.loc[~returned, "refusal"].value_counts()
+        bounded = rows.loc[np.isfinite(rows["width"]), "width"]
         table.add_row(
             "none" if pd.isna(dose) else f"{dose:.10g}",
             f"{returned.sum():,} of {len(rows):,}",
-            f"{rows['width'].mean():.4g}" if returned.any() else "-",
+            f"{np.isinf(rows['width']).sum():,}",
+            f"{bounded.mean():.4g}" if len(bounded) else "-",
             "\n".join(f"{count:,}: {reason}" for reason, count in reasons.items()) or "-",
         )
     console.print(table)

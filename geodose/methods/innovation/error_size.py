@@ -31,7 +31,7 @@ class SizeTerms:
     def __init__(self, fit: Fit, pool: HeldOut, scored: Ints, step: float) -> None:
         substrate, training = fit.sample.substrate, fit.sample.units(Role.TRAINING)
         self.training = NeighbourIndex(substrate.coords[training], substrate.site[training])
-        self.step, self.longest = step, float(np.hypot(*np.ptp(substrate.coords, axis=0)))
+        self.step, self.longest = step, float(np.hypot(*np.ptp(fit.observed.coords, axis=0)))
         self.dose = None
         if fit.sample.dose is not None:
             self.dose = pool.dose.mean(), pool.dose.std() or 1.0

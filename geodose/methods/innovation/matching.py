@@ -4,8 +4,7 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.methods.fit import HeldOut
-from geodose.models.covariance import spacing
-from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.neighbours import NeighbourIndex, spacing
 
 
 class Matcher:
@@ -23,7 +22,7 @@ class Matcher:
         """
         found, distance = self.index.nearest(coords, site, count or self.neighbours, beyond=0.0)
         steps = np.clip(distance[:, 0], self.step, self.farthest) / self.step
-        return found, np.floor(np.log2(steps) + 1e-9).astype(int)
+        return found, np.floor(np.log2(steps) + 1e-6).astype(int)
 
     def as_a_target(self, scored: Ints, octave: int) -> Ints:
         """Neighbours for pool units that lie as a target's do in this octave.

@@ -129,9 +129,12 @@ class Innovation(Method):
 
     @property
     def claim(self) -> str:
+        claim = "Finite-sample valid only if the innovations are independent and the weights true."
         if self.scores == "matched":
-            return "Matched scores overlap, so coverage is empirical: measured, not proved."
-        return "Finite-sample valid only if the innovations are independent and the weights true."
+            claim = "Matched scores overlap, so coverage is empirical: measured, not proved."
+        if self.transport == "full":
+            claim += " Each set depends on which other rows of the data are asked about."
+        return claim
 
     def _weighting(self, fit: Fit) -> Transport:
         if self.dose_law is None or self.transport == "none":

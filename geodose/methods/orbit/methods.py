@@ -53,7 +53,7 @@ class ResidualOrbit(Method):
         batches = [(orbits.rows, self._batch(block, orbits)) for orbits in groups]
         inverted = [batch.sets(block.alpha, block.domain) for _, batch in batches]
 
-        components = max((found.shape[1] for found, _ in inverted), default=1)
+        components = max([1, *(found.shape[1] for found, _ in inverted)])
         intervals = np.full((len(block), components, 2), np.nan)
         omitted, omitted_is_exact = np.full((2, len(block)), np.nan)
         sound = np.ones(len(block), bool)
@@ -79,7 +79,12 @@ class ResidualOrbit(Method):
             "omitted_information": omitted,
             "omitted_is_exact": omitted_is_exact,
         }
-        return Sets(intervals, refusal, pvalue=pvalue, diagnostics=diagnostics)
+        return Sets(
+            _beyond_the_search(intervals, block.domain),
+            refusal,
+            pvalue=pvalue,
+            diagnostics=diagnostics,
+        )
 
     def _batch(self, block: Block, orbits: Orbits) -> OrbitBatch:
         location, scale, dose_density = self.payloads(block, orbits)
@@ -182,6 +187,15 @@ class JointOrbit(ProductOrbit):
     @property
     def claim(self) -> str:
         return "Finite-sample valid under true laws, less the N3 terms, which a fit leaves unknown."
+
+
+def _beyond_the_search(intervals: Floats, domain: tuple[float, float]) -> Floats:
+    """The search stops at the domain's ends, so a set that reaches one is open on that side."""
+    slack = 1e-9 * (domain[1] - domain[0])
+    intervals[intervals[..., 0] <= domain[0] + slack, 0] = -np.inf
+    intervals[intervals[..., 1] >= domain[1] - slack, 1] = np.inf
+    intervals[np.isnan(intervals[:, 0, 0]), 0] = Sets.EMPTY
+    return intervals
 
 
 def _gather(of_pool: np.ndarray, of_block: np.ndarray, orbits: Orbits) -> np.ndarray:

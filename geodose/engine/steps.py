@@ -1,0 +1,53 @@
+"""The one path from a replication to its sets. Dask's tasks and the estimator both take it.
+
+`fit_replication` fits, `freeze` calibrates the methods for the queries, and `answer_block` answers.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, cast
+
+from geodose.arrays import Floats
+from geodose.design.draw import draw
+from geodose.design.replication import Replication
+from geodose.methods.block import UnitReader
+from geodose.methods.fit import Fit
+from geodose.methods.frozen import Frozen, train, with_fitted_scale
+from geodose.metrics.scoring import Scored, score
+from geodose.models.outcome import FittedOutcome, OutcomeModel
+from geodose.models.sample import Oracle, Truth
+from geodose.spatial.substrate import Substrate
+
+
+def fit_replication(
+    replication: Replication,
+    substrate: Substrate,
+    seen: Substrate,
+    learner: Any,
+    trained: FittedOutcome | None = None,
+    cache: Path | None = None,
+) -> tuple[Fit, Truth]:
+    """Draw the sample and fit its outcome model, unless that comes `trained` already.
+
+    A `learner` of None is the oracle, which only a simulation has.
+    """
+    experiment, streams = replication.experiment, replication.streams
+    sample, truth = draw(replication, substrate, seen)
+    model: OutcomeModel
+    if learner is None:
+        model = cast(Oracle, sample.oracle).outcome
+    else:
+        trained = trained or train(sample, learner, streams, cache)
+        model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained
+    return Fit(sample, model, experiment.alpha, streams, learner), truth
+
+
+def answer_block(
+    frozen: Frozen, rows: slice, reader: UnitReader, outcome: Floats, latent: Floats
+) -> Mapping[str, Scored]:
+    """Each method's sets for these queries, scored against outcomes that may be NaN."""
+    block = frozen.block(rows, reader)
+    return {
+        label: score(sets, block, outcome, latent, label, frozen.refusal[rows])
+        for label, sets in frozen.answer(block).items()
+    }

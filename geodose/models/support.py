@@ -1,0 +1,39 @@
+"""Which doses the user's data can speak of at all. These gates stand before every method."""
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.inference import gates
+from geodose.inference.gates import Refusal
+from geodose.models.dose_space import DoseSpace
+from geodose.models.treatment import MarginalLaw, positivity_gates
+from geodose.spatial.graph import groups
+
+
+class DoseSupport:
+    """The observed doses, over all sites and within each."""
+
+    def __init__(self, space: DoseSpace, dose: Floats, site: Ints) -> None:
+        self.space, self.law = space, MarginalLaw(space, dose)
+        self.by_site = {number: np.unique(dose[units]) for number, units in groups(site).items()}
+
+    def gates(self, dose: Floats, site: Ints | None = None) -> Ints:
+        """A refusal code for each asked dose, at its site or, without `site`, anywhere."""
+        anywhere = positivity_gates(self.space, self.law, dose)
+        if site is None or len(self.by_site) == 1:
+            return anywhere
+        absent = np.zeros(len(dose), bool)
+        for number, rows in groups(site).items():
+            if number in self.by_site:
+                absent[rows] = ~self._reached(self.by_site[number], dose[rows])
+        return gates.first(anywhere, Refusal.NOT_AT_THIS_SITE.where(absent))
+
+    def _reached(self, given: Floats, dose: Floats) -> Bools:
+        """An atom must have been given at the site. Any other dose must lie among given ones."""
+        above = np.minimum(np.searchsorted(given, dose), len(given) - 1)
+        gap = np.minimum(
+            np.abs(given[above] - dose), np.abs(given[np.maximum(above - 1, 0)] - dose)
+        )
+        among = (given[0] <= dose) & (dose <= given[-1]) & (gap <= self.space.bandwidth * 1.000001)
+        same_atom = np.isin(self.space.kind(dose), self.space.kind(given))
+        return np.where(self.space.is_atom(dose), same_atom, among)
