@@ -3,7 +3,8 @@
     python benchmarks/results/collect.py RUNS
 
 RUNS holds a folder for each experiment, under its name. Intervals resample replication x site
-clusters, the same ones in every configuration, because families share their random numbers.
+clusters, the same ones in every configuration, because families share their random numbers. The
+gates refuse all of a replication's sites at once, so their figures resample whole replications.
 """
 
 import sys
@@ -24,6 +25,7 @@ KEPT = [
     *("delta_sparse", "n3_status"),
 ]
 DRAWS = 2000
+GATED = ("return rate", "applicability", "false support")
 
 
 @cache
@@ -107,6 +109,11 @@ def beside_published() -> pd.DataFrame:
         )
         weights = cluster_weights(table)
         draws = figures(table[chosen & (table["method"] == method)], weights)
+        whole = table.assign(cluster=table.groupby("replication").ngroup())
+        by_replication = figures(
+            whole[chosen & (table["method"] == method)], cluster_weights(whole)
+        )
+        draws |= {name: by_replication[name] for name in GATED}
         if run == "vecchia":
             draws |= route_gaps(table, weights)
         values = np.array([draws[figure] for figure in wanted["figure"]])

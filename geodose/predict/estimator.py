@@ -1,6 +1,7 @@
 """`geodose predict` as a scikit-learn estimator."""
 
 import logging
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -85,6 +87,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             )
         label, method = self._method()
         table = as_table(X)
+        if table.frame.shape[1] == 1:
+            raise InputError("X has 1 feature(s), and its coordinates alone take two. Add them.")
         if len(table.frame) == 1:
             raise InputError("X has only 1 sample, so there is nothing to learn from it. Add rows.")
         encoding = self._encode(*_with_outcome(table, X, y))
@@ -238,6 +242,9 @@ def _with_outcome(table: Table, X: Any, y: Any) -> tuple[Table, str]:
     if isinstance(y, str):
         return table, column_name(table, y)
     outcome = per_row(y, X, table, "outcome")
+    if not isinstance(y, xr.DataArray) and np.asarray(y).ndim == 2:
+        message = "A column-vector y was passed when a 1d array was expected. Give y.ravel()."
+        warnings.warn(message, DataConversionWarning, stacklevel=3)
     # Taken as one more feature, the outcome's own column would give every answer away.
     known = ~np.isnan(outcome)
     for name, column in table.frame.select_dtypes("number").items():

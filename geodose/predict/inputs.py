@@ -31,8 +31,8 @@ def as_table(data: Any) -> Table:
         raise InputError("Complex data not supported. Give X as real numbers.")
     if array.ndim == 2 and not array.shape[1]:
         raise InputError(
-            f"X has 0 feature(s) (shape={array.shape}) while a minimum of 2 is required: "
-            "the coordinates."
+            f"X has 0 feature(s) (shape={array.shape}) while a minimum of 2 is required. "
+            "Add the coordinates."
         )
     if array.ndim != 2:
         raise InputError(
@@ -47,7 +47,7 @@ def column_name(table: Table, key: str | int) -> str:
     if isinstance(key, str) or str(key) in table.frame:
         return find_column(table, str(key))
     if not -table.frame.shape[1] <= key < table.frame.shape[1]:
-        raise InputError(f"X has {table.frame.shape[1]} feature(s), so there is no column {key}.")
+        raise InputError(f"X has {table.frame.shape[1]} columns, so there is no column {key}.")
     return table.frame.columns[key]
 
 

@@ -1,61 +1,14 @@
 import json
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import LocalCluster
 from pandas.testing import assert_frame_equal
 
 from geodose import open_run
-from geodose.cli.main import main
 
 COLUMNS = ("--outcome", "crop", "--treatment", "rate", "--features", "soil")
-LINEAR = ("--learner", "sklearn.linear_model:LinearRegression")
-PLUGINS = """
-import numpy as np
-from geodose import Method, Sets
-
-class Pieces(Method):
-    def calibrate(self, fit): pass
-    def predict(self, block):
-        return Sets(block.location[:, None, None] + np.array([[-2.0, -1.0], [1.0, 2.0]]))
-
-class Broken(Pieces):
-    def predict(self, block): raise RuntimeError("out of order")
-"""
-
-
-@pytest.fixture(scope="module")
-def scheduler():
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        processes=False,
-        protocol="tcp://",
-        host="127.0.0.1",
-        dashboard_address=None,
-    ) as cluster:
-        yield cluster.scheduler_address
-
-
-@pytest.fixture
-def predict(scheduler, field, tmp_path, monkeypatch, capsys):
-    """Runs the command in a folder that holds field.csv. Gives its exit code and all it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("geodose.cli.main.stop_on_signals", lambda: None)
-    field.to_csv("field.csv", index=False)
-    (tmp_path / "own_predict_methods.py").write_text(PLUGINS)
-
-    def run(*arguments, data="field.csv", out="sets.csv"):
-        words = ["predict", data, "--out", out, "--scheduler", scheduler, *LINEAR, *arguments]
-        monkeypatch.setattr(sys, "argv", ["geodose", *map(str, words)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, "".join(capsys.readouterr())
-
-    return run
 
 
 def test_every_row_is_answered_in_order_as_the_estimator_does(predict, field, regressor, tmp_path):

@@ -141,7 +141,7 @@ def test_unsupported_doses_are_refused(field, regressor, method, lumpy, supporte
     reasons = ["", Refusal.DOSE_GAP.sentence, Refusal.BEYOND_DATA.sentence]
     assert list(sets["refusal"]) == reasons * 20
     assert list(sets[BOUNDS].notna().any(axis=1)) == [True, False, False] * 20
-    assert np.isnan(model.predict(field[:1].assign(rate=-1)))
+    assert np.isnan(model.predict(field[:1], dose=-1))
 
 
 @pytest.mark.parametrize("method", ["M1", "M2", "M3", "M6", "M7", "GS"])

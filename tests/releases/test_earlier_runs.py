@@ -1,0 +1,91 @@
+"""A run of an earlier release is served as it is, and never added to.
+
+predict-0.1.0/ holds made-up plots, and the run and the sets that geodose 0.1.0 made of them with
+COMMAND. It is never remade.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from engine.lab import command, threads
+from sklearn.linear_model import LinearRegression
+
+import geodose
+from geodose.engine.manifest import RESULTS_REVISION
+
+HERE = Path(__file__).parent
+COMMAND = (
+    "predict plots.csv --outcome crop --treatment rate --site farm --dose 10 --dose 25 "
+    "--method M1 --alpha 0.04 --run-dir run --out again.csv --workers 1"
+)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(HERE / "predict-0.1.0", tmp_path / "copy"))
+    return Path.cwd()
+
+
+def stored(run):
+    parts = [*(run / "results.zarr").rglob("c.*"), *(run / "substrates").rglob("c.*")]
+    return {path: path.read_bytes() for path in parts}
+
+
+def test_the_same_command_on_a_finished_run_changes_no_set(folder):
+    before = stored(folder / "run")
+    for _ in range(2):
+        result = command(*COMMAND.split())
+        assert result.exit_code == 0 and "kept as they are" in result.output
+        then, now = pd.read_csv("sets.csv"), pd.read_csv("again.csv")
+        pd.testing.assert_frame_equal(now[then.columns], then)
+    assert stored(folder / "run") == before
+
+
+def test_an_unfinished_run_is_refused_and_left_as_it_is(folder):
+    min((folder / "run/results.zarr/answers").glob("c.*")).unlink()
+    before, manifest = stored(folder / "run"), (folder / "run/run.json").read_bytes()
+    with pytest.raises(geodose.InputError, match=r"earlier geodose \(0.1.0\).*must not be mixed"):
+        command(*COMMAND.split())
+    assert stored(folder / "run") == before and (folder / "run/run.json").read_bytes() == manifest
+    assert geodose.open_run("run").finished_blocks == 5
+
+
+def test_replications_are_not_added_to_a_run_of_another_revision(tmp_path):
+    lattice = {"scenario": "controlled", "substrate": "lattice-17", "split": "given"}
+    experiment = {"defaults": lattice, "learners": ["oracle"], "methods": ["M1"]}
+    with threads(1) as cluster, cluster.get_client() as client:
+        geodose.run_experiment(experiment, tmp_path, client=client, replications=1)
+        manifest = json.loads((tmp_path / "run.json").read_text())
+        manifest["results_revision"] -= 1
+        (tmp_path / "run.json").write_text(json.dumps(manifest))
+        same = geodose.run_experiment(experiment, tmp_path, client=client, replications=1)
+        assert same.status == "finished"
+        with pytest.raises(geodose.InputError, match="must not be mixed"):
+            geodose.run_experiment(experiment, tmp_path, client=client, replications=2)
+
+
+def mean_bounds(method):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.uniform(0, 20, (700, 4)), columns=["x", "y", "soil", "rate"])
+    crop = np.sin(frame["x"] / 3) + frame["soil"] / 9 + frame["rate"] / 5 + rng.normal(0, 0.3, 700)
+    model = geodose.ConformalDoseRegressor(
+        LinearRegression(), treatment="rate", method=method, alpha=0.3, domain=(-9, 15)
+    )
+    return (
+        model.fit(frame, crop).predict_sets(frame[:50], dose=12)[["lower", "upper"]].mean().tolist()
+    )
+
+
+RECORDED = json.loads((HERE / "results_revision.json").read_text())
+
+
+@pytest.mark.parametrize("method", RECORDED["mean_bounds"])
+def test_results_change_only_with_their_revision(method):
+    """This says nothing of whether the sets are right, only that a resume may trust them."""
+    advice = "Raise RESULTS_REVISION, and record the new figures in results_revision.json."
+    assert RECORDED["revision"] == RESULTS_REVISION, advice
+    assert mean_bounds(method) == pytest.approx(RECORDED["mean_bounds"][method], abs=1e-4), advice
