@@ -20,7 +20,7 @@ MOST_PANELS = 24
 PANEL_INCHES = 3.0
 WIDEST_INCHES = 12
 SPARSEST_LATTICE = 0.02  # of its bounding box; cells any rarer would be too small to see
-NO_VALUE, UNBOUNDED = "#d4d4d4", "#00a3a3"
+NO_VALUE, UNBOUNDED = "#d4d4d4", "#8c510a"
 
 
 class Maps:
@@ -63,7 +63,7 @@ class Maps:
         )
 
     def draw(self, figure: FigureBase, column: str, **colours: Any) -> ScalarMappable:
-        """Cells without a value are grey, and those with an infinite one teal."""
+        """Cells without a value are grey, and those with an infinite one brown."""
         shared = self.one_site
         grid = figure.subplots(self.down, self.across, sharex=shared, sharey=shared, squeeze=False)
         for spare in grid.flat[len(self.panels) :]:

@@ -171,7 +171,7 @@ def test_a_foreign_folder_is_untouched(lab, name):
 
 
 def test_a_newer_format_is_refused(finished):
-    (finished.out / "run.json").write_text('{"geodose_run_format": 2}')
+    (finished.out / "run.json").write_text('{"geodose_run_format": 99}')
     with pytest.raises(InputError, match="newer geodose"):
         finished.run()
 
