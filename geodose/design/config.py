@@ -6,10 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator, model_validator
 
 from geodose.io.table import ReadOptions
+from geodose.simulation.responses import ResponseName
 
 Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
 Names = Annotated[list[str], Field(min_length=1)]
-Split = Literal["band", "blocks", "random", "interleaved", "site", "given", "folds"]
+Split = Literal["band", "blocks", "random", "interleaved", "site", "given", "folds", "mask"]
+DesignName = Literal["plots", "strips", "confounded", "own", "fine-scale"]
 
 
 class Settings(BaseModel):
@@ -33,6 +35,7 @@ class Data(Settings):
     domain: tuple[float, float] | None = None
     outcome_year: int | None = None
     doses: list[float] = []  # what the `folds` split asks of every row
+    mask: str | None = None  # the `mask` split asks about the rows where this column is empty
     read: ReadOptions = ReadOptions()
 
     @model_validator(mode="after")
@@ -55,11 +58,19 @@ class Configuration(BaseModel):
     coarsen: PositiveInt = 1
     screen: dict[str, Limits] = {}
     graph: Literal["full", "rook", "half"] = "full"
+    planted_design: DesignName | None = None
+    planted_response: ResponseName | None = None
     # For simulations only:
     scenario: str = "minedose"
     substrate: str = "stand-in"
     features: list[str] | None = None
     dose: Annotated[float, Field(ge=0, le=1)] | Literal["observed"] = 0.75
+
+    @model_validator(mode="after")
+    def _planted_in_full(self) -> Self:
+        if (self.planted_design is None) != (self.planted_response is None):
+            raise ValueError("planting takes both planted_design and planted_response")
+        return self
 
 
 class Experiment(Settings):

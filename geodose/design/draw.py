@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.design.observed import draw_observed
+from geodose.design.observed import draw_observed, draw_planted
 from geodose.design.plugins import make_scenario
 from geodose.design.replication import Replication
 from geodose.errors import InputError
@@ -23,6 +23,8 @@ AFTER_TRAINING = {"dose", "graph", "calibration_share", "replications", "family"
 def draw(replication: Replication, substrate: Substrate, seen: Substrate) -> tuple[Sample, Truth]:
     """`seen` is `substrate` with the graph that methods get, which may not be the true one."""
     make = draw_observed if replication.experiment.data else _simulated
+    if replication.configuration.planted_design:
+        make = _planted
     sample, truth = make(replication, substrate, replication.roles(substrate))
     return replace(sample, substrate=replace(sample.substrate, graph=seen.graph)), truth
 
@@ -35,11 +37,28 @@ def training_key(replication: Replication) -> str:
     return digest(*replication.streams.names, sorted(keys.items()))
 
 
+def _planted(replication: Replication, substrate: Substrate, roles: Ints) -> tuple[Sample, Truth]:
+    if replication.experiment.data:
+        land, features = substrate.column(substrate.attrs["outcome"]), substrate.attrs["features"]
+        return draw_planted(replication, substrate, roles, land, tuple(features))
+    scenario = make_scenario(replication.experiment, replication.name)
+    world = World(scenario, substrate, roles, replication.streams)
+    land = world.outcomes(np.arange(len(substrate)), np.zeros(len(substrate)))[0]
+    land = land / land[substrate.eligible].std()  # so that effects need no other unit
+    return draw_planted(replication, world.substrate, roles, land, _features(replication, world))
+
+
+def _features(replication: Replication, world: World) -> tuple[str, ...]:
+    features = tuple(replication.configuration.features or world.substrate.columns)
+    _require_complete(world.substrate, features)
+    return features
+
+
 def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> tuple[Sample, Truth]:
     configuration, streams = replication.configuration, replication.streams
     scenario = make_scenario(replication.experiment, replication.name)
     world = World(scenario, substrate, roles, streams)
-    space = DoseSpace(0.0, 1.0, (0.0, 1.0), replication.experiment.bandwidth)
+    space = DoseSpace(0.0, 1.0, scenario.dose_atoms, replication.experiment.bandwidth)
 
     targets = replication.targets(substrate, roles, scenario.target_weights(world.drivers))
     if configuration.dose == "observed":
@@ -50,10 +69,9 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
 
     laws = TrueLaws(scenario, world.drivers, space)
     spatial = CarLaw(scenario.rho, scenario.sigma, scenario.power)
-    features = tuple(configuration.features or world.substrate.columns)
-    _require_complete(world.substrate, features)
+    features, buffers = _features(replication, world), replication.buffers(substrate)
     outcome, _ = world.outcomes(np.arange(len(substrate)), world.dose)
-    truth = Truth(*world.outcomes(targets, dose))
+    truth = Truth(*world.outcomes(targets, dose), laws)
     outside = _share_outside(
         np.append(outcome[substrate.eligible], truth.observed), scenario.domain
     )
@@ -63,7 +81,8 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
         feature_names=features,
         roles=roles,
         dose=world.dose,
-        outcome=without_targets(outcome, roles),
+        outcome=without_targets(outcome, roles, buffers),
+        buffers=buffers,
         dose_space=space,
         domain=scenario.domain,
         queries=Queries(targets, dose, np.full(len(targets), centre)),

@@ -1,10 +1,11 @@
-"""The sample of one replication on the user's own data."""
+"""The sample of one replication on the user's own data, or with a planted response."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from geodose.arrays import Floats, Ints
+from geodose.design.planted import plant
 from geodose.design.replication import Replication
 from geodose.models.dose_space import DoseSpace
 from geodose.models.sample import Queries, Sample, Truth, without_targets
@@ -18,35 +19,65 @@ from geodose.spatial.substrate import Substrate
 def draw_observed(
     replication: Replication, substrate: Substrate, roles: Ints
 ) -> tuple[Sample, Truth]:
-    experiment, names = replication.experiment, substrate.attrs
-    doses = experiment.data.doses if experiment.data else []
+    """Real outcomes at real doses."""
+    names = substrate.attrs
     outcome = substrate.column(names["outcome"])
     dose = substrate.column(names["treatment"]) if names["treatment"] else None
     targets = replication.targets(substrate, roles)
-    if doses:
-        asked = np.tile(doses, len(targets))
-        queries = Queries(np.repeat(targets, len(doses)), asked, asked)
-        known = np.full(len(queries), np.nan)
-    else:
-        nothing = np.full(len(targets), np.nan)
-        queries = Queries(targets, nothing if dose is None else dose[targets], nothing)
-        known = outcome[targets]
-    outcome = _shuffled_among_twins(
-        without_targets(outcome, roles), replication.twins(substrate), replication.streams
+    sample = _sample(
+        replication, substrate, tuple(names["features"]), roles, outcome, dose, targets
     )
+    known = outcome[targets]
+    if replication.asked_doses(substrate):
+        known = np.full(len(sample.queries), np.nan)
+    return sample, Truth(known, known)
+
+
+def draw_planted(
+    replication: Replication,
+    substrate: Substrate,
+    roles: Ints,
+    land: Floats,
+    features: tuple[str, ...],
+) -> tuple[Sample, Truth]:
+    """A planted response on this land. Methods know no more of it than of real data."""
+    planting = plant(replication, substrate, roles, land, features)
+    outcome = planting.outcome(np.arange(len(substrate)), planting.dose)
+    targets = replication.targets(substrate, roles)
+    sample = _sample(replication, substrate, features, roles, outcome, planting.dose, targets)
+    known = planting.outcome(sample.queries.unit, sample.queries.dose)
+    return sample, Truth(known, known, planting.model)
+
+
+def _sample(
+    replication: Replication,
+    substrate: Substrate,
+    features: tuple[str, ...],
+    roles: Ints,
+    outcome: Floats,
+    dose: Floats | None,
+    targets: Ints,
+) -> Sample:
+    experiment, planted = replication.experiment, bool(replication.configuration.planted_design)
+    buffers = replication.buffers(substrate)
+    outcome = without_targets(outcome, roles, buffers)
+    if not planted:
+        outcome = _shuffled_among_twins(outcome, replication.twins(substrate), replication.streams)
     split = replication.configuration.split
-    features, marks = names["features"], names.get("site_features", [])
+    marks = substrate.attrs.get("site_features", [])
     if split == "site":  # a level fitted to each known site would flatter the unknown one's sets
-        features, marks = [name for name in features if name not in marks], []
+        features, marks = tuple(name for name in features if name not in marks), []
     observed = replication.observed(substrate)
     space = support = None
     if dose is not None:
         space = DoseSpace.of(dose[observed], experiment.bandwidth)
         # Where a site is left out, the question is what the other sites say of it.
         support = DoseSupport(space, dose[observed], substrate.site[observed] * (split != "site"))
-    sample = observed_sample(substrate, tuple(features), roles, outcome, dose, queries, space)
-    domain = experiment.data.domain if experiment.data else None
-    sample = replace(
+    queries = _queries(targets, replication.asked_doses(substrate), dose, space)
+    sample = observed_sample(substrate, features, roles, outcome, dose, queries, space, buffers)
+    # A planted response carries outcomes past the limits that the real ones have.
+    domain = experiment.data.domain if experiment.data and not planted else None
+    return replace(
         sample,
         domain=domain or sample.domain,
         cuts_to_domain=domain is not None or split != "folds",
@@ -55,7 +86,18 @@ def draw_observed(
         support=support,
         observed_sites=np.unique(substrate.site[observed]),
     )
-    return sample, Truth(known, known)
+
+
+def _queries(
+    targets: Ints, asked: list[float], received: Floats | None, space: DoseSpace | None
+) -> Queries:
+    if asked:
+        doses = np.tile(asked, len(targets))
+        return Queries(np.repeat(targets, len(asked)), doses, doses)
+    if received is None or space is None:
+        return Queries(targets, *np.full((2, len(targets)), np.nan))
+    # Aimed at the received dose, so that a target meets the weights and gates of `predict`.
+    return Queries(targets, received[targets], space.snapped(received[targets]))
 
 
 def observed_sample(
@@ -66,15 +108,20 @@ def observed_sample(
     dose: Floats | None,
     queries: Queries,
     space: DoseSpace | None,
+    buffers: Ints | None = None,
 ) -> Sample:
     """Without wild outcomes. The domain is the range of the rest, and half as much on each side."""
-    wild = wild_outcomes(substrate.coords, substrate.site, without_targets(outcome, roles))
+    outcome = without_targets(outcome, roles, buffers)
+    wild = wild_outcomes(substrate.coords, substrate.site, outcome)
     roles = np.where(wild, Role.UNUSED, roles).astype(roles.dtype)
-    outcome = without_targets(outcome, roles)
+    outcome = np.where(wild, np.nan, outcome)
+    buffers = np.flatnonzero((roles == Role.UNUSED) & np.isfinite(outcome))
     low, high = float(np.nanmin(outcome)), float(np.nanmax(outcome))
     margin = (high - low) / 2 or 1.0
     domain = low - margin, high + margin
-    return Sample(substrate, feature_names, roles, dose, outcome, space, domain, queries)
+    return Sample(
+        substrate, feature_names, roles, dose, outcome, space, domain, queries, buffers=buffers
+    )
 
 
 def _shuffled_among_twins(outcome: Floats, twin: Ints, streams: Streams) -> Floats:

@@ -111,8 +111,12 @@ def make_learner(experiment: Experiment, label: str) -> Any:
     name = str(options.pop("use", label))
     factory = find("learner", name, {**LEARNERS, ORACLE: None}, experiment.folder)
     if factory is None:
-        if experiment.data:
-            raise InputError("The oracle learner needs a simulation. On real data use xgb or rf.")
+        planted = all(c.planted_design for c in experiment.configurations.values())
+        if experiment.data and not planted:
+            raise InputError(
+                "The oracle learner needs a simulation or a planted response. "
+                "On real data use xgb or rf."
+            )
         return None
     if name in LEARNERS:  # XGBoost would take any key in silence
         for key in options.keys() - (known := factory().get_params()):

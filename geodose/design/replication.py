@@ -8,6 +8,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.design.config import Configuration, Experiment
 from geodose.errors import InputError
 from geodose.seeds import Streams
+from geodose.simulation.trials import LEVELS
 from geodose.spatial import splits
 from geodose.spatial.folds import Folds
 from geodose.spatial.graph import groups
@@ -16,6 +17,8 @@ from geodose.spatial.substrate import Substrate
 
 FEWEST_UNITS = 60
 FEWEST_IN_ROLE = 5
+ASKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of planted doses that do not come in levels
+TOP_QUANTILE = 0.995  # of the user's own doses, so that a stray one does not squeeze the rest
 
 
 class TooFewUnits(InputError):
@@ -78,8 +81,35 @@ class Replication:
         return not fixed
 
     def query_count(self, substrate: Substrate) -> int:
-        doses = self.experiment.data.doses if self.experiment.data else []
-        return len(self.targets(substrate, self.roles(substrate))) * max(len(doses), 1)
+        targets = self.targets(substrate, self.roles(substrate))
+        return len(targets) * max(len(self.asked_doses(substrate)), 1)
+
+    def asked_doses(self, substrate: Substrate) -> list[float]:
+        """What every target is asked about. Empty where each has a dose of its own."""
+        match self.configuration.planted_design:
+            case None:
+                return self.experiment.data.doses if self.experiment.data else []
+            case "plots" | "strips":
+                return list(LEVELS)
+            case "own":
+                doses = self.own_doses(substrate)
+                asked = np.unique(np.quantile(doses, ASKED_QUANTILES, method="nearest"))
+                return (asked if len(asked) > 1 else np.unique([0.0, *asked, 1.0])).tolist()
+            case _:
+                return list(ASKED_QUANTILES)
+
+    def own_doses(self, substrate: Substrate) -> Floats:
+        """The doses of the observed units, from 0 at the lowest to 1 near the highest."""
+        doses = substrate.column(substrate.attrs["treatment"])[self.observed(substrate)]
+        doses = doses - doses.min()
+        return np.minimum(doses / (np.quantile(doses, TOP_QUANTILE) or doses.max()), 1.0)
+
+    def buffers(self, substrate: Substrate) -> Ints:
+        """Observed units between the bands. They have no role, but their outcomes are no secret."""
+        if self.configuration.split not in ("band", "interleaved"):
+            return np.empty(0, int)
+        roles = self._as_first_twin(substrate, self._split(substrate))
+        return np.flatnonzero((roles == Role.UNUSED) & self.observed(substrate))
 
     def twins(self, substrate: Substrate) -> Ints:
         """For each unit of real data, the first that differs from it in its outcome alone."""
@@ -100,7 +130,7 @@ class Replication:
 
     def _as_first_twin(self, substrate: Substrate, roles: Ints) -> Ints:
         """Twins share a role, since only the order of the rows could say which gets which."""
-        if self.experiment.data and self.configuration.split not in ("folds", "given"):
+        if self.experiment.data and self.configuration.split not in ("folds", "given", "mask"):
             usable = np.flatnonzero(self.observed(substrate))
             twin = self.twins(substrate)[usable]
             roles[usable] = roles[usable[np.searchsorted(twin, twin)]]
@@ -123,6 +153,9 @@ class Replication:
                 return splits.leave_site_out(substrate, self._held_out_site(substrate))
             case "given":
                 return (substrate.column("role") * substrate.eligible).astype(np.int8)
+            case "mask":
+                hidden = np.isnan(substrate.column(substrate.attrs["mask"]))
+                return splits.masked(substrate, hidden, rng)
             case "folds":
                 return self._fold(substrate)
 

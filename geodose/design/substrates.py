@@ -64,7 +64,7 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
         _refuse_outcome_year(units.features, about.get("years", {}), data.outcome_year)
     extra = {
         name: as_numbers(units.table, find_column(units.table, name))[substrate.row]
-        for name in screened
+        for name in [*screened, *filter(None, [data.mask])]
     }
     substrate = replace(substrate, columns=substrate.columns.assign(**extra))
     if stored and data.coords is None and data.site is None:
@@ -79,6 +79,7 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
         "treatment": units.treatment,
         "features": list(units.features),
         "site_features": list(units.site_features),
+        "mask": data.mask,
     }
     return replace(substrate, attrs={"label": about.get("label", data.path.name), **names})
 

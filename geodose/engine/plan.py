@@ -1,8 +1,9 @@
 """Checks an experiment and works out its size. Nothing is written and no worker is started."""
 
+import math
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import geodose
 from geodose.design import plugins, substrates
 from geodose.design.config import Configuration, Experiment
 from geodose.design.draw import draw
+from geodose.design.planted import land_deviation
 from geodose.design.replication import Replication
 from geodose.engine.manifest import RESULTS_REVISION, Layout, Manifest
 from geodose.engine.own_modules import OwnModules
@@ -63,13 +65,15 @@ def make_plan(
     most = max(max(layout.queries.values()) for layout in layouts.values())
     if most == 0:
         raise InputError("The split leaves no test units. Add rows, or choose another split.")
+    # A cell's response curve is scored as a whole, so no block may end within one.
+    whole_curves = math.lcm(*(len(layout.strata.asked) or 1 for layout in layouts.values()))
     manifest = Manifest(
         results_revision=RESULTS_REVISION,
         experiment=experiment,
         fingerprints={str(path): fingerprint(path) for path in _inputs(experiment)},
         layouts=layouts,
         claims=claims,
-        block_size=min(block_size or BLOCK_SIZE, most),
+        block_size=-(-min(block_size or BLOCK_SIZE, most) // whole_curves) * whole_curves,
         versions={
             "geodose": geodose.__version__,
             "python": platform.python_version(),
@@ -82,11 +86,24 @@ def make_plan(
 
 def _check_configuration(experiment: Experiment, name: str) -> None:
     configuration = experiment.configurations[name]
-    if experiment.data is None:
+    data = experiment.data
+    if configuration.planted_design == "own" and not (data and data.treatment):
+        raise InputError(
+            f"configuration {name}: the own design moves your own map of doses, so it needs a "
+            "treatment. Name the column of doses, or choose plots, strips or confounded."
+        )
+    if configuration.planted_design and configuration.split == "folds":
+        raise InputError(f"configuration {name}: planting needs another split than folds.")
+    if data is None:
         plugins.make_scenario(experiment, name)
-        if configuration.split == "folds":
-            raise InputError(f"configuration {name}: the folds split needs [data].")
+        if configuration.split in ("folds", "mask"):
+            raise InputError(f"configuration {name}: the {configuration.split} split needs [data].")
         return
+    if configuration.split == "mask" and not data.mask:
+        raise InputError(
+            f"configuration {name}: the mask split needs data.mask, a column that is empty in the "
+            "rows to hide."
+        )
     for key in configuration.model_extra or {}:
         hint = suggest(key, Configuration.model_fields.keys() - SIMULATION_KEYS)
         raise InputError(f"configuration {name}: unknown key {key!r} for real data. {hint}")
@@ -136,9 +153,14 @@ def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
         if treatment := substrate.attrs["treatment"]:
             edges = np.unique(np.nanquantile(substrate.column(treatment)[substrate.eligible], cuts))
     quantum = 2.0 ** (np.ceil(np.log2(span or 1.0)) - 30)
-    return Strata(
+    strata = Strata(
         list(substrate.site_names), edges.tolist(), experiment.data is None, float(quantum)
     )
+    if not experiment.configurations[name].planted_design:
+        return strata
+    asked = Replication(experiment, name, 1).asked_doses(substrate)
+    deviation = land_deviation(substrate) if experiment.data else 1.0
+    return replace(strata, dose_edges=[], asked=asked, deviation=deviation)
 
 
 def _inputs(experiment: Experiment) -> list[Path]:

@@ -15,7 +15,7 @@ from geodose.methods.fit import Fit
 from geodose.methods.frozen import Frozen, train, with_fitted_scale
 from geodose.metrics.scoring import Scored, score
 from geodose.models.outcome import FittedOutcome, OutcomeModel
-from geodose.models.sample import Oracle, Truth
+from geodose.models.sample import Truth
 from geodose.spatial.substrate import Substrate
 
 
@@ -29,13 +29,13 @@ def fit_replication(
 ) -> tuple[Fit, Truth]:
     """Draw the sample and fit its outcome model, unless that comes `trained` already.
 
-    A `learner` of None is the oracle, which only a simulation has.
+    A `learner` of None is the oracle, which needs a simulated or a planted response.
     """
     experiment, streams = replication.experiment, replication.streams
     sample, truth = draw(replication, substrate, seen)
     model: OutcomeModel
     if learner is None:
-        model = cast(Oracle, sample.oracle).outcome
+        model = cast(OutcomeModel, truth.model)
     else:
         trained = trained or train(sample, learner, streams, cache)
         model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained

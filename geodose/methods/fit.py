@@ -111,9 +111,10 @@ class Fit:
 
     @cached_property
     def observed(self) -> Observed:
-        """Every unit whose outcome a method may use: training, support and calibration."""
+        """Every unit whose outcome a method may use, whatever its role."""
         sample = self.sample
-        units = sample.units(Role.TRAINING, Role.SUPPORT, Role.CALIBRATION)
+        fitting = sample.units(Role.TRAINING, Role.SUPPORT, Role.CALIBRATION)
+        units = np.union1d(fitting, sample.buffers)
         return Observed(
             units,
             sample.substrate.coords[units],

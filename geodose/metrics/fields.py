@@ -12,7 +12,7 @@ QUERY_FIELDS = {
     "latent_outcome": "the outcome before measurement error",
     "distance": "to the nearest calibration unit of the site, in unit spacings",
     "band": "quarter of the test units' rank along their site's axis, from 0",
-    "dose_bin": "index of the dose's bin; atoms come last",
+    "dose_bin": "index of the dose's bin; atoms come last. If planted, of the asked dose",
     "cluster": "what the bootstrap resamples: a site if simulated, else a patch",
     "oracle_refuses": "1 where the true treatment law would fail the gates",
 }

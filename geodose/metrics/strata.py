@@ -1,6 +1,6 @@
 """The groups of queries that coverage is reported in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +24,8 @@ class Strata:
     dose_edges: list[float]  # of the bins, both ends included; empty without a treatment
     simulated: bool
     quantum: float  # sums of lengths are whole multiples of this, so their order cannot matter
+    asked: list[float] = field(default_factory=list)  # of every target, under a planted response
+    deviation: float = 1.0  # of the land that the response is planted on
 
     @property
     def labels(self) -> dict[str, list[str]]:
@@ -33,7 +35,7 @@ class Strata:
         return {
             "site": self.site_names,
             "band": [str(band + 1) for band in range(BANDS)],
-            "dose": [*doses, "atoms"],
+            "dose": [f"{dose:.4g}" for dose in self.asked] or [*doses, "atoms"],
             "distance": [*distances, f"over {DISTANCE_EDGES[-1]}"],
             "refusal": [code.name for code in Refusal],
             "cluster": self.site_names if self.simulated else list(map(str, range(PATCHES))),
@@ -60,7 +62,9 @@ class Strata:
             # Replications of real data reuse its units, so there the bootstrap resamples patches.
             "cluster": site if self.simulated else queries.unit * PATCHES // len(substrate),
         }
-        if sample.dose_space:
+        if self.asked:
+            fields["dose_bin"] = np.searchsorted(self.asked, queries.dose)
+        elif sample.dose_space:
             bins = np.searchsorted(self.dose_edges[1:-1], queries.dose, side="right")
             atoms = len(self.labels["dose"]) - 1
             fields["dose_bin"] = np.where(sample.dose_space.is_atom(queries.dose), atoms, bins)

@@ -24,7 +24,20 @@ def rates(sums: dict[str, Any]) -> dict[str, Floats]:
         "mean_width": ratio(sums["width"], sums["returned"]),
         "vacuous_rate": ratio(sums["vacuous"], sums["returned"]),
         "interval_score": ratio(sums["interval_score"], sums["scored"]),
+        "rmse": np.sqrt(ratio(sums["squared_error"], sums["scored"])),
     }
+
+
+def planted_figures(sums: dict[str, float], coverage_by_dose: Floats) -> Row:
+    """In deviations of the land. All are NaN unless a response was planted."""
+    figures = {
+        "true_effect": ratio(sums["true_effect"], sums["effect_cells"]),
+        "effect_bias": ratio(sums["effect_error"], sums["effect_cells"]),
+        "curve_error": np.sqrt(ratio(sums["curve_squared_error"], sums["curve_cells"])),
+        "regret": ratio(sums["regret"], sums["curve_cells"]),
+        "lowest_dose_coverage": np.fmin.reduce(coverage_by_dose, initial=np.nan),
+    }
+    return {name: float(value) for name, value in figures.items()}
 
 
 def summary_rows(
@@ -32,6 +45,7 @@ def summary_rows(
 ) -> list[Row]:
     by_site, clusters = totals.named("site"), totals.by_cluster()
     local = np.hstack([rates(totals.named(kind))["coverage"] for kind in ("site", "band")])
+    by_dose = rates(totals.named("dose"))["coverage"]
     rows = []
     for index, method in enumerate(methods):
         sums = {name: float(values[index].sum()) for name, values in by_site.items()}
@@ -61,6 +75,8 @@ def summary_rows(
                 "latent_coverage": float(ratio(sums["latent_covered"], sums["scored"])),
                 "false_support": float(ratio(sums["false_support"], sums["audited"])),
                 **ladder(sums, alpha),
+                "rmse": rate["rmse"],
+                **planted_figures(sums, by_dose[index, : len(totals.strata.asked)]),
             }
         )
     return rows

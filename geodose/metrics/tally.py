@@ -10,6 +10,7 @@ import numpy as np
 
 from geodose.arrays import Floats
 from geodose.inference.gates import Refusal
+from geodose.metrics.curves import CURVE_SUMS, curve_terms
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.strata import Strata, groups_of
 
@@ -18,9 +19,11 @@ SUMS = (
     *("returned", "width", "scored", "covered"),
     *("queries", "not_applicable", "vacuous", "interval_score", "latent_covered", "false_support"),
     *("audited", "conditioned", "omitted_information", "stood_in", "true_laws", "laddered"),
+    *("squared_error", *CURVE_SUMS),
 )
 CLUSTER_SUMS = 4
 NAT = 2.0**-40  # the quantum of omitted information
+FINE = 2.0**-30  # the quantum of figures in deviations
 
 Tally = dict[str, Floats]  # for each way of grouping: (method, group, sum)
 
@@ -43,6 +46,10 @@ def tally(answers: Floats, strata: Strata) -> Tally:
         "stood_in": fields["omitted_is_exact"] == 0,
         "laddered": ~np.isnan(fields["true_laws"]),
     }
+    terms["squared_error"] = (fields["prediction"] - fields["outcome"]) ** 2 / _area(strata)
+    prediction, outcome = (fields[name] / strata.deviation for name in ("prediction", "outcome"))
+    curves = curve_terms(prediction, outcome, len(strata.asked))
+    terms |= {name: values / FINE for name, values in curves.items()}
     values = np.stack([terms[name] if name in terms else fields[name] for name in SUMS], axis=-1)
     whole = np.rint(np.nan_to_num(values))
     result: Tally = {}
@@ -52,6 +59,11 @@ def tally(answers: Floats, strata: Strata) -> Tally:
         method, query = np.nonzero(~np.isnan(group))
         np.add.at(result[kind], (method, group[method, query].astype(int)), whole[method, query])
     return result
+
+
+def _area(strata: Strata) -> float:
+    """The quantum of squared errors. That of lengths is the outcome's span times FINE."""
+    return strata.quantum**2 / FINE
 
 
 @dataclass(eq=False)
@@ -86,4 +98,5 @@ class Totals:
     def _in_units(self, sums: Floats) -> dict[str, Floats]:
         length = self.strata.quantum
         units = {"width": length, "interval_score": length, "omitted_information": NAT}
+        units |= {"squared_error": _area(self.strata), **dict.fromkeys(CURVE_SUMS, FINE)}
         return {SUMS[i]: sums[..., i] * units.get(SUMS[i], 1.0) for i in range(sums.shape[-1])}

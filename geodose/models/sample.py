@@ -1,6 +1,6 @@
 """One replication's data: what methods may see, and apart from it, what they are scored on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class Sample:
     queries: Queries
     oracle: Oracle | None = None
     site_features: tuple[str, ...] = ()  # those of the features that mark a site
+    buffers: Ints = field(default_factory=lambda: np.empty(0, int))  # observed, but in no role
     population: Ints | None = None  # the targets that a design ratio aims at; by default, all
     support: DoseSupport | None = None  # of real doses
     observed_sites: Ints | None = None  # where given, a query at any other site is refused
@@ -88,8 +89,12 @@ class Truth:
 
     observed: Floats
     latent: Floats  # before measurement error
+    model: OutcomeModel | None = None  # the true one, for the oracle learner
 
 
-def without_targets(outcome: Floats, roles: Ints) -> Floats:
+def without_targets(outcome: Floats, roles: Ints, buffers: Ints | None = None) -> Floats:
     """The outcomes that methods may see."""
-    return np.where(np.isin(roles, (Role.TEST, Role.UNUSED)), np.nan, outcome)
+    hidden = np.isin(roles, (Role.TEST, Role.UNUSED))
+    if buffers is not None:
+        hidden[buffers] = False
+    return np.where(hidden, np.nan, outcome)

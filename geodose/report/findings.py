@@ -65,6 +65,10 @@ def findings(run: Run, learner: str) -> Iterator[str]:
             if method in scored.index:
                 yield f"{method} {_describe(scored.loc[method], aim)}."
         yield _undercoverage(summary, aim)
+    if len(planted := summary.dropna(subset="effect_bias")):
+        worst = planted["effect_bias"].abs().groupby(planted["method"], sort=False).max()
+        each = ", ".join(f"{method} {bias:.2f}" for method, bias in worst.items())
+        yield f"The largest bias of the average effect, in deviations of the land: {each}."
     if silent := [str(method) for method in table.index[table["return_rate"].fillna(0) == 0]]:
         refusals = run.refusals[run.refusals["method"].isin(silent)]
         reasons = " ".join(refusals.loc[refusals["learner"] == learner, "reason"].unique())

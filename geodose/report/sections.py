@@ -12,6 +12,7 @@ from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.metrics.ladder import FITTED_TERMS
 from geodose.report import figures
+from geodose.report.curves import mean_curves, true_against_found
 from geodose.report.maps import maps
 from geodose.report.output import OWN_STUDY
 from geodose.report.studies.audits import route_gaps
@@ -20,6 +21,7 @@ from geodose.report.studies.summaries import FIGURES, answered, overall
 from geodose.report.style import Palette
 
 CONFIGURATIONS_A_FIGURE = 36
+CURVES_A_FIGURE = 20
 MOST_DESIGNS = 6  # of real data that get their own maps and strata
 
 
@@ -66,6 +68,14 @@ class Contents:
             self._overall(),
         )
         yield Section(
+            "Planted responses",
+            "Doses were assigned afresh and a known response was added to the land. The effect "
+            "runs from the lowest asked dose to the highest. Curve error is of the shape of each "
+            "cell's own curve, and regret is what is lost at its best predicted dose. All are in "
+            "deviations of the land.",
+            self._planted(),
+        )
+        yield Section(
             "Configurations",
             "Lines are 95% cluster-bootstrap intervals. Local q0.05 is the fifth percentile of "
             "coverage over the sites and four bands.",
@@ -110,8 +120,22 @@ class Contents:
                 figure = figures.by_configuration(part, self.palette, self.aim)
                 yield Exhibit(f"configurations {learner}", f"With {learner}.", figure)
         counts = ["n_queries", "n_refused", "n_not_applicable", "n_failed"]
-        columns = [*KEYS, *FIGURES, "local_q05", "vacuous_rate", "interval_score", *counts]
+        columns = [*KEYS, *FIGURES, "local_q05", "vacuous_rate", "interval_score", "rmse", *counts]
         yield Exhibit("configurations", "Every configuration", self.run.summary[columns])
+
+    def _planted(self) -> Iterator[Exhibit]:
+        if (curves := mean_curves(self.run)).empty:
+            return
+        for learner, rows in curves.groupby("learner", sort=False):
+            page = pd.factorize(rows["configuration"])[0] // CURVES_A_FIGURE
+            for _, part in rows.groupby(page):
+                caption = f"The true mean response and each method's, with {learner}."
+                yield Exhibit(f"curves {learner}", caption, true_against_found(part, self.palette))
+        planted = self.summary[self.summary["configuration"].isin(curves["configuration"])]
+        columns = ["lowest_dose_coverage", "true_effect", "effect_bias", "curve_error", "regret"]
+        table = planted[[*KEYS, "return_rate", "coverage", "mean_width", *columns]]
+        yield Exhibit("planted", "Effects and curves", table)
+        yield Exhibit("curves", "Mean response curves", curves)
 
     def _dependence(self) -> Iterator[Exhibit]:
         series: dict[str, dict[str, float]] = defaultdict(dict)

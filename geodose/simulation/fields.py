@@ -3,9 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
-from geodose.arrays import Floats
+from geodose.arrays import Floats, Ints
 from geodose.inference.car import normalised_adjacency
-from geodose.spatial.graph import Graph
+from geodose.spatial.graph import Graph, groups
+from geodose.spatial.ruler import in_marks
+
+WAVES = 64
 
 
 def car_field(graph: Graph, rho: float, noise: Floats) -> Floats:
@@ -29,6 +32,20 @@ def smooth_field(cells: Floats, width: float, rng: np.random.Generator) -> Float
     index = np.rint(cells - cells.min(axis=0)).astype(int) + margin
     grid = ndimage.gaussian_filter(rng.standard_normal(index.max(axis=0) + margin + 1), width)
     return grid[index[:, 0], index[:, 1]] * 2 * np.sqrt(np.pi) * width
+
+
+def wave_field(coords: Floats, site: Ints, rng: np.random.Generator) -> Floats:
+    """A smooth field on any points, of mean 0 and variance 1: a sum of waves in random directions.
+
+    Its correlation falls to 0.6 over a seventh of each site's extent.
+    """
+    field = np.zeros(len(site))
+    for members in groups(site).values():
+        marks = in_marks(coords[members])
+        waves = rng.normal(0, 7 / (marks.max() or 1.0), (WAVES, 2))
+        for wave, phase in zip(waves, rng.uniform(0, 2 * np.pi, WAVES), strict=True):
+            field[members] += np.cos(marks @ wave + phase)
+    return (field - field.mean()) / (field.std() or 1.0)
 
 
 def standardised(values: Floats) -> Floats:

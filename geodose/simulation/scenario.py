@@ -11,6 +11,7 @@ from geodose.arrays import Floats, Ints
 from geodose.errors import InputError, suggest
 from geodose.seeds import Streams
 from geodose.simulation.fields import car_field, smooth_field, standardised
+from geodose.simulation.trials import LEVELS
 from geodose.spatial.graph import groups
 from geodose.spatial.splits import Role, axis_rank
 from geodose.spatial.substrate import Substrate
@@ -61,6 +62,9 @@ class Scenario(BaseModel):
     dose_bias: float = 0.0
     substrate_bias: float = 0.0
     design_shift: float = 0.0
+    assignment: Literal["independent", "plots", "strips", "confounded"] = "independent"
+    plot_count: int | None = Field(None, ge=1)
+    varying_slope: float = 0.0
     drivers: dict[str, str] = {}
 
     @field_validator("drivers")
@@ -157,13 +161,20 @@ class Scenario(BaseModel):
         return np.exp(self.design_shift * units.pv.to_numpy())
 
     @property
+    def dose_atoms(self) -> tuple[float, ...]:
+        """The doses that can have a probability of their own."""
+        by_assignment = {"independent": (0.0, 1.0), "confounded": ()}
+        return by_assignment.get(self.assignment, LEVELS)
+
+    @property
     def oracle_is_exact(self) -> bool:
         """Whether `mean`, `scale`, `dose_law` and the CAR law are the whole truth."""
         hooks = ("residual", "measurement_error", "hidden_field")
         overridden = any(getattr(type(self), hook) is not getattr(Scenario, hook) for hook in hooks)
         mismeasured = self.measurement_noise or self.dose_bias or self.substrate_bias
+        hidden = self.confounding == "hidden" or self.varying_slope
         return self.field == "car" and not (
-            overridden or mismeasured or self.confounding == "hidden"
+            overridden or mismeasured or hidden or self.assignment != "independent"
         )
 
 

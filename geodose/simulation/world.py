@@ -10,6 +10,8 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import DoseLaw, beta_mixture_density
 from geodose.seeds import Streams
+from geodose.simulation import trials
+from geodose.simulation.fields import wave_field
 from geodose.simulation.scenario import Scenario
 from geodose.spatial.cells import Cells
 from geodose.spatial.substrate import Substrate
@@ -25,16 +27,33 @@ class World:
         self.hidden = scenario.hidden_field(self.substrate, streams)
         self.residual = np.asarray(scenario.residual(self.substrate, roles, streams))
         self.normal = streams("measurement").standard_normal(len(substrate))
+        self.slope: Floats = np.zeros(len(substrate))
+        if scenario.varying_slope:
+            field = wave_field(substrate.coords, substrate.site, streams("slope"))
+            self.slope = scenario.varying_slope * field
+        self.dose = self._doses(streams)
+
+    def _doses(self, streams: Streams) -> Floats:
+        scenario, substrate, rng = self.scenario, self.substrate, streams("dose")
+        coords, site = substrate.coords, substrate.site
+        if scenario.assignment == "confounded":
+            land = self.outcomes(np.arange(len(substrate)), np.zeros(len(substrate)))[1]
+            return trials.following(
+                trials.regional_mean(coords, site, land, substrate.eligible), rng
+            )
+        if scenario.assignment != "independent":
+            return trials.trial_doses(scenario.assignment, coords, site, rng, scenario.plot_count)
         chances, shapes = scenario.dose_law(self.drivers, self.hidden)
         # By inverse distribution functions, so that a family of configurations shares its draws.
-        which, where = streams("dose").random((2, len(substrate)))
+        which, where = rng.random((2, len(substrate)))
         interior = np.clip(betaincinv(*shapes.T, where), 1e-6, 1 - 1e-6)
-        self.dose = np.select([which < chances[:, 0], which < 1 - chances[:, 2]], [0, 1], interior)
+        return np.select([which < chances[:, 0], which < 1 - chances[:, 2]], [0, 1], interior)
 
     def outcomes(self, units: Ints, dose: Floats) -> tuple[Floats, Floats]:
         """What these units give at these doses: as measured, and before measurement error."""
         scenario, drivers = self.scenario, self.drivers.iloc[units]
         latent = scenario.mean(drivers, dose) + scenario.hidden_effect * self.hidden[units]
+        latent = latent + self.slope[units] * dose
         latent = np.asarray(latent + scenario.scale(drivers, dose) * self.residual[units])
         error = scenario.measurement_error(drivers, dose, self.normal[units])
         return latent + np.asarray(error), latent
@@ -42,7 +61,7 @@ class World:
 
 @dataclass(frozen=True, eq=False)
 class TrueLaws(DoseLaw):
-    """The scenario's outcome, treatment and design laws. A hidden confounder stays hidden."""
+    """The scenario's outcome, treatment and design laws. What no feature shows stays hidden."""
 
     scenario: Scenario
     drivers: pd.DataFrame
@@ -55,6 +74,8 @@ class TrueLaws(DoseLaw):
         return np.asarray(self.scenario.scale(self.drivers.iloc[cells.unit], np.asarray(dose)))
 
     def density(self, cells: Cells, dose: Floats) -> Floats:
+        if self.scenario.assignment != "independent":  # even over its levels, or over [0, 1]
+            return self.supports(dose) / max(len(self.space.atoms), 1)
         chances, shapes = self.scenario.dose_law(self.drivers.iloc[cells.unit])
         return beta_mixture_density(self.space, chances, shapes, dose)
 
@@ -62,4 +83,6 @@ class TrueLaws(DoseLaw):
         return self.scenario.design_ratio(self.drivers.iloc[cells.unit])
 
     def supports(self, dose: Floats) -> Bools:
+        if self.scenario.assignment != "independent":
+            return self.space.is_atom(dose) | (not self.space.atoms)
         return ~self.space.is_atom(dose) | (self.scenario.atoms != "none")

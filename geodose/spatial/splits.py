@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.graph import edges, groups
 from geodose.spatial.ruler import in_marks
 from geodose.spatial.substrate import Substrate
@@ -69,6 +69,15 @@ def blocks(substrate: Substrate, rng: np.random.Generator) -> Ints:
     site = substrate.site[substrate.eligible]
     tile = tiles(substrate.coords[substrate.eligible], site, rng)
     return _spread(substrate, deal(tile, site, SHARES, rng))
+
+
+def masked(substrate: Substrate, hidden: Bools, rng: np.random.Generator) -> Ints:
+    """The hidden units are the test units, and tiles of the others are dealt to the other roles."""
+    roles = _spread(substrate, np.full(substrate.eligible.sum(), Role.TEST))
+    rest = substrate.eligible & ~hidden
+    site = substrate.site[rest]
+    roles[rest] = deal(tiles(substrate.coords[rest], site, rng), site, FITTING_SHARES, rng)
+    return roles
 
 
 def leave_site_out(substrate: Substrate, site: int) -> Ints:

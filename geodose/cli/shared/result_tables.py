@@ -1,5 +1,8 @@
 """A run's results as terminal tables."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from rich import box
@@ -14,13 +17,18 @@ def print_results(run: Run) -> None:
     summary = run.summary[run.summary["n_queries"] > 0]
     for (configuration, learner), rows in summary.groupby(["configuration", "learner"], sort=False):
         say(f"\n{configuration}, {learner}: {rows['n_queries'].iloc[0]:,} queries")
-        console.print(_summary_table(rows))
-        if run.experiment.data:
+        planted = run.experiment.configurations[str(configuration)].planted_design
+        if planted:
+            _print_planted(rows)
+        else:
+            console.print(_summary_table(rows))
+        if run.experiment.data or planted:
             strata = run.strata
             strata = strata[
                 (strata["configuration"] == configuration) & (strata["learner"] == learner)
             ]
-            for by, heading in (("dose", "dose"), ("distance", "spacings from calibration")):
+            kinds = {"dose": "dose", "distance": "spacings from calibration"}
+            for by, heading in ({"dose": "asked dose"} if planted else kinds).items():
                 _print_strata(strata[strata["by"] == by], heading)
     if len(run.refusals):
         say("\nRefusals")
@@ -28,11 +36,49 @@ def print_results(run: Run) -> None:
         say(f"  {line}")
     labels = ", ".join(run.summary["data"].unique())
     say(f"\nData: {labels}. Coverage is of returned sets; the aim is {1 - run.experiment.alpha:g}.")
+    if any(c.planted_design for c in run.experiment.configurations.values()):
+        say(
+            "Responses were planted, on doses from 0 to 1. Bias is of the average effect, from the "
+            "lowest asked dose to the highest. Curve error is of each cell's response curve. "
+            "Regret is the loss at each cell's best predicted dose. All three are in deviations of "
+            "the land."
+        )
+    elif run.experiment.data:
+        say(
+            "This checked only the doses that cells received. To check the other doses, run "
+            "`geodose evaluate` with --plant."
+        )
+
+
+def _print_planted(rows: pd.DataFrame) -> None:
+    if (effect := rows["true_effect"].dropna()).size:
+        say(f"The true average effect is {effect.iloc[0]:.3f} deviations.")
+    table = _table(
+        "method", "returned", "coverage", "width", "score", "bias", "curve error", "regret"
+    )
+    for row in rows.to_dict("records"):
+        table.add_row(
+            row["method"],
+            number(row["return_rate"], ".1%"),
+            number(row["coverage"]),
+            *(number(row[name], "#.4g") for name in ("mean_width", "interval_score")),
+            number(row["effect_bias"], "+z.3f"),
+            *(number(row[name]) for name in ("curve_error", "regret")),
+        )
+    console.print(table)
 
 
 def _summary_table(rows: pd.DataFrame) -> Table:
     table = _table(
-        "method", "returned", "coverage", "95% interval", "local q05", "width", "vacuous", "score"
+        "method",
+        "returned",
+        "coverage",
+        "95% interval",
+        "local q05",
+        "width",
+        "vacuous",
+        "score",
+        "RMSE",
     )
     for row in rows.to_dict("records"):
         low, high = row["coverage_low"], row["coverage_high"]
@@ -45,6 +91,7 @@ def _summary_table(rows: pd.DataFrame) -> Table:
             number(row["mean_width"], "#.4g"),
             number(row["vacuous_rate"], ".1%"),
             number(row["interval_score"], "#.4g"),
+            number(row["rmse"], "#.4g"),
         )
     return table
 
@@ -52,15 +99,17 @@ def _summary_table(rows: pd.DataFrame) -> Table:
 def _print_strata(strata: pd.DataFrame, heading: str) -> None:
     if strata["coverage"].isna().all():
         return
-    say(f"Coverage (width) by {heading}")
+    say(f"Coverage (width, and the share returned if not all) by {heading}")
     table = _table("method", *strata["stratum"].unique())
     for method, rows in strata.groupby("method", sort=False):
-        pairs = list(zip(rows["coverage"], rows["mean_width"], strict=True))
         if rows["coverage"].notna().any():
-            table.add_row(
-                str(method), *(f"{number(c, '.2f')} ({number(w, '.3g')})" for c, w in pairs)
-            )
+            table.add_row(str(method), *map(_stratum_cell, rows.to_dict("records")))
     console.print(table)
+
+
+def _stratum_cell(row: Mapping[Any, Any]) -> str:
+    returned = "" if row["return_rate"] == 1 else f", {number(row['return_rate'], '.0%')}"
+    return f"{number(row['coverage'], '.2f')} ({number(row['mean_width'], '.3g')}{returned})"
 
 
 def _table(first: str, *others: str) -> Table:

@@ -1,0 +1,95 @@
+"""Planted responses: the land and its noise are kept, and doses and their effect are made anew.
+
+The land is the outcome at the lowest dose, so a unit's outcome is known at every dose.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.design.replication import Replication
+from geodose.models.wild import wild_outcomes
+from geodose.simulation import trials
+from geodose.simulation.fields import standardised, wave_field
+from geodose.simulation.responses import Response, TrueResponse
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Substrate
+
+
+@dataclass(frozen=True, eq=False)
+class Planting:
+    land: Floats  # by unit; NaN where it is unknown
+    dose: Floats  # by unit
+    model: TrueResponse
+
+    def outcome(self, units: Ints, dose: Floats) -> Floats:
+        return self.land[units] + self.model.response(units, dose)
+
+
+def plant(
+    replication: Replication,
+    substrate: Substrate,
+    roles: Ints,
+    land: Floats,
+    features: tuple[str, ...],
+) -> Planting:
+    """Nothing here draws on a target's land, so no dose or outcome of another unit betrays it."""
+    streams, units = replication.streams, np.flatnonzero(replication.observed(substrate))
+    coords, site = substrate.coords[units], substrate.site[units]
+    known = roles[units] != Role.TEST
+    known &= ~wild_outcomes(coords, site, np.where(known, land[units], np.nan))
+
+    def by_unit(values: Floats) -> Floats:
+        spread = np.full(len(substrate), np.nan)
+        spread[units] = values
+        return spread
+
+    dose = _doses(replication, substrate, units, land[units], known)
+    name = replication.configuration.planted_response or "none"
+    response = Response(
+        name,
+        size=float(land[units][known].std()),
+        feature=by_unit(_one_feature(substrate, units, features, streams("planted feature"))),
+        patches=by_unit(wave_field(coords, site, streams("planted patches"))),
+        neighbours_dose=by_unit(
+            trials.neighbours_mean(coords, site, dose) if name == "spill-over" else dose
+        ),
+    )
+    return Planting(land, by_unit(dose), TrueResponse(float(land[units][known].mean()), response))
+
+
+def land_deviation(substrate: Substrate) -> float:
+    """Of real land without its wild outcomes. Effects are reported in this unit."""
+    land = np.where(substrate.eligible, substrate.column(substrate.attrs["outcome"]), np.nan)
+    return float(np.nanstd(land[~wild_outcomes(substrate.coords, substrate.site, land)]))
+
+
+def _doses(
+    replication: Replication, substrate: Substrate, units: Ints, land: Floats, known: Bools
+) -> Floats:
+    coords, site = substrate.coords[units], substrate.site[units]
+    rng = replication.streams("planted doses")
+    match design := replication.configuration.planted_design:
+        case "plots" | "strips":
+            return trials.trial_doses(design, coords, site, rng)
+        case "confounded":
+            return trials.following(trials.regional_mean(coords, site, land, known), rng)
+        case "fine-scale":
+            return trials.following(trials.fine_scale_part(coords, site, land, known), rng)
+        case _:
+            return trials.moved_map(coords, site, replication.own_doses(substrate), rng)
+
+
+def _one_feature(
+    substrate: Substrate, units: Ints, features: tuple[str, ...], rng: np.random.Generator
+) -> Floats:
+    """At random among those with over two values, and a coordinate only if there is no other."""
+    coords = list(substrate.coords[units].T)
+    varied = [
+        values
+        for values in substrate.features(units, features).T
+        if len(np.unique(values)) > 2 and not any(np.array_equal(values, axis) for axis in coords)
+    ]
+    choices = varied or coords
+    return standardised(choices[rng.integers(len(choices))])
