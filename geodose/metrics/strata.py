@@ -57,7 +57,7 @@ class Strata:
             "y": coords[:, 1],
             "dose": queries.dose,
             "aimed_dose": queries.centre,
-            "distance": np.round(index.nearest(coords, site, 1)[1][:, 0] / step, 6),
+            "distance": np.round(index.nearest(coords, site, 1)[1][:, 0] / step, 8),
             "band": rank[np.searchsorted(test, queries.unit)] * BANDS // len(test),
             # Replications of real data reuse its units, so there the bootstrap resamples patches.
             "cluster": site if self.simulated else queries.unit * PATCHES // len(substrate),

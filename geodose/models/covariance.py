@@ -66,6 +66,7 @@ def fit_covariance(
         return np.log(size) + np.log(variance).mean(), law
 
     fits, start = [], np.array([1.0, -0.5])
+    # Each starts afresh: a rough fit to a smooth field ends where the objective is flat.
     for smoothness in (0.5, 1.5, 2.5):
         best = minimize(
             lambda point, smoothness: profile(point, smoothness)[0],
@@ -76,5 +77,4 @@ def fit_covariance(
             options={"ftol": 1e-4, "eps": 1e-4},
         )
         fits.append(profile(best.x, smoothness))
-        start = best.x
     return min(fits, key=lambda fit: fit[0])[1]

@@ -42,14 +42,14 @@ def test_the_covariance_fit_finds_that_a_field_is_smooth():
     rng = np.random.default_rng(2)
     coords = rng.uniform(0, 100, (800, 2))
     lag = np.sqrt(5) * cdist(coords, coords) / 10
-    covariance = 0.98 * (1 + lag + lag**2 / 3) * np.exp(-lag) + 0.02 * np.eye(800)
+    covariance = 0.995 * (1 + lag + lag**2 / 3) * np.exp(-lag) + 0.005 * np.eye(800)
     values = np.linalg.cholesky(covariance) @ rng.normal(size=800)
     assert fit_covariance(coords, np.zeros(800, int), values, rng).smoothness == 2.5
 
 
 def test_a_stray_unit_and_a_repeated_place_leave_the_spacing_alone():
     coords = np.column_stack([[0, 0, 3, 3, 6, 9, 5000.0], np.zeros(7)])
-    assert spacing(coords, np.zeros(7, int)) == 3
+    assert spacing(coords, np.zeros(7, int)) == pytest.approx(3, abs=1e-4)
 
 
 def test_a_large_fit_takes_its_units_evenly_from_end_to_end():

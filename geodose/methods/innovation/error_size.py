@@ -59,7 +59,8 @@ class SizeTerms:
         return fitted[1:]
 
     def _raw(self, coords: Floats, site: Ints, dose: Floats | None) -> Floats:
-        distance = np.minimum(self.training.nearest(coords, site, 1)[1][:, 0], self.longest)
+        distance = self.training.nearest(coords, site, 1)[1][:, 0]
+        distance[np.isinf(distance)] = self.longest  # at a site without training units
         terms = [np.log1p(distance / self.step)]
         if self.dose and dose is not None:
             standard = np.clip((dose - self.dose[0]) / self.dose[1], -DOSE_LIMIT, DOSE_LIMIT)
