@@ -26,5 +26,5 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[geo,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[geo,peers,dev]"
 	touch $@

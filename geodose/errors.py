@@ -47,12 +47,13 @@ def explain(error: "ValidationError", where: str, known: Iterable[str] = ()) -> 
     return InputError(f"{where}: {key} = {first['input']!r} is not valid. {reason.rstrip('.')}.")
 
 
-def require(module: str, purpose: str) -> ModuleType:
-    """Import a package of the `geo` extra, or say how to install it."""
+def require(module: str, purpose: str, extra: str = "geo") -> ModuleType:
+    """Import a package of an extra, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise InputError(
-            f"{purpose} needs {module}, which is part of the geo extra. "
-            'Install it from a geodose checkout with: pip install ".[geo]"'
+            f"{purpose} needs {package}, which is part of the {extra} extra. "
+            f'Install it from a geodose checkout with: pip install ".[{extra}]"'
         ) from error

@@ -12,7 +12,8 @@ def list_bundled() -> None:
     for name, path in toml_files(BUNDLED).items():
         print(f"  {name:<24} {read_toml(path)['description']}")
     print("\nMethods")
+    width = max(map(len, METHODS))
     for label, method in METHODS.items():
-        print(f"  {label:<4} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
+        print(f"  {label:<{width}} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
     print(f"\nLearners: {', '.join(LEARNERS)}, oracle")
     print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(RECIPES))}")

@@ -3,6 +3,9 @@
 from geodose.methods.comparators import ContinuousTreatment, LocalSpatial, ShiftWeighted
 from geodose.methods.innovation.method import Innovation
 from geodose.methods.orbit.methods import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.peers.cv_plus import CvPlus
+from geodose.methods.peers.kriging import Kriging
+from geodose.methods.peers.quantile_forest import QuantileForest
 from geodose.methods.protocol import Method
 from geodose.methods.split import DoseWeighted, GraphSafeSplit, GraphSafeWeighted, Split
 
@@ -18,4 +21,7 @@ METHODS: dict[str, type[Method]] = {
     "E1": ContinuousTreatment,
     "E2": ShiftWeighted,
     "E3": LocalSpatial,
+    "kriging": Kriging,
+    "quantile-forest": QuantileForest,
+    "cv-plus": CvPlus,
 }

@@ -140,7 +140,7 @@ def test_vecchia_omits_less_as_it_keeps_more_and_ends_at_the_exact_route(spatial
     )
 
 
-@pytest.mark.parametrize("label", METHODS)
+@pytest.mark.parametrize("label", [label for label in METHODS if label.isupper()])  # no peer
 def test_sets_agree_with_pvalues_and_do_not_depend_on_the_block(world, label):
     fit, outcome = world
     frozen = freeze(fit, {label: METHODS[label]()})
