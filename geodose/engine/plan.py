@@ -28,6 +28,7 @@ BLOCK_SIZE = 1024
 DOSE_BINS = 5
 SIMULATION_KEYS = ("scenario", "substrate", "features", "dose")
 PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "distributed", "zarr", "xarray", "pandas")
+PEER_PACKAGES = {"kriging": "gpboost", "quantile-forest": "quantile-forest", "cv-plus": "mapie"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +80,15 @@ def make_plan(
             "python": platform.python_version(),
             "xgboost": xgboost.__version__,
             **{package: version(package) for package in PACKAGES},
+            **{package: version(package) for package in _peer_packages(experiment)},
         },
     )
     return Plan(manifest, stored, units)
+
+
+def _peer_packages(experiment: Experiment) -> list[str]:
+    used = (experiment.method.get(label, {}).get("use", label) for label in experiment.methods)
+    return [PEER_PACKAGES[name] for name in used if name in PEER_PACKAGES]
 
 
 def _check_configuration(experiment: Experiment, name: str) -> None:

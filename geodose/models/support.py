@@ -9,12 +9,18 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import MarginalLaw, positivity_gates
 from geodose.spatial.graph import groups
 
+DOSES_IN_REACH = 40  # on each side, if the doses were spread evenly
+WIDEST_REACH = 0.3  # of their span
+
 
 class DoseSupport:
     """The observed doses, over all sites and within each."""
 
     def __init__(self, space: DoseSpace, dose: Floats, site: Ints) -> None:
-        self.space, self.law = space, MarginalLaw(space, dose)
+        # A small trial's doses lie far apart everywhere, and that is no gap.
+        span = np.ptp(np.quantile(dose, [0.005, 0.995]))
+        reach = float(span) * min(DOSES_IN_REACH / len(dose), WIDEST_REACH)
+        self.space, self.law = space, MarginalLaw(space, dose, reach)
         self.by_site = {number: np.unique(dose[units]) for number, units in groups(site).items()}
 
     def gates(self, dose: Floats, site: Ints | None = None) -> Ints:

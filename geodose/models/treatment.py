@@ -87,8 +87,9 @@ class MarginalLaw(DoseLaw):
     that one stray dose cannot take a large share of the weight.
     """
 
-    def __init__(self, space: DoseSpace, dose: Floats) -> None:
-        self.space = space
+    def __init__(self, space: DoseSpace, dose: Floats, sparse_reach: float = 0.0) -> None:
+        """`sparse_reach` widens the search for nearby doses beyond half a bandwidth."""
+        self.space, self.sparse_reach = space, sparse_reach
         self.shares = np.bincount(space.kind(dose), minlength=len(space.atoms) + 1) / len(dose)
         self.interior = np.sort(dose[~space.is_atom(dose)])
         self.knots = np.linspace(space.low, space.high, 257)
@@ -106,7 +107,10 @@ class MarginalLaw(DoseLaw):
 
     def supports(self, dose: Floats) -> Bools:
         within = (self.space.low <= dose) & (dose <= self.space.high)
-        nearby = within & (self._count(dose, self.space.bandwidth / 2) >= NEARBY_DOSES)
+        usual = self.space.bandwidth / 2
+        reach = max(usual, self.sparse_reach)
+        nearby = within & (self._count(dose, reach) >= NEARBY_DOSES)
+        nearby &= self._count(dose, max(usual, reach / 3)) > 0
         return np.where(self.space.is_atom(dose), self.shares[self.space.kind(dose)] > 0, nearby)
 
     def _count(self, dose: Floats, radius: Floats | float) -> Ints:

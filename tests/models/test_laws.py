@@ -13,6 +13,7 @@ from geodose.models.covariance import fit_covariance
 from geodose.models.dose_space import DoseSpace
 from geodose.models.learners import LEARNERS
 from geodose.models.outcome import fit_outcome
+from geodose.models.support import DoseSupport
 from geodose.models.treatment import BetaLaw, FlexibleLaw, MarginalLaw
 from geodose.simulation.fields import car_field
 from geodose.spatial.cells import Cells
@@ -146,3 +147,15 @@ def test_snapping_keeps_each_doses_kind_and_leaves_few():
     assert np.abs(snapped - dose)[inside].max() <= 0.1 / 16
     np.testing.assert_array_equal((snapped >= 0) & (snapped <= 1), inside)
     np.testing.assert_array_equal(UNIT.kind(snapped), UNIT.kind(dose))
+
+
+def test_sparse_doses_are_no_gap_and_a_hole_among_them_is():
+    rng, asked = np.random.default_rng(0), np.linspace(0.05, 0.95, 19)
+    for dose, hole in (
+        (rng.random(60), 0),
+        (np.append(rng.random(30), 4 + rng.random(30)) / 5, 0.2),
+    ):
+        support = DoseSupport(DoseSpace.of(dose, 0.1), dose, np.zeros(60, int))
+        refused = support.gates(asked) > 0
+        assert refused[np.abs(asked - 0.5) < hole].all()
+        assert not refused[np.abs(asked - 0.5) > 1.5 * hole].any()
