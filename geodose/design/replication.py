@@ -12,11 +12,10 @@ from geodose.simulation.trials import LEVELS
 from geodose.spatial import splits
 from geodose.spatial.folds import Folds
 from geodose.spatial.graph import groups
-from geodose.spatial.splits import Role
+from geodose.spatial.splits import FEWEST_IN_ROLE, Role
 from geodose.spatial.substrate import Substrate
 
 FEWEST_UNITS = 60
-FEWEST_IN_ROLE = 5
 ASKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of planted doses that do not come in levels
 TOP_QUANTILE = 0.995  # of the user's own doses, so that a stray one does not squeeze the rest
 

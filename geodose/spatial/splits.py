@@ -24,6 +24,7 @@ FITTING_SHARES = {Role.TRAINING: 0.40, Role.SUPPORT: 0.15, Role.CALIBRATION: 0.2
 SHARES = FITTING_SHARES | {Role.TEST: 0.20}
 TILES_PER_SITE = (9, 100)
 SMALLEST_TILE = 9
+FEWEST_IN_ROLE = 5
 
 
 def axis_rank(coords: Floats, site: Ints, turn: float = 0.0) -> Floats:
@@ -46,8 +47,11 @@ def band(substrate: Substrate, turn: float = 0.0) -> Ints:
     pairs = np.array(edges(substrate.graph))
     earlier = np.take_along_axis(pairs, roles[pairs].argmin(axis=0)[None], axis=0)[0]
     touching = (roles[pairs[0]] != roles[pairs[1]]) & (roles[earlier] < Role.CALIBRATION)
-    roles[earlier[touching]] = Role.UNUSED
-    return roles
+    apart = roles.copy()
+    apart[earlier[touching]] = Role.UNUSED
+    # Among a few scattered points nearly all touch, and then the buffers alone must do.
+    fewest = min((apart == Role.TRAINING).sum(), (apart == Role.SUPPORT).sum())
+    return apart if fewest >= FEWEST_IN_ROLE else roles
 
 
 def interleaved(substrate: Substrate, rng: np.random.Generator) -> Ints:
