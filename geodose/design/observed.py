@@ -73,7 +73,8 @@ def _sample(
         space = DoseSpace.of(dose[observed], experiment.bandwidth)
         # Where a site is left out, the question is what the other sites say of it.
         support = DoseSupport(space, dose[observed], substrate.site[observed] * (split != "site"))
-    queries = _queries(targets, replication.asked_doses(substrate), dose, space)
+    asked = replication.asked_doses(substrate)
+    queries = _queries(targets, asked, dose, space)
     sample = observed_sample(substrate, features, roles, outcome, dose, queries, space, buffers)
     # A planted response carries outcomes past the limits that the real ones have.
     domain = experiment.data.domain if experiment.data and not planted else None
@@ -81,6 +82,7 @@ def _sample(
         sample,
         domain=domain or sample.domain,
         cuts_to_domain=domain is not None or split != "folds",
+        as_received=dose is not None and not asked,
         site_features=tuple(marks),
         population=np.unique(targets),
         support=support,
@@ -96,7 +98,7 @@ def _queries(
         return Queries(np.repeat(targets, len(asked)), doses, doses)
     if received is None or space is None:
         return Queries(targets, *np.full((2, len(targets)), np.nan))
-    # Aimed at the received dose, so that a target meets the weights and gates of `predict`.
+    # Aimed at the received dose, so that a target meets the gates of `predict`.
     return Queries(targets, received[targets], space.snapped(received[targets]))
 
 

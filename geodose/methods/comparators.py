@@ -61,7 +61,7 @@ class ContinuousTreatment(Split):
 class ShiftWeighted(DoseWeighted):
     """E2: scores weighted by r q / g."""
 
-    gated = False
+    gates_doses = False
 
     ratio: RatioName = "auto"
 

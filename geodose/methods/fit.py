@@ -100,6 +100,7 @@ class Fit:
             else np.pad(sample.dose, added, constant_values=np.nan),
             outcome=np.pad(sample.outcome, added, constant_values=np.nan),
             queries=queries,
+            as_received=False,
         )
         return replace(self, sample=sample, _original=self._original or self)
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from geodose.arrays import Floats, Ints
+from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block, UnitReader
 from geodose.methods.fit import Fit, for_sites
@@ -31,6 +34,7 @@ class Frozen:
     domain: tuple[float, float]
     feature_names: tuple[str, ...]
     cuts_to_domain: bool
+    as_received: bool
 
     def block(self, rows: slice, reader: UnitReader) -> Block:
         queries = self.queries[rows]
@@ -49,12 +53,21 @@ class Frozen:
         )
 
     def answer(self, block: Block) -> dict[str, Sets]:
-        return {
-            label: method.predict(block)
-            if self.has_dose or not method.needs_dose
-            else Sets.refused(len(block), Refusal.NO_TREATMENT)
-            for label, method in self.methods.items()
-        }
+        unweighted = block
+        if self.as_received:
+            unweighted = replace(block, centre=np.full(len(block), np.nan))
+        answers = {}
+        for label, method in self.methods.items():
+            if method.needs_dose and not self.has_dose:
+                answers[label] = Sets.refused(len(block), Refusal.NO_TREATMENT)
+                continue
+            sets = answers[label] = method.predict(unweighted)
+            if self.as_received and method.gates_doses:
+                # A received dose needs no weights, but `predict` would refuse to be asked about it.
+                refusals = method.predict(block).refusal, sets.refusal
+                if given := [codes for codes in refusals if codes is not None]:
+                    sets.refusal = gates.first(*given)
+        return answers
 
 
 def train(
@@ -93,4 +106,5 @@ def freeze(fit: Fit, methods: Mapping[str, Method]) -> Frozen:
         domain=sample.domain,
         feature_names=sample.feature_names,
         cuts_to_domain=sample.cuts_to_domain,
+        as_received=sample.as_received,
     )

@@ -46,6 +46,7 @@ class Method(ABC):
     """
 
     needs_dose: ClassVar[bool] = False
+    gates_doses: ClassVar[bool] = False  # whether its refusals depend on `block.centre`
 
     @abstractmethod
     def calibrate(self, fit: Fit) -> None: ...

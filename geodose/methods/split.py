@@ -18,7 +18,6 @@ class Split(Method):
     """M1: one quantile of the calibration residuals' sizes."""
 
     graph_safe: ClassVar[bool] = False
-    gated: ClassVar[bool] = False
 
     def transport(self, fit: Fit) -> Transport:
         return Transport()
@@ -39,7 +38,7 @@ class Split(Method):
         beside = self.safe.beside(block) if self.safe else None
         reading = self.scores.read(block, beside)
         checks, diagnostics = [np.zeros(len(block), int)], reading.diagnostics
-        if self.gated:
+        if self.gates_doses:
             checks += [self.scores.transport.positivity(block.centre), reading.gates]
         if self.safe:
             count = self.safe.count(block)
@@ -69,7 +68,7 @@ class DoseWeighted(Split):
     """M2: scores weighted by q / g."""
 
     needs_dose = True
-    gated = True
+    gates_doses = True
 
     treatment: TreatmentName = "auto"
 

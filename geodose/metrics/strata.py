@@ -56,7 +56,7 @@ class Strata:
             "x": coords[:, 0],
             "y": coords[:, 1],
             "dose": queries.dose,
-            "aimed_dose": queries.centre,
+            "aimed_dose": np.where(sample.as_received, np.nan, queries.centre),
             "distance": np.round(index.nearest(coords, site, 1)[1][:, 0] / step, 8),
             "band": rank[np.searchsorted(test, queries.unit)] * BANDS // len(test),
             # Replications of real data reuse its units, so there the bootstrap resamples patches.

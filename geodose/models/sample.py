@@ -60,6 +60,7 @@ class Sample:
     population: Ints | None = None  # the targets that a design ratio aims at; by default, all
     support: DoseSupport | None = None  # of real doses
     observed_sites: Ints | None = None  # where given, a query at any other site is refused
+    as_received: bool = False  # queries are at received doses; their centres serve the gates alone
     cuts_to_domain: bool = True  # False where the domain is a default that nobody vouches for
 
     def units(self, *roles: Role) -> Ints:

@@ -204,9 +204,11 @@ def test_evaluate_meets_the_refusals_of_predict(land, client):
     few = land.sample(150, random_state=0).assign(rate=np.linspace(0, 1, 150) ** 3)
     few.to_csv("land.csv", index=False)
     settings = experiment([], methods=["M7"], replications=8) | {"configurations": {"random": {}}}
-    evaluated = geodose.run_experiment(settings, "run", client=client).summary["return_rate"][0]
+    run = geodose.run_experiment(settings, "run", client=client)
+    evaluated = run.summary["return_rate"][0]
     model = geodose.ConformalDoseRegressor(treatment="rate").fit(few, "crop")
     predicted = model.predict_sets(few, dose="rate")["lower"].notna().mean()
+    assert run.queries()["aimed_dose"].isna().all()
     assert predicted < 0.8 and evaluated == pytest.approx(predicted, abs=0.15)
 
 

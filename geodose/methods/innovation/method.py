@@ -36,6 +36,8 @@ class Octave:
 class Innovation(Method):
     """M7: residuals are whitened, so that every held-out unit can be compared with the target."""
 
+    gates_doses = True
+
     scores: Literal["matched", "ordered"] = "matched"
     transport: Literal["none", "dose", "balanced", "full"] = "balanced"
     treatment: TreatmentName = "auto"  # the g of the full transport

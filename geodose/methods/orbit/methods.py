@@ -109,6 +109,7 @@ class ProductOrbit(ResidualOrbit):
     """M4: M3's chance of each payload in the target's slot, times that payload's q / g."""
 
     needs_dose = True
+    gates_doses = True
 
     treatment: TreatmentName = "auto"
 
