@@ -7,6 +7,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
 demo: install
 	$(BIN)/geodose run quickstart --out runs/quickstart
+	$(BIN)/geodose run demo --out runs/demo
 
 test: install
 	$(PYTEST) -n auto --maxprocesses 4 --dist loadfile

@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from geodose.cli.shared import options as o
+from geodose.cli.shared.defaults import methods_of
 from geodose.cli.shared.groups import DataOptions, RunOptions, WhereOptions, with_groups
 from geodose.errors import InputError, suggest
 
@@ -71,20 +72,30 @@ def evaluate(
         splits = _chosen("--split", split, SPLITS, ["random"])
         configurations, usual = (
             _planted(planting, splits, bool(source.treatment)),
-            ["M1", "M2", "M7"],
+            ["M1", "M2", "M7", "M8"],
         )
     elif planting.design is not None or planting.response is not None:
         raise InputError("--design and --response say what to plant. Add --plant.")
     else:
         splits = _chosen("--split", split, SPLITS, ["blocks"])
         configurations = {name: {"split": name} for name in splits}
-        usual = ["M1", "M2", "M3", "M4", "M5", "M6", "M7", *([] if source.treatment else ["GS"])]
+        usual = [
+            "M1",
+            "M2",
+            "M3",
+            "M4",
+            "M5",
+            "M6",
+            "M7",
+            "M8",
+            *([] if source.treatment else ["GS"]),
+        ]
     settings = load_experiment(
         {"name": source.data.stem, "configurations": configurations},
         data=source.keys(),
         replications=replications,
         learners=o.listed(learner),
-        methods=o.listed(methods) or usual,
+        methods=o.listed(methods) or methods_of(running.out, usual),
         targets=o.target_count(targets),
         alpha=alpha,
         seed=seed,

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from geodose.cli.shared import options as o
+from geodose.cli.shared.defaults import methods_of
 from geodose.cli.shared.groups import DataOptions, WhereOptions, with_groups
 from geodose.errors import InputError
 
@@ -18,7 +19,10 @@ def predict(
     dose: Annotated[
         list[float] | None, Option(help="A dose to ask about, in its own units. Repeat for more.")
     ] = None,
-    method: Annotated[str, Option(help="A label from `geodose list`, or module:name.")] = "M7",
+    method: Annotated[
+        str | None,
+        Option(help="M8 (the default), another label from `geodose list`, or module:name."),
+    ] = None,
     learner: Annotated[str, Option(help="xgb, rf, hist-forest or module:name.")] = "xgb",
     alpha: o.Alpha = None,
     seed: o.Seed = None,
@@ -35,11 +39,14 @@ def predict(
         raise InputError(f"Say which doses of {treatment!r} to ask about, as in --dose 10.")
 
     from geodose.cli.shared.run_prediction import predict_in_terminal
+    from geodose.design.plugins import make_method
     from geodose.predict.request import cross_fitting, distinct_doses
 
+    method = method or methods_of(run_dir, ["M8"])[0]
     experiment = cross_fitting(
         source.data.stem,
         source.keys() | {"doses": distinct_doses(dose or [])},
+        make_method(method, {}, Path.cwd()),
         learners=[learner],
         methods=[method],
         alpha=alpha,

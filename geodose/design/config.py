@@ -10,7 +10,10 @@ from geodose.simulation.responses import ResponseName
 
 Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
 Names = Annotated[list[str], Field(min_length=1)]
-Split = Literal["band", "blocks", "random", "interleaved", "site", "given", "folds", "mask"]
+Limit = Annotated[float, Field(allow_inf_nan=True)]
+Split = Literal[
+    "band", "blocks", "random", "interleaved", "site", "given", "mask", "folds", "scattered-folds"
+]
 DesignName = Literal["plots", "strips", "confounded", "own", "fine-scale"]
 
 
@@ -26,13 +29,15 @@ class Limits(Settings):
 class Data(Settings):
     """The user's own observations: any file that geodose reads, or a stored substrate."""
 
+    model_config = ConfigDict(ser_json_inf_nan="strings")
+
     path: Path
     outcome: str
     treatment: str | None = None
     coords: tuple[str, str] | None = None
     features: list[str] | None = None
     site: str | None = None
-    domain: tuple[float, float] | None = None
+    domain: tuple[Limit, Limit] | None = None
     outcome_year: int | None = None
     doses: list[float] = []  # what the `folds` split asks of every row
     mask: str | None = None  # the `mask` split asks about the rows where this column is empty
@@ -40,7 +45,7 @@ class Data(Settings):
 
     @model_validator(mode="after")
     def _ordered_domain(self) -> Self:
-        if self.domain and self.domain[0] >= self.domain[1]:
+        if self.domain and not self.domain[0] < self.domain[1]:
             raise ValueError("the domain must be given as its low end, then its high end")
         return self
 
@@ -65,6 +70,11 @@ class Configuration(BaseModel):
     substrate: str = "stand-in"
     features: list[str] | None = None
     dose: Annotated[float, Field(ge=0, le=1)] | Literal["observed"] = 0.75
+
+    @property
+    def cross_fitted(self) -> bool:
+        """Whether every row is a target once, as in `geodose predict`."""
+        return self.split in ("folds", "scattered-folds")
 
     @model_validator(mode="after")
     def _planted_in_full(self) -> Self:

@@ -10,7 +10,7 @@ from geodose.design.replication import Replication
 from geodose.models.dose_space import DoseSpace
 from geodose.models.sample import Queries, Sample, Truth, without_targets
 from geodose.models.support import DoseSupport
-from geodose.models.wild import wild_outcomes
+from geodose.models.wild import WildRule, wild_outcomes
 from geodose.seeds import Streams
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
@@ -27,6 +27,8 @@ def draw_observed(
     sample = _sample(
         replication, substrate, tuple(names["features"]), roles, outcome, dose, targets
     )
+    if replication.configuration.split == "scattered-folds":
+        sample = replace(sample, fold_outcome=_fold_outcome(replication, sample, outcome))
     known = outcome[targets]
     if replication.asked_doses(substrate):
         known = np.full(len(sample.queries), np.nan)
@@ -77,17 +79,34 @@ def _sample(
     queries = _queries(targets, asked, dose, space)
     sample = observed_sample(substrate, features, roles, outcome, dose, queries, space, buffers)
     # A planted response carries outcomes past the limits that the real ones have.
-    domain = experiment.data.domain if experiment.data and not planted else None
+    given = experiment.data.domain if experiment.data and not planted else None
+    limits = given or (-np.inf, np.inf)
+    low, high = np.where(np.isfinite(limits), limits, sample.domain).tolist()
     return replace(
         sample,
-        domain=domain or sample.domain,
-        cuts_to_domain=domain is not None or split != "folds",
+        domain=(low, high),
+        # Nobody vouches for a default end, so a user's sets are never cut to one.
+        cut_to=limits if replication.configuration.cross_fitted else None,
         as_received=dose is not None and not asked,
         site_features=tuple(marks),
         population=np.unique(targets),
         support=support,
         observed_sites=np.unique(substrate.site[observed]),
     )
+
+
+def _fold_outcome(replication: Replication, sample: Sample, outcome: Floats) -> Floats:
+    """The outcomes of the held-out fold, which may serve as neighbours of other places in it.
+
+    A wild one is judged and replaced by the fitted units alone, or it could reach its own set.
+    """
+    substrate = sample.substrate
+    held_out = (sample.roles == Role.TEST) & replication.observed(substrate)
+    units, values = np.flatnonzero(held_out), np.full(len(outcome), np.nan)
+    rule = WildRule(substrate.coords, substrate.site, sample.outcome)
+    wild, usual = rule.judge(substrate.coords[units], substrate.site[units], outcome[units])
+    values[units] = np.where(wild, usual, outcome[units])
+    return _shuffled_among_twins(values, replication.twins(substrate), replication.streams)
 
 
 def _queries(

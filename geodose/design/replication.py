@@ -118,7 +118,12 @@ class Replication:
     def folds(self, substrate: Substrate) -> Folds:
         """The same in every replication. Replication n is their fit n - 1."""
         observed, rng = self.observed(substrate), Streams(self.experiment.seed, "folds")()
-        return Folds(substrate.coords[observed], substrate.site[observed], rng)
+        return Folds(
+            substrate.coords[observed],
+            substrate.site[observed],
+            rng,
+            self.configuration.split == "scattered-folds",
+        )
 
     def observed(self, substrate: Substrate) -> Bools:
         observed = substrate.eligible.copy()
@@ -129,7 +134,8 @@ class Replication:
 
     def _as_first_twin(self, substrate: Substrate, roles: Ints) -> Ints:
         """Twins share a role, since only the order of the rows could say which gets which."""
-        if self.experiment.data and self.configuration.split not in ("folds", "given", "mask"):
+        fixed = self.configuration.cross_fitted or self.configuration.split in ("given", "mask")
+        if self.experiment.data and not fixed:
             usable = np.flatnonzero(self.observed(substrate))
             twin = self.twins(substrate)[usable]
             roles[usable] = roles[usable[np.searchsorted(twin, twin)]]
@@ -155,7 +161,7 @@ class Replication:
             case "mask":
                 hidden = np.isnan(substrate.column(substrate.attrs["mask"]))
                 return splits.masked(substrate, hidden, rng)
-            case "folds":
+            case "folds" | "scattered-folds":
                 return self._fold(substrate)
 
     def _held_out_site(self, substrate: Substrate) -> int:

@@ -13,7 +13,6 @@ from geodose.errors import InputError
 from geodose.io.columns import as_numbers
 from geodose.io.names import find_column
 from geodose.io.units import Units, load_units
-from geodose.models.wild import wild_outcomes
 from geodose.seeds import Streams, digest
 from geodose.simulation.controlled import controlled_lattice
 from geodose.simulation.stand_in import stand_in
@@ -22,7 +21,6 @@ from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import open_substrate
 
 LATTICE = re.compile(r"lattice-([1-9]\d{1,2})")
-NAMED_ROWS = 5
 
 
 def is_generated(name: str) -> bool:
@@ -82,27 +80,6 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
         "mask": data.mask,
     }
     return replace(substrate, attrs={"label": about.get("label", data.path.name), **names})
-
-
-def notes_on(units: Units) -> list[str]:
-    """What the user should know of how the data were read, and of any wild outcomes."""
-    substrate = units.substrate
-    outcome = substrate.column(units.outcome)
-    wild = np.flatnonzero(wild_outcomes(substrate.coords, substrate.site, outcome))
-    if not len(wild):
-        return list(units.notes)
-    shown = wild[np.argsort(substrate.row[wild])][:NAMED_ROWS]
-    named = [
-        f"data row {row + 1} ({value:.6g}; `row` {row} in the output)"
-        for row, value in zip(substrate.row[shown], outcome[shown], strict=True)
-    ]
-    rest = f", and {len(wild) - len(named):,} more" * (len(wild) > len(named))
-    return [
-        *units.notes,
-        f"Warning: {units.outcome!r} is wild, far from all values around it, in "
-        f"{', '.join(named)}{rest}. Fits pass over such rows, which still get sets and are still "
-        "scored. Check them for typing errors.",
-    ]
 
 
 def _check_domain(units: Units, domain: tuple[float, float] | None) -> None:

@@ -40,7 +40,7 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
     _remove_drafts(folder)
     if (folder / manifests.NAME).exists():
         earlier = read_manifest(folder)
-        if any((folder / store.NAME / "answers").glob("c.*")) or _has_results(folder, earlier):
+        if store.has_blocks(folder) or _has_results(folder, earlier):
             if earlier.results_revision != manifest.results_revision:
                 return as_it_was(folder, earlier, manifest, say)
             manifest = resumed(folder, earlier, manifest, say)

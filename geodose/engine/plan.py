@@ -14,6 +14,7 @@ import geodose
 from geodose.design import plugins, substrates
 from geodose.design.config import Configuration, Experiment
 from geodose.design.draw import draw
+from geodose.design.notes import notes_on
 from geodose.design.planted import land_deviation
 from geodose.design.replication import Replication
 from geodose.engine.manifest import RESULTS_REVISION, Layout, Manifest
@@ -44,7 +45,8 @@ def make_plan(
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
     OwnModules(experiment).setup()
-    claims = {label: method.claim for label, method in plugins.make_methods(experiment).items()}
+    methods = plugins.make_methods(experiment)
+    claims = {label: method.claim for label, method in methods.items()}
     for label in experiment.learners:
         plugins.make_learner(experiment, label)
     for name in experiment.configurations:
@@ -53,8 +55,8 @@ def make_plan(
     units, observed = None, None
     if data := experiment.data:
         configurations = experiment.configurations.values()
-        units = substrates.read_units(data, any(c.split == "folds" for c in configurations))
-        for note in substrates.notes_on(units):
+        units = substrates.read_units(data, any(c.cross_fitted for c in configurations))
+        for note in notes_on(units, methods.values()):
             say(note)
         screened = sorted({column for c in configurations for column in c.screen})
         observed = substrates.observed_substrate(units, data, screened)
@@ -99,11 +101,11 @@ def _check_configuration(experiment: Experiment, name: str) -> None:
             f"configuration {name}: the own design moves your own map of doses, so it needs a "
             "treatment. Name the column of doses, or choose plots, strips or confounded."
         )
-    if configuration.planted_design and configuration.split == "folds":
+    if configuration.planted_design and configuration.cross_fitted:
         raise InputError(f"configuration {name}: planting needs another split than folds.")
     if data is None:
         plugins.make_scenario(experiment, name)
-        if configuration.split in ("folds", "mask"):
+        if configuration.cross_fitted or configuration.split == "mask":
             raise InputError(f"configuration {name}: the {configuration.split} split needs [data].")
         return
     if configuration.split == "mask" and not data.mask:

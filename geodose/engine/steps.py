@@ -3,9 +3,11 @@
 `fit_replication` fits, `freeze` calibrates the methods for the queries, and `answer_block` answers.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
+
+from sklearn.dummy import DummyRegressor
 
 from geodose.arrays import Floats
 from geodose.design.draw import draw
@@ -13,6 +15,7 @@ from geodose.design.replication import Replication
 from geodose.methods.block import UnitReader
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import Frozen, train, with_fitted_scale
+from geodose.methods.protocol import Method
 from geodose.metrics.scoring import Scored, score
 from geodose.models.outcome import FittedOutcome, OutcomeModel
 from geodose.models.sample import Truth
@@ -24,6 +27,7 @@ def fit_replication(
     substrate: Substrate,
     seen: Substrate,
     learner: Any,
+    methods: Iterable[Method],
     trained: FittedOutcome | None = None,
     cache: Path | None = None,
 ) -> tuple[Fit, Truth]:
@@ -37,7 +41,9 @@ def fit_replication(
     if learner is None:
         model = cast(OutcomeModel, truth.model)
     else:
-        trained = trained or train(sample, learner, streams, cache)
+        if trained is None:
+            needed = any(method.uses_location for method in methods)
+            trained = train(sample, learner if needed else DummyRegressor(), streams, cache)
         model = with_fitted_scale(sample, trained) if experiment.scale == "fitted" else trained
     return Fit(sample, model, experiment.alpha, streams, learner), truth
 

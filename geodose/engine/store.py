@@ -37,6 +37,10 @@ def address(manifest: Manifest, job: Job, block: int) -> Address:
     )
 
 
+def has_blocks(folder: Path) -> bool:
+    return any((folder / NAME / "answers").glob("c.*"))
+
+
 def prepare_store(folder: Path, manifest: Manifest) -> None:
     """Create, grow or mend the metadata. The blocks' chunks are left as they are."""
     with scratch_in(folder) as scratch:

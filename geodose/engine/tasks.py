@@ -68,10 +68,11 @@ def fit_outcome_model(request: FitRequest) -> FittedOutcome:
 
 def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
     replication, cache = request.replication, request.workspace.fit_cache
+    methods = plugins.make_methods(replication.experiment)
     nuisances, truth = fit_replication(
-        replication, *_substrates(request), _learner(request), trained, cache
+        replication, *_substrates(request), _learner(request), methods.values(), trained, cache
     )
-    frozen = freeze(nuisances, plugins.make_methods(replication.experiment))
+    frozen = freeze(nuisances, methods)
     sample = nuisances.sample
     facts = request.strata.describe(sample)
     facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}

@@ -31,7 +31,7 @@ class Block:
     model: OutcomeModel
     reader: UnitReader
     feature_names: tuple[str, ...]
-    cuts_to_domain: bool = True
+    cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:

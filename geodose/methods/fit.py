@@ -116,14 +116,17 @@ class Fit:
         sample = self.sample
         fitting = sample.units(Role.TRAINING, Role.SUPPORT, Role.CALIBRATION)
         units = np.union1d(fitting, sample.buffers)
-        return Observed(
-            units,
-            sample.substrate.coords[units],
-            sample.substrate.site[units],
-            sample.cells(units).features,
-            sample.doses(units),
-            sample.outcome[units],
-        )
+        return self._with_outcomes(units, sample.outcome)
+
+    @cached_property
+    def fold_mates(self) -> Observed | None:
+        """Under `predict` with scattered folds, the targets that have an outcome.
+
+        They may serve as neighbours of a target at another place. Nothing may be fitted to them.
+        """
+        if (outcome := self.sample.fold_outcome) is None:
+            return None
+        return self._with_outcomes(np.flatnonzero(np.isfinite(outcome)), outcome)
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -222,6 +225,15 @@ class Fit:
     @property
     def _on_oracle_track(self) -> bool:
         return self.sample.oracle is not None and self.model is self.sample.oracle.outcome
+
+    def _with_outcomes(self, units: Ints, outcome: Floats) -> Observed:
+        sample, substrate = self.sample, self.sample.substrate
+        coords, site, features = (
+            substrate.coords[units],
+            substrate.site[units],
+            self.cells(units).features,
+        )
+        return Observed(units, coords, site, features, sample.doses(units), outcome[units])
 
     def _fit_treatment(self, name: str) -> DoseLaw:
         units = self.sample.units(Role.TRAINING)

@@ -33,7 +33,7 @@ class Frozen:
     alpha: float
     domain: tuple[float, float]
     feature_names: tuple[str, ...]
-    cuts_to_domain: bool
+    cut_to: tuple[float, float] | None
     as_received: bool
 
     def block(self, rows: slice, reader: UnitReader) -> Block:
@@ -49,7 +49,7 @@ class Frozen:
             model=self.model,
             reader=reader,
             feature_names=self.feature_names,
-            cuts_to_domain=self.cuts_to_domain,
+            cut_to=self.cut_to,
         )
 
     def answer(self, block: Block) -> dict[str, Sets]:
@@ -105,6 +105,6 @@ def freeze(fit: Fit, methods: Mapping[str, Method]) -> Frozen:
         alpha=fit.alpha,
         domain=sample.domain,
         feature_names=sample.feature_names,
-        cuts_to_domain=sample.cuts_to_domain,
+        cut_to=sample.cut_to,
         as_received=sample.as_received,
     )

@@ -7,6 +7,7 @@ from geodose.methods.peers.cv_plus import CvPlus
 from geodose.methods.peers.kriging import Kriging
 from geodose.methods.peers.quantile_forest import QuantileForest
 from geodose.methods.protocol import Method
+from geodose.methods.rehearsal.method import Rehearsal
 from geodose.methods.split import DoseWeighted, GraphSafeSplit, GraphSafeWeighted, Split
 
 METHODS: dict[str, type[Method]] = {
@@ -17,6 +18,7 @@ METHODS: dict[str, type[Method]] = {
     "M5": GraphSafeWeighted,
     "M6": JointOrbit,
     "M7": Innovation,
+    "M8": Rehearsal,
     "GS": GraphSafeSplit,
     "E1": ContinuousTreatment,
     "E2": ShiftWeighted,

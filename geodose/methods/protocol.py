@@ -47,6 +47,9 @@ class Method(ABC):
 
     needs_dose: ClassVar[bool] = False
     gates_doses: ClassVar[bool] = False  # whether its refusals depend on `block.centre`
+    uses_location: ClassVar[bool] = True  # False saves the fit behind `block.location`
+    # Whether `predict` may deal single places to its folds, and show it `fit.fold_mates`.
+    scattered_folds: ClassVar[bool] = False
 
     @abstractmethod
     def calibrate(self, fit: Fit) -> None: ...

@@ -83,7 +83,7 @@ def _within(intervals: Floats, block: Block) -> tuple[Floats, Floats]:
     cut = np.stack([np.maximum(intervals[..., 0], low), np.minimum(intervals[..., 1], high)], -1)
     touches = cut[..., :1] <= cut[..., 1:]
     width = np.where(touches, np.diff(cut), 0.0).sum(axis=(1, 2))
-    kept = np.where(touches, cut if block.cuts_to_domain else intervals, np.nan)
+    kept = np.where(touches, np.clip(intervals, *block.cut_to) if block.cut_to else cut, np.nan)
     return np.take_along_axis(kept, np.argsort(kept[..., :1], axis=1), axis=1), width
 
 

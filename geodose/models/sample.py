@@ -60,8 +60,9 @@ class Sample:
     population: Ints | None = None  # the targets that a design ratio aims at; by default, all
     support: DoseSupport | None = None  # of real doses
     observed_sites: Ints | None = None  # where given, a query at any other site is refused
+    fold_outcome: Floats | None = None  # by unit, of a scattered fold; see `Fit.fold_mates`
     as_received: bool = False  # queries are at received doses; their centres serve the gates alone
-    cuts_to_domain: bool = True  # False where the domain is a default that nobody vouches for
+    cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
 
     def units(self, *roles: Role) -> Ints:
         return np.flatnonzero(np.isin(self.roles, roles))

@@ -8,24 +8,43 @@ from geodose.spatial.neighbours import NeighbourIndex
 NEIGHBOURS = 8
 MOST_WILD = 0.02  # a larger share of the units is part of the land, however extreme
 FEWEST_IGNORED = 3
+MOST_MEASURED = 50_000
 WILD_RATIO = 4.0001  # about ten deviations of Gaussian noise; not whole, so that counts never tie
 
 
-def wild_outcomes(coords: Floats, site: Ints, outcome: Floats) -> Bools:
-    """Units whose outcome is far from those of all their neighbours but one. NaN is never wild.
+class WildRule:
+    """An outcome is wild if it is far from those of all its neighbours but one.
 
     Far is four times what 98% of the units differ from their neighbours by. So a hot spot of
     several cells is not wild, and nor is the tail of a skewed outcome.
     """
-    wild, known = np.zeros(len(outcome), bool), np.flatnonzero(np.isfinite(outcome))
-    coords, site, values = coords[known], site[known], outcome[known]
-    found, _ = NeighbourIndex(coords, site).nearest(coords, site, NEIGHBOURS, beyond=0.0)
-    judged = found[:, -1] >= 0
-    ignored = max(FEWEST_IGNORED, int(MOST_WILD * judged.sum()))
-    if judged.sum() <= 4 * ignored:
-        return wild
-    differences = values[found[judged]] - values[judged, None]
-    usual = np.sort(np.abs(np.median(differences, axis=1)))[-1 - ignored]
-    second_closest = np.partition(np.abs(differences), 1, axis=1)[:, 1]
-    wild[known[judged]] = (second_closest > WILD_RATIO * usual) & (usual > 0)
+
+    def __init__(self, coords: Floats, site: Ints, outcome: Floats) -> None:
+        """Units whose outcome is NaN are passed over."""
+        known = np.isfinite(outcome)
+        self._index, self._outcome = NeighbourIndex(coords[known], site[known]), outcome[known]
+        some = np.flatnonzero(known)[:: known.sum() // MOST_MEASURED + 1]
+        gaps = np.abs(np.median(self._around(coords[some], site[some]), axis=1) - outcome[some])
+        gaps = np.sort(gaps[~np.isnan(gaps)])
+        ignored = max(FEWEST_IGNORED, int(MOST_WILD * len(gaps)))
+        usual = gaps[-1 - ignored] if len(gaps) > 4 * ignored else 0.0
+        self._far = WILD_RATIO * usual or np.inf
+
+    def judge(self, coords: Floats, site: Ints, outcome: Floats) -> tuple[Bools, Floats]:
+        """Whether each of these outcomes is wild, and the median of its neighbours'."""
+        around = self._around(coords, site)
+        second_closest = np.partition(np.abs(around - outcome[:, None]), 1, axis=1)[:, 1]
+        return second_closest > self._far, np.median(around, axis=1)
+
+    def _around(self, coords: Floats, site: Ints) -> Floats:
+        """All NaN where the site has too few other places to judge by."""
+        found, _ = self._index.nearest(coords, site, NEIGHBOURS, beyond=0.0)
+        return np.where(found[:, -1:] >= 0, self._outcome[found], np.nan)
+
+
+def wild_outcomes(coords: Floats, site: Ints, outcome: Floats) -> Bools:
+    """Among these units themselves. NaN is never wild."""
+    wild, known = np.zeros(len(outcome), bool), np.isfinite(outcome)
+    rule = WildRule(coords, site, outcome)
+    wild[known] = rule.judge(coords[known], site[known], outcome[known])[0]
     return wild

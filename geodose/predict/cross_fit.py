@@ -37,7 +37,9 @@ class CrossFit:
             for number in experiment.replications_of(CONFIGURATION)
         ]
         self.substrate, self.label, self.method = substrate, label, method
-        self.fits = [fit_replication(r, substrate, substrate, learner)[0] for r in replications]
+        self.fits = [
+            fit_replication(r, substrate, substrate, learner, [method])[0] for r in replications
+        ]
         self.folds = replications[0].folds(substrate)
 
     def answer(self, rows: Rows, asked: Floats, aimed: bool) -> pd.DataFrame:

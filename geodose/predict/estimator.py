@@ -21,8 +21,9 @@ from sklearn.utils.validation import check_is_fitted
 from geodose.arrays import Floats
 from geodose.design import plugins
 from geodose.design.config import Data, Experiment
+from geodose.design.notes import notes_on
 from geodose.design.replication import TooFewUnits
-from geodose.design.substrates import notes_on, observed_substrate
+from geodose.design.substrates import observed_substrate
 from geodose.errors import InputError
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.table import Table
@@ -64,7 +65,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         coords: Sequence[Key] | None = None,
         features: Sequence[Key] | None = None,
         site: Key | None = None,
-        method: str | Method = "M7",
+        method: str | Method = "M8",
         alpha: float = 0.1,
         domain: tuple[float, float] | None = None,
         random_state: int = 0,
@@ -93,12 +94,12 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             raise InputError("X has only 1 sample, so there is nothing to learn from it. Add rows.")
         encoding = self._encode(*_with_outcome(table, X, y))
         units = encoding.units
-        for note in notes_on(units):
+        for note in notes_on(units, [method]):
             serious = note.startswith(("Dropped", "Warning"))
             logger.log(logging.WARNING if serious else logging.INFO, note)
         data = {"path": "X", "outcome": units.outcome, "domain": self.domain}
         experiment = cross_fitting(
-            type(self).__name__, data, alpha=self.alpha, seed=self.random_state
+            type(self).__name__, data, method, alpha=self.alpha, seed=self.random_state
         )
         substrate = observed_substrate(units, cast(Data, experiment.data), ())
         learner = self._learner(experiment, units)

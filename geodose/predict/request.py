@@ -8,18 +8,20 @@ import numpy as np
 from geodose.design.config import Experiment
 from geodose.design.load import load_experiment
 from geodose.errors import InputError
-from geodose.spatial.folds import FOLDS
+from geodose.methods.protocol import Method
+from geodose.spatial.folds import SCATTERED_FOLDS, TILED_FOLDS
 
 CONFIGURATION = "folds"
 MAX_SETS = 10_000_000
 
 
-def cross_fitting(name: str, data: dict[str, Any], **settings: Any) -> Experiment:
+def cross_fitting(name: str, data: dict[str, Any], method: Method, **settings: Any) -> Experiment:
     """Each usable row is a target in exactly one replication."""
+    split = "scattered-folds" if method.scattered_folds else "folds"
     return load_experiment(
-        {"name": name, "configurations": {CONFIGURATION: {"split": "folds"}}},
+        {"name": name, "configurations": {CONFIGURATION: {"split": split}}},
         data=data,
-        replications=FOLDS + 1,
+        replications=(SCATTERED_FOLDS if method.scattered_folds else TILED_FOLDS) + 1,
         targets="all",
         **settings,
     )

@@ -25,7 +25,7 @@ ROLES = {
     "test": "#AA4499",
 }
 PVALUE_COLOURS = ["#D7301F", "#C6DBEF", "#6BAED6", "#2171B5", "#08306B"]
-PREFERRED = ("M3", "M6", "M7")
+PREFERRED = ("M3", "M6", "M8", "M7")
 MOST_SITES = 5
 MOST_PIXELS = 500  # along a side
 MOST_POINTS = 20_000

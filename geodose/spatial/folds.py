@@ -6,8 +6,8 @@ from geodose.arrays import Floats, Ints
 from geodose.spatial import splits
 from geodose.spatial.neighbours import NeighbourIndex, spacing
 
-FOLDS = 5
-ALL_OBSERVED = FOLDS  # the number of the last fit, which holds no fold out
+TILED_FOLDS = 5
+SCATTERED_FOLDS = 4  # fewer will do, since a fold's places still serve as each other's neighbours
 SAME_PLACE = 0.2501  # of the spacing: coordinates that were rounded still find their cell
 
 
@@ -17,21 +17,29 @@ class Folds:
     Folds are made of places, so that a second row of a cell cannot give its outcome away.
     """
 
-    def __init__(self, coords: Floats, site: Ints, rng: np.random.Generator) -> None:
-        """`coords` and `site` are those of the observed units, in spatial order."""
+    def __init__(
+        self, coords: Floats, site: Ints, rng: np.random.Generator, scattered: bool = False
+    ) -> None:
+        """Of the observed units, in spatial order. If `scattered`, each place is a tile."""
         moved = np.diff(np.column_stack([coords, site]), axis=0).any(axis=1)
         is_first = np.append(True, moved)
         self.place_of = np.cumsum(is_first) - 1  # of each observed unit
         self.coords, self.site = coords[is_first], site[is_first]
-        self.tile = splits.tiles(self.coords, self.site, rng)
-        self.fold = splits.folds(self.tile, self.site, FOLDS, rng)
+        self.tile = (
+            np.arange(len(self.site)) if scattered else splits.tiles(self.coords, self.site, rng)
+        )
+        self.count = SCATTERED_FOLDS if scattered else TILED_FOLDS
+        self.fold = splits.folds(self.tile, self.site, self.count, rng)
         self._index = NeighbourIndex(self.coords, self.site)
         self._reach = SAME_PLACE * spacing(self.coords, self.site)
 
     def answering(self, coords: Floats, site: Ints) -> Ints:
-        """The fit for each of these rows: the one that never saw an outcome at its place."""
+        """The fit for each of these rows: the one that never saw an outcome at its place.
+
+        Fit n holds out fold n, and the last fit holds out none.
+        """
         found, distance = self._index.nearest(coords, site, 1)
-        return np.where(distance[:, 0] <= self._reach, self.fold[found[:, 0]], ALL_OBSERVED)
+        return np.where(distance[:, 0] <= self._reach, self.fold[found[:, 0]], self.count)
 
     def fitting_roles(self, fit: int, rng: np.random.Generator) -> Ints:
         """The role of each observed unit in one fit. The fit's own fold is left unused."""

@@ -91,14 +91,16 @@ def leave_site_out(substrate: Substrate, site: int) -> Ints:
     return roles
 
 
-def tiles(coords: Floats, site: Ints, rng: np.random.Generator) -> Ints:
+def tiles(
+    coords: Floats, site: Ints, rng: np.random.Generator, count_each: int | None = None
+) -> Ints:
     """Cut each site into tiles of equal count, always across a piece's longer side."""
     tile, made = np.empty(len(coords), np.int64), 0
     for members in groups(site).values():
         angle = rng.uniform(0, np.pi)
         centred = _centred(coords[members])
         frame = np.column_stack([_along(centred, angle), _along(centred, angle + np.pi / 2)])
-        count = int(np.clip(len(members) // SMALLEST_TILE, *TILES_PER_SITE))
+        count = count_each or int(np.clip(len(members) // SMALLEST_TILE, *TILES_PER_SITE))
         pieces = [(np.arange(len(members)), min(count, len(members)))]
         while pieces:
             piece, count = pieces.pop()

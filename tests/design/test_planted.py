@@ -206,7 +206,7 @@ def test_evaluate_meets_the_refusals_of_predict(land, client):
     settings = experiment([], methods=["M7"], replications=8) | {"configurations": {"random": {}}}
     run = geodose.run_experiment(settings, "run", client=client)
     evaluated = run.summary["return_rate"][0]
-    model = geodose.ConformalDoseRegressor(treatment="rate").fit(few, "crop")
+    model = geodose.ConformalDoseRegressor(treatment="rate", method="M7").fit(few, "crop")
     predicted = model.predict_sets(few, dose="rate")["lower"].notna().mean()
     assert run.queries()["aimed_dose"].isna().all()
     assert predicted < 0.8 and evaluated == pytest.approx(predicted, abs=0.15)
@@ -228,7 +228,7 @@ def test_the_bands_buffers_are_among_the_observed_units(land):
     settings = load_experiment(experiment([]) | {"configurations": {"band": {"split": "band"}}})
     (substrate,) = make_plan(settings, print).substrates.values()
     fit, _ = fit_replication(
-        Replication(settings, "band", 1), substrate, substrate, DummyRegressor()
+        Replication(settings, "band", 1), substrate, substrate, DummyRegressor(), []
     )
     assert sorted([*fit.observed.unit, *fit.sample.queries.unit]) == list(range(SIDE**2))
     np.testing.assert_array_equal(

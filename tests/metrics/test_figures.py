@@ -37,7 +37,7 @@ def test_scores_by_hand():
         [[-3, -2], [0.5, 2]],
     ]
     sets = Sets(np.array(intervals), np.array([0, 0, 0, Refusal.LOW_ESS, 0]))
-    block = FiveQueries(alpha=0.1, domain=(-1, 1), location=np.zeros(5), cuts_to_domain=True)
+    block = FiveQueries(alpha=0.1, domain=(-1, 1), location=np.zeros(5), cut_to=None)
     outcome = np.array([0.4, 0.0, 0.2, 0.5, 0.5])
     fields = score(sets, block, outcome, outcome).fields
     np.testing.assert_allclose(fields["width"], [0.2, 2, 0, np.nan, 0.5])

@@ -118,3 +118,16 @@ def test_the_wheat_trials(predict, public_data, name, given, gap):
     returned = pd.read_csv("sets.csv").groupby("dose")["lower"].agg(lambda v: v.notna().mean())
     # Few cells got no nitrogen at all, so some folds cannot bound every set at that dose.
     assert returned[given] > (0.95 if given else 0.9) and returned[gap] == 0
+
+
+def test_a_one_sided_domain_is_hinted_at_kept_and_resumed(predict, field):
+    field.assign(crop=np.abs(field["crop"] - 5)).to_csv("field.csv", index=False)
+    arguments = *COLUMNS, "--dose", 10, "--method", "M1"
+    assert "add --domain 0 inf" in predict(*arguments)[1]
+    free = pd.read_csv("sets.csv")
+    for expected in ("blocks finished", "Resuming"):
+        code, printed = predict(*arguments, "--domain", 0, "inf", "--run-dir", "run")
+        assert code == 0 and expected in printed and "add --domain" not in printed
+    cut = pd.read_csv("sets.csv")
+    assert_frame_equal(cut[["lower", "upper"]], free[["lower", "upper"]].clip(lower=0))
+    assert open_run("run").experiment.data.domain == (0, np.inf)

@@ -6,9 +6,10 @@ import pytest
 
 from geodose import ConformalDoseRegressor
 from geodose.design.plugins import make_learner
+from geodose.methods.split import Split
 from geodose.predict.request import cross_fitting
 
-METHODS = ["M1", "M2", "M3", "M4", "M5", "M6", "M7", "GS", "E1", "E2", "E3"]
+METHODS = ["M1", "M2", "M3", "M4", "M5", "M6", "M7", "M8", "GS", "E1", "E2", "E3"]
 BOUNDS = ["prediction", "lower", "upper"]
 DOSES = np.array([60.0, 150.0])
 SIDE = 22
@@ -37,7 +38,7 @@ def land(layout, seed=0):
 
 def sets_of(frame, method, learner, doses=DOSES):
     options = {"learner": {learner: {"n_estimators": FEW_TREES[learner]}}}
-    experiment = cross_fitting("few trees", {"path": "X", "outcome": "crop"}, **options)
+    experiment = cross_fitting("few trees", {"path": "X", "outcome": "crop"}, Split(), **options)
     model = ConformalDoseRegressor(
         make_learner(experiment, learner), treatment="rate", method=method
     )
@@ -74,6 +75,11 @@ def test_every_learner_and_layout(layout, learner):
     check(layout, "M7", learner, 20 + len(layout + learner))
 
 
+@pytest.mark.parametrize("layout", ["lattice", "scattered", "oblong"])
+def test_m8_on_every_layout(layout):
+    check(layout, "M8", "xgb", 40 + len(layout))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["lattice", "scattered", "oblong"])
 @pytest.mark.parametrize("method", METHODS)
@@ -88,7 +94,7 @@ def test_a_tiny_outcome_keeps_its_response_under_the_default_learner():
     assert effect == pytest.approx(1.6e-5, rel=0.25)
 
 
-@pytest.mark.parametrize("method", ["M2", "M7"])
+@pytest.mark.parametrize("method", ["M2", "M7", "M8"])
 def test_rows_without_an_outcome_change_no_other_set(method):
     frame = land("scattered").assign(
         lon=lambda d: d.pop("x") / 8e4 - 63, lat=lambda d: d.pop("y") / 1e5 - 83

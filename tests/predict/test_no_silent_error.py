@@ -35,16 +35,17 @@ def farms(count, side, seed=0):
     ("learner", "count", "side"),
     [("xgb", 2, 16), ("hist-forest", 2, 16), (LinearRegression(), 2, 16), ("xgb", 30, 6)],
 )
-def test_a_sites_level_is_not_credited_to_the_dose(regressor, learner, count, side):
+@pytest.mark.parametrize("method", ["M7", "M8"])
+def test_a_sites_level_is_not_credited_to_the_dose(regressor, learner, count, side, method):
     frame = farms(count, side)
-    model = regressor(learner, site="farm").fit(frame, "crop")
+    model = regressor(learner, site="farm", method=method).fit(frame, "crop")
     assert abs(np.nanmean(model.predict(frame, 130) - model.predict(frame, 70))) < 0.1
     sets = model.predict_sets(frame, dose=100).dropna(subset="lower")
     assert len(sets) > 0.95 * len(frame)
     assert frame["crop"][sets.index].between(sets["lower"], sets["upper"]).mean() > 0.85
 
 
-@pytest.mark.parametrize("method", ["M1", "M2", "M6", "M7"])
+@pytest.mark.parametrize("method", ["M1", "M2", "M6", "M7", "M8"])
 def test_support_is_judged_within_the_site(regressor, method):
     frame = farms(2, 16)
     better = frame.groupby("farm")["crop"].transform("mean").to_numpy() > 8
@@ -75,7 +76,7 @@ def test_the_command_names_sites_and_draws_each_apart(predict):
 
 @pytest.mark.parametrize(
     ("method", "learner"),
-    [*((m, "xgb") for m in ("M2", "M6", "M7", "E3")), ("M1", "hist-forest"), ("M7", None)],
+    [*((m, "xgb") for m in ("M2", "M6", "M7", "M8", "E3")), ("M1", "hist-forest"), ("M7", None)],
 )
 def test_a_wild_outcome_steers_no_set(field, regressor, caplog, method, learner):
     def sets_with(value):

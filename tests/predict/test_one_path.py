@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from geodose import ConformalDoseRegressor
 
 
-def assert_same_sets(predict, frame, outcome, treatment, features, doses, method="M7", site=None):
+def assert_same_sets(predict, frame, outcome, treatment, features, doses, method="M8", site=None):
     frame.to_csv("data.csv", index=False)
     flags = ["--outcome", outcome, "--treatment", treatment, "--features", ",".join(features)]
     flags += ["--learner", "xgb", "--method", method, *(["--site", site] if site else [])]
@@ -22,7 +22,7 @@ def assert_same_sets(predict, frame, outcome, treatment, features, doses, method
     assert_frame_equal(pd.read_parquet("sets.parquet"), ours, rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["M7", "M6", "E2"])
+@pytest.mark.parametrize("method", ["M8", "M7", "M6", "E2"])
 def test_on_scattered_points_with_blanks_repeats_and_sites(predict, trial, method):
     rng = np.random.default_rng(0)
     frame = trial(26).frame

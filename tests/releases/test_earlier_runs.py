@@ -1,7 +1,7 @@
 """A run of an earlier release is served as it is, and never added to.
 
 predict-0.1.0/ holds made-up plots, and the run and the sets that geodose 0.1.0 made of them with
-COMMAND. It is never remade.
+COMMAND and `--method M1`. Without that flag the folder must keep its method. It is never remade.
 """
 
 import json
@@ -20,7 +20,7 @@ from geodose.engine.manifest import RESULTS_REVISION
 HERE = Path(__file__).parent
 COMMAND = (
     "predict plots.csv --outcome crop --treatment rate --site farm --dose 10 --dose 25 "
-    "--method M1 --alpha 0.04 --run-dir run --out again.csv --workers 1"
+    "--alpha 0.04 --run-dir run --out again.csv --workers 1"
 )
 
 

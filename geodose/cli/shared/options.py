@@ -47,7 +47,7 @@ Features = Annotated[
 Site = Annotated[str | None, Option(help="The column that names each site.", rich_help_panel=DATA)]
 Domain = Annotated[
     tuple[float, float] | None,
-    Option(help="The lowest and highest possible outcome.", rich_help_panel=DATA),
+    Option(help="The lowest and highest possible outcome, as in 0 inf.", rich_help_panel=DATA),
 ]
 
 Encoding = Annotated[str | None, Option(help="As in cp1252.", rich_help_panel=READING)]

@@ -65,6 +65,12 @@ def predict_in_terminal(
             "outcome on that side. Raise --alpha, add rows, or try another --method. If the "
             "outcome has limits of its own, give them with --domain."
         )
+    never_negative = np.nanmin(units.substrate.column(units.outcome)) >= 0
+    if never_negative and not data.domain and (sets["lower"] < 0).any():
+        say(
+            f"\nNo {units.outcome!r} is negative, but {(sets['lower'] < 0).sum():,} lower bounds "
+            "are. If it cannot be, add --domain 0 inf."
+        )
     say(
         f"\nSets aim to hold {100 * (1 - experiment.alpha):g}% of outcomes, over the cells as a "
         f"whole. {plan.manifest.claims[method]} Measure it with `geodose evaluate`."

@@ -10,7 +10,7 @@ from geodose.engine.stored_run import Run
 
 Tables = dict[str, pd.DataFrame]
 FIGURES = ["return_rate", "coverage", "coverage_low", "coverage_high", "mean_width"]
-HEADLINE_METHODS = ("M6", "M7")  # the published method, and the one we recommend
+HEADLINE_METHODS = ("M6", "M7", "M8")  # the published method, and our own
 
 
 def answered(run: Run) -> pd.DataFrame:

@@ -1,0 +1,175 @@
+"""The members that predict the land. Each is a trend, plus the kriging of its residuals."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from geodose.arrays import Floats, Ints
+from geodose.methods.rehearsal.parts import Without
+from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.regression import Coefficients, Regression
+from geodose.methods.rehearsal.trends import ForestTrend, RegressorTrend, UsersRegressor
+from geodose.models.field import Field, as_matrix
+from geodose.spatial.neighbours import NeighbourIndex
+
+NEAREST = 16
+FARTHER = ((6, 7), (6, 49))  # how many more, among every how-manieth unit
+OWN_PLACE = 0.26  # in spacings; no less than the reach of a fold's place
+FARTHEST = 1000.0
+MOST_LEVERAGE = 0.7
+
+
+class Neighbourhood:
+    """The nearest units, and beyond them a few from ever thinner samples, for the longer range."""
+
+    def __init__(self, pool: Points, without: Without) -> None:
+        tiers = [(NEAREST, 1), *(() if "far-neighbours" in without else FARTHER)]
+        self.pool = pool
+        self.tiers = [
+            (count, every, NeighbourIndex(pool.position[::every], pool.site[::every]))
+            for count, every in tiers
+        ]
+
+    def around(self, points: Points) -> tuple[Points, Ints, Floats]:
+        """The units in use, each point's among them padded with -1, and its distances to them.
+
+        None lies at the point's own place.
+        """
+        units, distances, beyond = [], [], np.full(len(points), OWN_PLACE)
+        for count, every, index in self.tiers:
+            found, distance = index.nearest(points.position, points.site, count, beyond)
+            units.append(np.where(found >= 0, found * every, -1))
+            distances.append(distance)
+            beyond = np.minimum(distance[:, -1] * 1.001, 1e9)
+        found = np.hstack(units)
+        used, local = np.unique(np.maximum(found, 0), return_inverse=True)
+        return self.pool[used], np.where(found >= 0, local, -1), np.hstack(distances)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What the members say of some points, and what hints at how far off they are."""
+
+    members: Floats  # (point, member): outcomes at the point's dose
+    distance: Floats  # the log of that to the nearest observed unit, in spacings, from 0
+    variance: Floats  # of kriging
+    doubt: Floats  # the variance that the regression's uncertain coefficients add
+    dose: Floats
+    spreads: Floats  # (point, clue): sizes, of which only ratios matter
+    leads: Floats  # (point, clue): how far trends lie above the members' mean
+
+    @classmethod
+    def joined(cls, parts: list["Forecast"]) -> "Forecast":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+class Members:
+    """The regression's additive trend, two forests and the user's regressor.
+
+    All learn the land: the outcome less its site's level and less the fitted response. None sees
+    the dose, so none can take it for a stand-in for place.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        coefficients: Coefficients,
+        sample: Points,
+        users: UsersRegressor | None,
+        without: Without,
+        rng: np.random.Generator,
+        *,
+        trees: int,
+        folds: int,
+    ) -> None:
+        self.regression, self.coefficients = regression, coefficients
+        self.in_response = regression.terms.in_response
+        design = regression.design(sample)
+        additive, land = self._additive(design), sample.outcome - self._base(sample, design)
+        self.forests = [
+            ForestTrend(sample, additive, land, spatial, trees, rng)
+            for spatial, part in ((False, "forest"), (True, "spatial-forest"))
+            if part not in without
+        ]
+        level = regression.level(sample)
+        self.regressor = users and RegressorTrend(users, sample, land + level, folds)
+
+    def residuals(self, points: Points) -> Floats:
+        """(point, member), of observed points."""
+        design = self.regression.design(points)
+        return points.outcome[:, None] - self._trends(points, design)[0]
+
+    def forecast(
+        self, points: Points, neighbourhood: Neighbourhood, laws: list[Field], fitted: bool = False
+    ) -> Forecast:
+        """`laws` are those of the residuals of the additive trend and of each forest.
+
+        If the points are `fitted` ones, their own pull on the regression is taken out again.
+        """
+        near, local, distances = neighbourhood.around(points)
+        design, near_design = self.regression.design(points), self.regression.design(near)
+        trends, tree_spreads = self._trends(points, design)
+        residuals = near.outcome[:, None] - self._trends(near, near_design)[0]
+        solved = [law.weights(near.position, points.position, local) for law in laws]
+        kriging = [as_matrix(weights, local, len(near)) for weights, _ in solved]
+        if self.regressor:  # its residuals are most like those of the first forest
+            kriging.append(kriging[min(1, len(kriging) - 1)])
+        kriged = [matrix @ values for matrix, values in zip(kriging, residuals.T, strict=True)]
+        members, variance = trends + np.column_stack(kriged), solved[0][1]
+
+        contrast, root, response = (
+            design - kriging[0] @ near_design,
+            self.coefficients.root,
+            self.in_response,
+        )
+        by_response = contrast[:, response] @ root[response]
+        response_doubt = (by_response**2).sum(axis=1)
+        doubt = ((by_response + contrast[:, ~response] @ root[~response]) ** 2).sum(axis=1)
+        if fitted:  # the other members take only the response from the regression
+            leverage = np.minimum(doubt / variance, MOST_LEVERAGE)
+            pull = (points.outcome - members[:, 0]) * leverage / (1 - leverage)
+            members[:, 0] -= pull
+            members[:, 1:] -= (pull * np.minimum(response_doubt / (doubt + 1e-12), 1))[:, None]
+
+        mean, nearest = members.mean(axis=1), local[:, :NEAREST]
+        closeness = 1 / (distances[:, :NEAREST] + 0.5)
+        closeness /= np.maximum(closeness.sum(axis=1, keepdims=True), 1e-12)
+        land_gaps = (near.outcome - self._base(near, near_design))[nearest] - (
+            mean - self._base(points, design)
+        )[:, None]
+        around = residuals[nearest, 0]
+        around = around - (closeness * around).sum(axis=1, keepdims=True)
+        spreads = [
+            (closeness * np.abs(around)).sum(axis=1),
+            (closeness * np.abs(residuals[nearest, len(self.forests)])).sum(axis=1),
+            np.sqrt((closeness * np.maximum(land_gaps, 0) ** 2).sum(axis=1)),
+            np.sqrt((closeness * np.minimum(land_gaps, 0) ** 2).sum(axis=1)),
+            members.std(axis=1),
+            *tree_spreads,
+        ]
+        return Forecast(
+            members=members,
+            distance=np.log(np.clip(distances[:, 0], 1.0, FARTHEST)),
+            variance=variance,
+            # The response's part counts twice: its prior variances are estimates, taken as known.
+            doubt=doubt + response_doubt,
+            dose=points.dose,
+            spreads=np.column_stack(spreads),
+            leads=trends[:, :2] - mean[:, None],
+        )
+
+    def _additive(self, design: Floats) -> Floats:
+        return (design * (self.coefficients.mean * ~self.in_response)).sum(axis=1)
+
+    def _base(self, points: Points, design: Floats) -> Floats:
+        """The site's level and the response: all of an outcome that is not the land."""
+        return self.regression.level(points) + design @ (self.coefficients.mean * self.in_response)
+
+    def _trends(self, points: Points, design: Floats) -> tuple[Floats, list[Floats]]:
+        """Each member's outcome before kriging, and each forest's deviation between its trees."""
+        additive = self._additive(design)
+        forests = [forest(points, additive) for forest in self.forests]
+        lands = [additive, *(mean for mean, _ in forests)]
+        if self.regressor:
+            lands.append(self.regressor(points) - self.regression.level(points))
+        return np.column_stack(lands) + self._base(points, design)[:, None], [s for _, s in forests]

@@ -1,0 +1,117 @@
+"""M8 behind the method protocol: its conformal step and its gates. docs/m8.md derives it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Floats
+from geodose.inference import gates
+from geodose.inference.gates import Refusal
+from geodose.inference.quantiles import WeightedScores
+from geodose.methods.block import Block
+from geodose.methods.fit import Fit
+from geodose.methods.protocol import Method, Sets
+from geodose.methods.rehearsal.model import Model
+from geodose.methods.rehearsal.parts import Part
+from geodose.methods.rehearsal.sides import score_of
+from geodose.methods.transport import Transport
+from geodose.models.support import DoseSupport
+
+ENOUGH_UNITS, ENOUGH_SHARE = 300, 0.7  # the effective sample that dose weights must leave
+HEAVIEST_TARGET = 4.0  # in mean units
+
+
+@dataclass(frozen=True, eq=False)
+class DoseTable:
+    """The rehearsed scores, weighted for one dose. A unit weighs `even + slope * ratio`."""
+
+    scores: WeightedScores
+    even: float
+    slope: float
+    ess: float  # of the ratios alone, in units
+
+
+@dataclass
+class Rehearsal(Method):
+    """M8: the response comes from contrasts between neighbours, and sets from rehearsed errors."""
+
+    gates_doses = True
+    scattered_folds = True
+    uses_location = False
+
+    without: tuple[Part, ...] = ()
+
+    def calibrate(self, fit: Fit) -> None:
+        without = frozenset(self.without)
+        model = self.model = fit.shared(("M8", without), lambda fit: Model(fit, without))
+        self.transport, self.support = Transport(), None
+        if model.dose_law and "dose-weights" not in without:
+            self.transport = Transport(fit.dose_space, model.dose_law.bounded())
+        if fit.observed.dose is not None and fit.sample.support is None:
+            # Real doses have their gates already, from all the data.
+            self.support = DoseSupport(fit.dose_space, fit.observed.dose, fit.observed.site)
+        self.as_observed = self._table(np.nan)
+        self.by_centre = {centre: self._table(centre) for centre in fit.centres}
+
+    def predict(self, block: Block) -> Sets:
+        model = self.model
+        prediction, reach = model.predict(block.coords, block.site, block.features, block.dose)
+        ratio = self.transport.weights(block.cells, block.dose, block.centre)
+        tables = [(self.as_observed, np.isnan(block.centre))]
+        tables += [
+            (self.by_centre[c], block.centre == c)
+            for c in self.by_centre.keys() & set(block.centre.tolist())
+        ]
+        # A unit was held out several times, and the target counts as one such unit.
+        unit_weight = model.weight_of_score.sum() / len(model.cells)
+        weight, quantile, ess = np.empty((3, len(block)))
+        for table, rows in tables:
+            own = np.minimum(table.even + table.slope * ratio[rows], HEAVIEST_TARGET)
+            weight[rows], ess[rows] = unit_weight * own, table.ess
+            quantile[rows] = table.scores.quantile(block.alpha, weight[rows])
+
+        def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
+            score, result = score_of(outcome - prediction, reach), np.empty(len(block))
+            ties = np.broadcast_to(tie_break, len(block))
+            for table, rows in tables:
+                result[rows] = table.scores.pvalue(score[rows], weight[rows], ties[rows])
+            return np.where((outcome < model.limits[0]) | (outcome > model.limits[1]), 0.0, result)
+
+        refusal = gates.first(
+            self.support.gates(block.centre) if self.support else np.zeros(len(block), int),
+            Refusal.NO_LOCAL_CALIBRATION.where(~np.isin(block.site, model.sites)),
+            Refusal.UNBOUNDED.where(np.isinf(quantile)),
+        )
+        diagnostics: dict[str, Floats] = {"ess": ess}
+        if model.dose_law and block.dose is not None:
+            diagnostics["local_positivity"] = model.dose_law.tilt(block.cells, block.dose)
+        lower, upper = prediction - quantile * reach[:, 0], prediction + quantile * reach[:, 1]
+        return Sets.between(
+            np.clip(lower, *model.limits),
+            np.clip(upper, *model.limits),
+            refusal=refusal,
+            prediction=np.clip(prediction, *model.limits),
+            pvalue=pvalue,
+            diagnostics=diagnostics,
+        )
+
+    @property
+    def claim(self) -> str:
+        return "Its scores come from rehearsals, so its coverage is measured, not proved."
+
+    def _table(self, centre: float) -> DoseTable:
+        """The ratios q / g, mixed with even weights until enough units count.
+
+        The scores are sized for the dose already, so a rare dose may lean on the others.
+        """
+        model = self.model
+        ratio = self.transport.weights(model.cells, model.dose, centre)
+        units, mean = len(ratio), ratio.mean()
+        even, slope, ess = 1.0, 0.0, 0.0
+        if mean > 0:
+            variation = float((ratio / mean).std())
+            allowed = np.sqrt(units / min(ENOUGH_UNITS, ENOUGH_SHARE * units) - 1)
+            share = min(1.0, allowed / (variation + 1e-12))
+            even, slope, ess = 1 - share, share / mean, units / (1 + variation**2)
+        weights = (even + slope * ratio)[model.unit_of_score] * model.weight_of_score
+        return DoseTable(WeightedScores(model.sides.scores, weights), even, slope, ess)

@@ -1,0 +1,74 @@
+"""Units as M8 sees them: the same numbers whatever the units of the user's data."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.methods.fit import Observed
+from geodose.models.learners import Rescaling
+from geodose.spatial.neighbours import spacing
+from geodose.spatial.ruler import Ruler
+
+NEW = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    position: Floats  # (point, 2), in spacings, with the sites laid side by side
+    site: Ints
+    covariates: Floats  # rescaled; neither coordinates nor sites are among them
+    dose: Floats  # rescaled; zero without a treatment
+    design: Floats  # the features as they came, for the user's regressor
+    outcome: Floats  # rescaled; NaN for a target
+    place: Ints  # the number of a place that the members are fitted on, or NEW
+
+    def __len__(self) -> int:
+        return len(self.site)
+
+    def __getitem__(self, chosen: Ints | Bools) -> "Points":
+        return Points(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def joined(self, other: "Points") -> "Points":
+        names = (field.name for field in fields(self))
+        return Points(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+
+class Scales:
+    """Makes Points, and turns their outcomes back into the user's unit."""
+
+    def __init__(self, observed: Observed, site_columns: list[int]) -> None:
+        self.ruler = Ruler.of(observed.coords, observed.site)
+        marks = self.ruler.marks(observed.coords, observed.site)
+        self.step = spacing(marks, observed.site)
+        self.site_width = 1.5 * marks.max() / self.step + 10
+        self.sites_across = int(np.ceil(np.sqrt(observed.site.max() + 1)))
+        self.columns = [
+            number
+            for number, values in enumerate(observed.features.T)
+            if number not in site_columns
+            and np.ptp(values) > 0
+            and not any(np.array_equal(values, axis) for axis in observed.coords.T)
+        ]
+        self.covariates = Rescaling.of(observed.features[:, self.columns])
+        self.outcome = Rescaling.of(observed.outcome)
+        self.dose = None if observed.dose is None else Rescaling.of(observed.dose)
+
+    def points(
+        self,
+        coords: Floats,
+        site: Ints,
+        features: Floats,
+        dose: Floats | None,
+        outcome: Floats | None = None,
+    ) -> Points:
+        corner = np.column_stack(np.divmod(site, self.sites_across)) * self.site_width
+        return Points(
+            position=self.ruler.marks(coords, site) / self.step + corner,
+            site=site,
+            covariates=self.covariates(features[:, self.columns]),
+            dose=self.dose(dose) if self.dose and dose is not None else np.zeros(len(site)),
+            design=features,
+            outcome=np.full(len(site), np.nan) if outcome is None else self.outcome(outcome),
+            place=np.full(len(site), NEW),
+        )

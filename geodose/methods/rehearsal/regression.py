@@ -1,0 +1,173 @@
+"""The whitened regression: the dose response, from contrasts between neighbours.
+
+Each unit's outcome and terms are taken less their kriged values from earlier neighbours. Whatever
+is smooth in space cancels in those contrasts, and a smooth confounder with it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.methods.rehearsal.parts import Without
+from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.terms import LAND, Prior, Terms
+from geodose.models.covariance import predecessors
+from geodose.models.field import Field, as_matrix, fit_field
+from geodose.spatial.neighbours import NeighbourIndex
+
+WHITENING_NEIGHBOURS = 16
+FIELD_NEIGHBOURS, FIELD_ROWS, FIELD_STEPS = 10, 2000, 4
+DOSE_NEIGHBOURS = (8, 32)
+HUBER = 2.0  # deviations beyond which a contrast counts for less
+EVIDENCE_STEPS = 12
+SMALLEST_VARIANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    mean: Floats
+    root: Floats  # the posterior covariance is root @ root.T
+
+
+class Regression:
+    """The terms and the outcome, centred within sites so that each site has its own level."""
+
+    def __init__(self, sample: Points, terms: Terms) -> None:
+        self.terms = terms
+        self._site_terms = _site_means(terms(sample), sample.site)
+        self._site_terms[:, 0] = (
+            0.0  # the intercept stays, since a plain mean is not its best guess
+        )
+        self._site_outcomes = _site_means(sample.outcome[:, None], sample.site)[:, 0]
+
+    def design(self, points: Points) -> Floats:
+        return self.terms(points) - self._site_terms.take(points.site, axis=0, mode="clip")
+
+    def level(self, points: Points) -> Floats:
+        return self._site_outcomes.take(points.site, mode="clip")
+
+
+class Whitening:
+    """Fits the regression and its field in turn: first one response curve, then a varying one."""
+
+    def __init__(
+        self, sample: Points, atoms: Floats, without: Without, rng: np.random.Generator
+    ) -> None:
+        self._position, self._without = sample.position, without
+        self._earlier = predecessors(sample.position, sample.site, WHITENING_NEIGHBOURS, rng)
+        self._field_rows = self._rows_of_every_reach(rng)
+        terms = Terms(sample, atoms)
+        self._controls: Floats = np.empty((len(sample), 0))
+        if terms.dose and "neighbours-dose" not in without:
+            self._controls = _neighbours_doses(sample, terms.dose.standard(sample.dose))
+
+        self.regression = Regression(sample, terms)
+        design, outcome = (
+            self.regression.design(sample),
+            sample.outcome - self.regression.level(sample),
+        )
+        gram, cross = design.T @ design, design.T @ outcome
+        noise = outcome.var() or 1.0
+        prior = _prior_variances(gram / noise, cross / noise, terms.priors)
+        residual = outcome - design @ _posterior(gram / noise, cross / noise, prior).mean
+        self.field = self.field_of(residual, None, FIELD_STEPS + 1)
+        self._solve(design, outcome, None)
+
+        residual = outcome - design @ self.coefficients.mean
+        self.field = self.field_of(residual, self.field, FIELD_STEPS)
+        if "varying-response" not in without:
+            doses = np.unique(np.quantile(sample.dose, np.linspace(0, 1, 65)))
+            terms.let_response_vary(sample, doses, self._mean_curve(sample, doses))
+            self.regression = Regression(sample, terms)
+        robust = "robust-weights" not in without
+        self._solve(self.regression.design(sample), outcome, residual if robust else None)
+
+    def coefficients_without(self, held_out: Bools) -> Coefficients:
+        """As they would be without the contrasts of these units of the sample."""
+        rows = self._contrasts[held_out]
+        products = self._products - rows.T @ rows
+        found = _posterior(products[:-1, :-1], products[:-1, -1], self._prior)
+        terms = len(found.mean) - self._controls.shape[1]
+        return Coefficients(found.mean[:terms], found.root[:terms])
+
+    def field_of(self, residual: Floats, start: Field | None, steps: int) -> Field:
+        """The field that these residuals of the sample follow."""
+        earlier = np.ascontiguousarray(self._earlier[self._field_rows, :FIELD_NEIGHBOURS])
+        return fit_field(self._position, residual, self._field_rows, earlier, start, steps)
+
+    def _rows_of_every_reach(self, rng: np.random.Generator) -> Ints:
+        """Units whose neighbours lie far off are favoured, for they alone tell of long ranges."""
+        nearest = self._earlier[:, 0]
+        reach = np.hypot(*(self._position - self._position[nearest]).T) * (nearest >= 0)
+        return np.sort(np.argsort(rng.random(len(reach)) / (reach + 1.0))[:FIELD_ROWS])
+
+    def _solve(self, design: Floats, outcome: Floats, residual: Floats | None) -> None:
+        """With a `residual` from an earlier fit, contrasts that were far off count for less."""
+        weights, variance = self.field.weights(self._position, self._position, self._earlier)
+        if "whitening" in self._without:
+            weights, variance = 0 * weights, np.full(len(outcome), outcome.var())
+        kriging, deviation = as_matrix(weights, self._earlier, len(outcome)), np.sqrt(variance)
+        if residual is not None:
+            deviation *= np.sqrt(
+                np.maximum(np.abs(residual - kriging @ residual) / deviation / HUBER, 1)
+            )
+        columns = np.column_stack([design, self._controls, outcome])
+        self._contrasts = (columns - kriging @ columns) / deviation[:, None]
+        self._products = products = self._contrasts.T @ self._contrasts
+        priors = [*self.regression.terms.priors, *[(1, LAND)] * self._controls.shape[1]]
+        self._prior = _prior_variances(products[:-1, :-1], products[:-1, -1], priors)
+        self.coefficients = self.coefficients_without(np.zeros(len(outcome), bool))
+
+    def _mean_curve(self, sample: Points, doses: Floats) -> Floats:
+        terms, one_cell = self.regression.terms, sample[np.zeros(len(doses), int)]
+        one_cell.dose[:] = doses
+        return terms(one_cell) @ (self.coefficients.mean * terms.in_response)
+
+
+def _neighbours_doses(sample: Points, dose: Floats) -> Floats:
+    """The mean dose around each unit. It stands in for whatever smooth thing drove the doses.
+
+    Whitening leaves a little of a confounder where the outcome is noisy, and these take that up.
+    They serve the fit alone: in a prediction, kriging picks up what they explain.
+    """
+    index = NeighbourIndex(sample.position, sample.site)
+    found, _ = index.nearest(sample.position, sample.site, max(DOSE_NEIGHBOURS), beyond=0.0)
+    around = np.where(found >= 0, dose[found], 0.0)
+    means = np.column_stack([around[:, :count].mean(axis=1) for count in DOSE_NEIGHBOURS])
+    return means - _site_means(means, sample.site)[sample.site]
+
+
+def _site_means(values: Floats, site: Ints) -> Floats:
+    """A row for each site and one more. A site without units gets the mean of all."""
+    shape = site.max() + 2, len(site)
+    members = sparse.csr_array((np.ones(len(site)), (site, np.arange(len(site)))), shape=shape)
+    sizes = members.sum(axis=1)[:, None]
+    return np.where(sizes > 0, members @ values / np.maximum(sizes, 1), values.mean(axis=0))
+
+
+def _posterior(gram: Floats, cross: Floats, prior: Floats) -> Coefficients:
+    """Terms that the prior has all but ruled out are left at zero, which saves their cost."""
+    kept = np.flatnonzero(prior > SMALLEST_VARIANCE)
+    scale = np.sqrt(prior[kept])
+    precision = scale[:, None] * gram[np.ix_(kept, kept)] * scale
+    precision[np.diag_indices(len(kept))] += 1 + 1e-12 * precision.diagonal()  # against rounding
+    root = np.zeros((len(prior), len(kept)))
+    root[kept] = scale[:, None] * linalg.lapack.dtrtri(linalg.cholesky(precision))[0]
+    return Coefficients(root @ (root.T @ cross), root)
+
+
+def _prior_variances(gram: Floats, cross: Floats, priors: list[tuple[int, Prior]]) -> Floats:
+    """Of each term, by MacKay's fixed point for the marginal likelihood."""
+    group = np.repeat(np.arange(len(priors)), [size for size, _ in priors])
+    fixed = np.array([prior.variance or np.nan for _, prior in priors])
+    scepticism = np.array([prior.scepticism for _, prior in priors])
+    variance = np.where(np.isnan(fixed), 0.03, fixed)
+    for _ in range(EVIDENCE_STEPS):
+        found = _posterior(gram, cross, variance[group])
+        learnt = 1 - (found.root**2).sum(axis=1) / variance[group]
+        freedom = np.bincount(group, np.maximum(learnt, 1e-9))
+        updated = np.bincount(group, found.mean**2) / (freedom + scepticism)
+        variance = np.where(np.isnan(fixed), np.clip(updated, SMALLEST_VARIANCE, 10.0), fixed)
+    return variance[group]

@@ -1,0 +1,91 @@
+"""Rehearsals: observed units are held out as targets would be, and predicted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.methods.rehearsal.members import Forecast, Members, Neighbourhood
+from geodose.methods.rehearsal.parts import Without
+from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.regression import Whitening
+from geodose.methods.rehearsal.trends import UsersRegressor
+from geodose.models.field import Field
+from geodose.spatial import splits
+
+SINGLE, PATCH, BAND = range(3)  # what was held out
+DIRECTIONS = 3
+FEWEST_TILES, UNITS_IN_SMALLEST_TILE = 40, 60
+BAND_SHARE = 0.2  # at each end of a site
+TREES = 32
+FEWEST_LEFT = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsed:
+    """A row for each time that a unit was held out."""
+
+    forecast: Forecast
+    outcome: Floats
+    kind: Ints
+    unit: Ints  # its rank among the rehearsed units, which are in spatial order
+    units: int
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """What every rehearsal shares with the final members."""
+
+    pool: Points  # all observed units
+    sample: Ints  # those of the pool that are fitted on
+    scored: Ints  # those of the sample that are held out and scored
+    whitening: Whitening
+    laws: list[Field]
+    users: UsersRegressor | None
+    without: Without
+
+
+def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehearsed:
+    """Single units need no new fit, for the members predict their own units as strangers."""
+    pool, scored, without = stage.pool, stage.scored, stage.without
+    forecasts = [
+        members.forecast(pool[scored], Neighbourhood(pool, without), stage.laws, fitted=True)
+    ]
+    kinds, units = [SINGLE], [np.arange(len(scored))]
+    for kind, held_out in () if "far-rehearsals" in without else _held_out(pool, rng):
+        left, asked = stage.sample[~held_out[stage.sample]], np.flatnonzero(held_out[scored])
+        if len(left) < FEWEST_LEFT or not len(asked):
+            continue
+        coefficients = stage.whitening.coefficients_without(held_out[stage.sample])
+        others = Members(
+            members.regression,
+            coefficients,
+            pool[left],
+            stage.users,
+            without,
+            rng,
+            trees=TREES,
+            folds=1,
+        )
+        around = Neighbourhood(pool[~held_out], without)
+        forecasts.append(others.forecast(pool[scored[asked]], around, stage.laws))
+        kinds.append(kind)
+        units.append(asked)
+    unit = np.concatenate(units)
+    kind_of_row = np.repeat(kinds, [len(some) for some in units])
+    return Rehearsed(
+        Forecast.joined(forecasts), pool.outcome[scored[unit]], kind_of_row, unit, len(scored)
+    )
+
+
+def _held_out(pool: Points, rng: np.random.Generator) -> Iterator[tuple[int, Bools]]:
+    """A third of the land in patches of two sizes, then its two ends in several directions."""
+    sites = len(np.unique(pool.site))
+    most = max(len(pool) // sites // UNITS_IN_SMALLEST_TILE, FEWEST_TILES)
+    for count in (FEWEST_TILES, most):
+        tile = splits.tiles(pool.position, pool.site, rng, count)
+        yield PATCH, splits.folds(tile, pool.site, 3, rng) == 0
+    for turn in np.arange(DIRECTIONS) / DIRECTIONS / 2:
+        rank = splits.axis_rank(pool.position, pool.site, turn)
+        yield BAND, np.abs(rank - 0.5) > 0.5 - BAND_SHARE

@@ -1,0 +1,47 @@
+"""The members' weights, which change with the distance from the data."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from geodose.arrays import Floats
+from geodose.methods.rehearsal.members import Forecast
+from geodose.methods.rehearsal.rehearse import Rehearsed
+
+KNOTS = np.log([1.0, 3.0, 10.0])  # in spacings
+ROWS_A_TRIAL = (1, 6, 40)  # far from the data, this many rows err together
+LEAST_SHRINKAGE, PRIOR_TRIALS = 0.05, 150
+
+
+def hats(values: Floats, knots: Floats) -> Floats:
+    """(value, knot): the weights of linear interpolation."""
+    return np.column_stack([np.interp(values, knots, one) for one in np.eye(len(knots))])
+
+
+class Stack:
+    """Weights that are never negative and add up to 1, shrunk towards equal ones."""
+
+    def __init__(self, rehearsed: Rehearsed, fitted: bool) -> None:
+        forecast = rehearsed.forecast
+        errors = rehearsed.outcome[:, None] - forecast.members
+        count, mean_error = errors.shape[1], errors.mean(axis=1)
+        self.weights = np.full((len(KNOTS), count), 1 / count)
+        # As Huber's loss would have it, so that a few large errors do not decide.
+        variance = forecast.variance + forecast.doubt
+        size = np.abs(mean_error) / np.sqrt(variance)
+        precision = 1 / variance / np.maximum(size, 1.5 * np.median(size) + 1e-9)
+        disagreement = ((errors - mean_error[:, None]) ** 2).mean(axis=1)
+        for knot, near in enumerate(hats(forecast.distance, KNOTS).T if fitted else ()):
+            if (weight := precision * near).sum() == 0:
+                self.weights[knot] = self.weights[knot - 1]
+                continue
+            weight /= weight.sum()
+            shrinkage = LEAST_SHRINKAGE + PRIOR_TRIALS * ROWS_A_TRIAL[knot] / near.sum()
+            moments = (errors * weight[:, None]).T @ errors
+            moments += (shrinkage * (weight @ disagreement) + 1e-12) * np.eye(count)
+            # The least w'Mw on the simplex is the least |L'w - inverse(L) 1|, rescaled.
+            root = np.linalg.cholesky(moments / np.trace(moments))
+            best = nnls(root.T, np.linalg.solve(root, np.ones(count)))[0]
+            self.weights[knot] = best / best.sum()
+
+    def __call__(self, forecast: Forecast) -> Floats:
+        return (hats(forecast.distance, KNOTS) @ self.weights * forecast.members).sum(axis=1)
