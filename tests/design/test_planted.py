@@ -190,6 +190,7 @@ def test_the_command_plants_without_a_treatment_and_the_report_draws_the_curves(
     assert effect["M1"] - effect["true"] == pytest.approx(bias, abs=1e-3)
 
     assert "only the doses that cells received" in command(*words, "--out", "plain").output
+    assert list(geodose.open_run("plain").experiment.configurations) == ["blocks"]
     for flags, message in (
         (["--plant", "--design", "own"], "own design.*needs a treatment"),
         (["--plant", "--response", "plato"], "Did you mean 'plateau'"),

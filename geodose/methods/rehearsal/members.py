@@ -94,34 +94,20 @@ class Members:
         level = regression.level(sample)
         self.regressor = users and RegressorTrend(users, sample, land + level, folds)
 
-    def residuals(self, points: Points) -> Floats:
-        """(point, member), of observed points."""
-        design = self.regression.design(points)
-        return points.outcome[:, None] - self._trends(points, design)[0]
-
     def forecast(
-        self, points: Points, neighbourhood: Neighbourhood, laws: list[Field], fitted: bool = False
+        self, points: Points, neighbourhood: Neighbourhood, field: Field, fitted: bool = False
     ) -> Forecast:
-        """`laws` are those of the residuals of the additive trend and of each forest.
-
-        If the points are `fitted` ones, their own pull on the regression is taken out again.
-        """
+        """If the points are `fitted` ones, their own pull on the regression is taken out again."""
         near, local, distances = neighbourhood.around(points)
         design, near_design = self.regression.design(points), self.regression.design(near)
         trends, tree_spreads = self._trends(points, design)
         residuals = near.outcome[:, None] - self._trends(near, near_design)[0]
-        solved = [law.weights(near.position, points.position, local) for law in laws]
-        kriging = [as_matrix(weights, local, len(near)) for weights, _ in solved]
-        if self.regressor:  # its residuals are most like those of the first forest
-            kriging.append(kriging[min(1, len(kriging) - 1)])
-        kriged = [matrix @ values for matrix, values in zip(kriging, residuals.T, strict=True)]
-        members, variance = trends + np.column_stack(kriged), solved[0][1]
+        weights, variance = field.weights(near.position, points.position, local)
+        kriging = as_matrix(weights, local, len(near))
+        members = trends + kriging @ residuals
 
-        contrast, root, response = (
-            design - kriging[0] @ near_design,
-            self.coefficients.root,
-            self.in_response,
-        )
+        contrast = design - kriging @ near_design
+        root, response = self.coefficients.root, self.in_response
         by_response = contrast[:, response] @ root[response]
         response_doubt = (by_response**2).sum(axis=1)
         doubt = ((by_response + contrast[:, ~response] @ root[~response]) ** 2).sum(axis=1)

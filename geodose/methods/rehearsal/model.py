@@ -16,7 +16,7 @@ from geodose.models.treatment import FlexibleLaw
 
 MOST_FITTED = 10_000
 PATCH_UNITS = 50
-TREES, REGRESSOR_FOLDS, FOREST_FIELD_STEPS = 100, 2, 3
+TREES, REGRESSOR_FOLDS = 100, 2
 PILE_SHARE, PILE_SPAN = (
     0.04,
     0.12,
@@ -51,13 +51,9 @@ class Model:
             trees=TREES,
             folds=REGRESSOR_FOLDS,
         )
-        of_forests = self.members.residuals(sample).T[1 : 1 + len(self.members.forests)]
-        self.laws = [whitening.field]
-        self.laws += [
-            whitening.field_of(r, whitening.field, FOREST_FIELD_STEPS) for r in of_forests
-        ]
+        self.field = whitening.field
 
-        stage = Stage(pool, fitted, scored, whitening, self.laws, users, without)
+        stage = Stage(pool, fitted, scored, whitening, users, without)
         rehearsed = rehearse(stage, self.members, streams("M8", "rehearsals"))
         self.stack = Stack(rehearsed, fitted="stacking" not in without)
         self.sides = Sides(rehearsed, self.stack(rehearsed.forecast), fit.alpha, without)
@@ -82,7 +78,7 @@ class Model:
     ) -> tuple[Floats, Floats]:
         """Each point's prediction, and its reach below and above, in the outcome's unit."""
         points = self.scales.points(coords, site, features, dose)
-        forecast = self.members.forecast(points, self.neighbourhood, self.laws)
+        forecast = self.members.forecast(points, self.neighbourhood, self.field)
         prediction, outcome = self.stack(forecast), self.scales.outcome
         unit = outcome.undo(np.ones(1)) - outcome.undo(np.zeros(1))
         return outcome.undo(prediction), self.sides(forecast, prediction) * unit

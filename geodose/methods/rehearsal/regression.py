@@ -19,7 +19,7 @@ from geodose.spatial.neighbours import NeighbourIndex
 
 WHITENING_NEIGHBOURS = 16
 FIELD_NEIGHBOURS, FIELD_ROWS, FIELD_STEPS = 10, 2000, 4
-DOSE_NEIGHBOURS = (8, 32)
+DOSE_NEIGHBOURS = (5, 13, 37)
 HUBER = 2.0  # deviations beyond which a contrast counts for less
 EVIDENCE_STEPS = 12
 SMALLEST_VARIANCE = 1e-9
@@ -72,11 +72,11 @@ class Whitening:
         noise = outcome.var() or 1.0
         prior = _prior_variances(gram / noise, cross / noise, terms.priors)
         residual = outcome - design @ _posterior(gram / noise, cross / noise, prior).mean
-        self.field = self.field_of(residual, None, FIELD_STEPS + 1)
+        self.field = self._field_of(residual, None, FIELD_STEPS + 1)
         self._solve(design, outcome, None)
 
         residual = outcome - design @ self.coefficients.mean
-        self.field = self.field_of(residual, self.field, FIELD_STEPS)
+        self.field = self._field_of(residual, self.field, FIELD_STEPS)
         if "varying-response" not in without:
             doses = np.unique(np.quantile(sample.dose, np.linspace(0, 1, 65)))
             terms.let_response_vary(sample, doses, self._mean_curve(sample, doses))
@@ -92,8 +92,7 @@ class Whitening:
         terms = len(found.mean) - self._controls.shape[1]
         return Coefficients(found.mean[:terms], found.root[:terms])
 
-    def field_of(self, residual: Floats, start: Field | None, steps: int) -> Field:
-        """The field that these residuals of the sample follow."""
+    def _field_of(self, residual: Floats, start: Field | None, steps: int) -> Field:
         earlier = np.ascontiguousarray(self._earlier[self._field_rows, :FIELD_NEIGHBOURS])
         return fit_field(self._position, residual, self._field_rows, earlier, start, steps)
 
@@ -129,11 +128,12 @@ class Whitening:
 def _neighbours_doses(sample: Points, dose: Floats) -> Floats:
     """The mean dose around each unit. It stands in for whatever smooth thing drove the doses.
 
+    The unit itself counts in the mean, or its dose would be needed as one more such stand-in.
     Whitening leaves a little of a confounder where the outcome is noisy, and these take that up.
     They serve the fit alone: in a prediction, kriging picks up what they explain.
     """
     index = NeighbourIndex(sample.position, sample.site)
-    found, _ = index.nearest(sample.position, sample.site, max(DOSE_NEIGHBOURS), beyond=0.0)
+    found, _ = index.nearest(sample.position, sample.site, max(DOSE_NEIGHBOURS))
     around = np.where(found >= 0, dose[found], 0.0)
     means = np.column_stack([around[:, :count].mean(axis=1) for count in DOSE_NEIGHBOURS])
     return means - _site_means(means, sample.site)[sample.site]

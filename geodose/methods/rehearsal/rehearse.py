@@ -11,7 +11,6 @@ from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.regression import Whitening
 from geodose.methods.rehearsal.trends import UsersRegressor
-from geodose.models.field import Field
 from geodose.spatial import splits
 
 SINGLE, PATCH, BAND = range(3)  # what was held out
@@ -41,17 +40,14 @@ class Stage:
     sample: Ints  # those of the pool that are fitted on
     scored: Ints  # those of the sample that are held out and scored
     whitening: Whitening
-    laws: list[Field]
     users: UsersRegressor | None
     without: Without
 
 
 def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehearsed:
     """Single units need no new fit, for the members predict their own units as strangers."""
-    pool, scored, without = stage.pool, stage.scored, stage.without
-    forecasts = [
-        members.forecast(pool[scored], Neighbourhood(pool, without), stage.laws, fitted=True)
-    ]
+    pool, scored, without, field = stage.pool, stage.scored, stage.without, stage.whitening.field
+    forecasts = [members.forecast(pool[scored], Neighbourhood(pool, without), field, fitted=True)]
     kinds, units = [SINGLE], [np.arange(len(scored))]
     for kind, held_out in () if "far-rehearsals" in without else _held_out(pool, rng):
         left, asked = stage.sample[~held_out[stage.sample]], np.flatnonzero(held_out[scored])
@@ -69,7 +65,7 @@ def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehear
             folds=1,
         )
         around = Neighbourhood(pool[~held_out], without)
-        forecasts.append(others.forecast(pool[scored[asked]], around, stage.laws))
+        forecasts.append(others.forecast(pool[scored[asked]], around, field))
         kinds.append(kind)
         units.append(asked)
     unit = np.concatenate(units)
