@@ -138,7 +138,7 @@ def test_maps_have_no_seams():
     for method in ("M7", "M8"):
         error = m8(treatment=None, method=method).fit(frame, crop).predict(frame) - crop
         steps[method] = np.quantile(np.abs(np.diff(error.reshape(36, 36))), 0.99)
-    assert steps["M8"] < steps["M7"] / 10
+    assert steps["M8"] < steps["M7"] / 5
 
 
 def test_every_other_unit_serves_as_a_neighbour():

@@ -1,0 +1,69 @@
+"""Reduces the real-data suite, `planted` and `plot-trials` to the files in docs/results/.
+
+    python benchmarks/results/collect_real.py RUNS
+
+RUNS holds a folder for each experiment, under its name. Further methods may have been run on their
+own, into folders such as real-meuse+M8: the seeds give them the same queries.
+"""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import geodose
+
+RESULTS = Path(__file__).parents[2] / "docs" / "results"
+PEERS = ["kriging", "quantile-forest", "cv-plus"]
+FIGURES = ["n_queries", "return_rate", "coverage", "mean_width", "interval_score", "rmse"]
+PLANTED = ["lowest_dose_coverage", "true_effect", "effect_bias", "curve_error", "regret"]
+
+
+def finished_runs(folder: Path, name: str) -> list:
+    runs = [geodose.open_run(path) for path in [folder / name, *sorted(folder.glob(f"{name}+*"))]]
+    for run in runs:
+        if run.status != "finished":
+            raise SystemExit(f"{run.folder} is not finished.")
+    return runs
+
+
+def against_the_best_peer(runs: list, configuration: str) -> pd.DataFrame:
+    """Each method's interval score over the best peer's, on the queries that both answered."""
+    queries = pd.concat(run.queries(configuration) for run in runs)
+    scores = queries.pivot(
+        index=["replication", "query"], columns="method", values="interval_score"
+    )
+    best = scores[PEERS].dropna().mean().idxmin()
+    common = {method: scores[method].notna() & scores[best].notna() for method in scores}
+    ratio = {m: scores[m][rows].mean() / scores[best][rows].mean() for m, rows in common.items()}
+    return pd.DataFrame({"best_peer": best, "score_ratio": pd.Series(ratio)})
+
+
+def figures(folder: Path, name: str) -> pd.DataFrame:
+    runs = finished_runs(folder, name)
+    summary = pd.concat(run.summary for run in runs)
+    strata = pd.concat(run.strata for run in runs).query("by == 'dose'")
+    parts = []
+    for configuration, rows in summary.groupby("configuration", sort=False):
+        rows = rows[["configuration", "method", *FIGURES, *PLANTED]]
+        rows = rows.join(against_the_best_peer(runs, configuration), on="method")
+        if runs[0].experiment.configurations[configuration].planted_design:
+            by_dose = strata[strata["configuration"] == configuration].groupby("method")["coverage"]
+            ends = {"coverage_at_lowest": by_dose.first(), "coverage_at_highest": by_dose.last()}
+            rows = rows.join(pd.DataFrame(ends), on="method")
+        parts.append(rows)
+    table = pd.concat(parts)
+    table.insert(0, "data", name.removeprefix("real-"))
+    return table[table["return_rate"].fillna(0) > 0] if runs[0].experiment.data else table
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    names = sorted(path.name for path in folder.glob("real-*") if "+" not in path.name)
+    real = pd.concat(figures(folder, name) for name in names)
+    planted = real["configuration"].str.contains(" ")
+    tables = {"real-received": real[~planted], "real-planted": real[planted]}
+    tables |= {name: figures(folder, name) for name in ("planted", "plot-trials")}
+    for name, table in tables.items():
+        table = table.dropna(axis=1, how="all")
+        table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")
