@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Something the user can fix. The message names the cause and the fix."""
 
 
+class TooFewUnits(InputError):
+    """The rows or places are too few for any set."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     by_fold = {str(option).casefold(): str(option) for option in known}

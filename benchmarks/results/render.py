@@ -6,12 +6,15 @@ Each table stands between the lines <!-- table: NAME --> and <!-- end -->.
 """
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 DOCS = Path(__file__).parents[2] / "docs"
 FIGURES = ["coverage", "mean_width", "return_rate"]
+COMPARED = ["M1", "M2", "M6", "M7", "M8", "kriging", "quantile-forest", "cv-plus"]
 BESIDE = "coverage / width / returned"
 
 
@@ -56,15 +59,107 @@ def m7() -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index()
 
 
-def peers() -> pd.DataFrame:
-    table = read("peers")
-    table["method"] = table["method"].str.split().str[0]
-    table["cell"] = [
-        f"{row.covered:.3f} / {row.width:.3g} / {row.score_over_m1:.2f}"
-        for row in table.itertuples()
+def geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def with_relative_width(table: pd.DataFrame) -> pd.DataFrame:
+    """Against the best peer's, since data sets differ in their units."""
+    keys = ["data", "configuration"]
+    peers = table[table["method"] == table["best_peer"]].set_index(keys)["mean_width"]
+    return table.assign(
+        mean_width=table["mean_width"] / table.join(peers.rename("peer"), on=keys)["peer"]
+    )
+
+
+def pooled(rows: pd.DataFrame) -> str:
+    means = rows[FIGURES].mean()
+    means["mean_width"] = geometric_mean(rows["mean_width"])
+    return triple(means)
+
+
+def grid(table: pd.DataFrame, across: str, cell: Callable[[pd.DataFrame], str]) -> pd.DataFrame:
+    """A row for each method, and a column for each value of `across`."""
+    cells = table.groupby(["method", across], sort=False).apply(cell).unstack(sort=False)
+    return cells.reindex([m for m in COMPARED if m in cells.index]).fillna("-").reset_index()
+
+
+def suite() -> pd.DataFrame:
+    return with_relative_width(read("real-received").query("data != 'modis'"))
+
+
+def received() -> pd.DataFrame:
+    table = suite()
+    cells = grid(
+        table,
+        "configuration",
+        lambda rows: f"**{geometric_mean(rows['score_ratio']):.2f}**; {pooled(rows)}",
+    )
+    won = table.groupby("method")["score_ratio"].agg(lambda r: f"{(r < 1).sum()} of {len(r)}")
+    return cells.assign(
+        **{"Beats every peer": cells["method"].map(won).mask(~cells["method"].str.match("M"), "")}
+    )
+
+
+def received_by_data() -> pd.DataFrame:
+    def cell(rows: pd.DataFrame) -> str:
+        ours = rows.set_index("method")
+        ratios = ", ".join(f"{ours['score_ratio'][method]:.2f}" for method in ("M7", "M8"))
+        return f"{ratios} ({ours['best_peer'].iloc[0]}); {triple(ours.loc['M8'])}"
+
+    return (
+        suite()
+        .groupby(["data", "configuration"], sort=False)
+        .apply(cell)
+        .unstack(sort=False)
+        .reset_index()
+    )
+
+
+def modis() -> pd.DataFrame:
+    table = read("real-received").query("data == 'modis'").set_index("method")
+    table = table.reindex([method for method in COMPARED if method in table.index])
+    columns = {
+        "RMSE": table["rmse"].map("{:.2f}".format),
+        "Interval score": table["interval_score"].map("{:.2f}".format),
+        BESIDE: table.apply(triple, axis=1),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def planted(name: str, limits: bool = False) -> pd.DataFrame:
+    table = with_relative_width(read(name))
+    words = table["configuration"].str.split(expand=True)
+    is_limit = words[0] == "limit"
+    return table.assign(design=words[1].where(is_limit, words[0]), response=words[1])[
+        is_limit == limits
     ]
-    cells = table.pivot_table("cell", ["data", "split"], "method", "first", sort=False)
-    return cells[table["method"].unique()].reset_index()
+
+
+def bias(rows: pd.DataFrame) -> str:
+    return f"{rows['effect_bias'].mean():+.2f} ({rows['effect_bias'].abs().mean():.2f})"
+
+
+def curves(name: str) -> pd.DataFrame:
+    table = planted(name)
+    errors = grid(table, "response", lambda rows: number(rows["curve_error"].mean()))
+    means = table.groupby("method")[["curve_error", "regret"]].mean().map(number)
+    return errors.join(means.set_axis(["All", "Regret"], axis=1), on="method")
+
+
+def planted_coverage(rows: pd.DataFrame) -> str:
+    ends = rows[["coverage_at_lowest", "coverage_at_highest"]].mean()
+    return f"{pooled(rows)} ({ends.min():.2f})"
+
+
+def stand_in() -> pd.DataFrame:
+    table = planted("planted")
+    means = table.groupby("method").apply(
+        lambda rows: pd.Series(
+            {BESIDE: pooled(rows), "Curve error": number(rows["curve_error"].mean())}
+        )
+    )
+    return grid(table, "design", bias).join(means, on="method")
 
 
 def tracks() -> pd.DataFrame:
@@ -111,7 +206,16 @@ def gaps() -> pd.DataFrame:
 
 TABLES = {
     "m7": m7,
-    "peers": peers,
+    "received": received,
+    "received-by-data": received_by_data,
+    "modis": modis,
+    "planted-bias": lambda: grid(
+        pd.concat([planted("real-planted"), planted("real-planted", True)]), "design", bias
+    ),
+    "planted-coverage": lambda: grid(planted("real-planted"), "design", planted_coverage),
+    "planted-curves": lambda: curves("real-planted"),
+    "stand-in": stand_in,
+    "plot-trials": lambda: by_method(read("plot-trials")).filter(["configuration", *COMPARED]),
     "tracks": tracks,
     "sentinel2": lambda: by_method(read("sentinel2").query("learner == 'xgb' and return_rate > 0")),
     "beside-published": beside_published,

@@ -43,7 +43,8 @@ def doses_come_in_patches(units: Units) -> bool:
 def _wild_rows(units: Units) -> Iterator[str]:
     substrate = units.substrate
     outcome = substrate.column(units.outcome)
-    wild = np.flatnonzero(wild_outcomes(substrate.coords, substrate.site, outcome))
+    columns = [substrate.column(name) for name in (*units.features, units.treatment) if name]
+    wild = np.flatnonzero(wild_outcomes(substrate.coords, substrate.site, outcome, columns))
     if not len(wild):
         return
     shown = wild[np.argsort(substrate.row[wild])][:NAMED_ROWS]

@@ -43,6 +43,9 @@ def draw_planted(
     features: tuple[str, ...],
 ) -> tuple[Sample, Truth]:
     """A planted response on this land. Methods know no more of it than of real data."""
+    if replication.experiment.data:
+        twins = replication.twins(substrate)
+        land = _shuffled_among_twins(land, twins, replication.streams)
     planting = plant(replication, substrate, roles, land, features)
     outcome = planting.outcome(np.arange(len(substrate)), planting.dose)
     targets = replication.targets(substrate, roles)
@@ -103,8 +106,11 @@ def _fold_outcome(replication: Replication, sample: Sample, outcome: Floats) -> 
     substrate = sample.substrate
     held_out = (sample.roles == Role.TEST) & replication.observed(substrate)
     units, values = np.flatnonzero(held_out), np.full(len(outcome), np.nan)
-    rule = WildRule(substrate.coords, substrate.site, sample.outcome)
-    wild, usual = rule.judge(substrate.coords[units], substrate.site[units], outcome[units])
+    columns = _explaining(substrate, sample.feature_names, sample.dose)
+    rule = WildRule(substrate.coords, substrate.site, sample.outcome, columns)
+    wild, usual = rule.judge(
+        substrate.coords[units], substrate.site[units], outcome[units], [c[units] for c in columns]
+    )
     values[units] = np.where(wild, usual, outcome[units])
     return _shuffled_among_twins(values, replication.twins(substrate), replication.streams)
 
@@ -133,7 +139,8 @@ def observed_sample(
 ) -> Sample:
     """Without wild outcomes. The domain is the range of the rest, and half as much on each side."""
     outcome = without_targets(outcome, roles, buffers)
-    wild = wild_outcomes(substrate.coords, substrate.site, outcome)
+    columns = _explaining(substrate, feature_names, dose)
+    wild = wild_outcomes(substrate.coords, substrate.site, outcome, columns)
     roles = np.where(wild, Role.UNUSED, roles).astype(roles.dtype)
     outcome = np.where(wild, np.nan, outcome)
     buffers = np.flatnonzero((roles == Role.UNUSED) & np.isfinite(outcome))
@@ -143,6 +150,13 @@ def observed_sample(
     return Sample(
         substrate, feature_names, roles, dose, outcome, space, domain, queries, buffers=buffers
     )
+
+
+def _explaining(
+    substrate: Substrate, features: tuple[str, ...], dose: Floats | None
+) -> list[Floats]:
+    """The columns that could account for an extreme outcome."""
+    return [*map(substrate.column, features), *([] if dose is None else [dose])]
 
 
 def _shuffled_among_twins(outcome: Floats, twin: Ints, streams: Streams) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.design.config import Configuration, Experiment
-from geodose.errors import InputError
+from geodose.errors import InputError, TooFewUnits
 from geodose.seeds import Streams
 from geodose.simulation.trials import LEVELS
 from geodose.spatial import splits
@@ -18,10 +18,6 @@ from geodose.spatial.substrate import Substrate
 FEWEST_UNITS = 60
 ASKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of planted doses that do not come in levels
 TOP_QUANTILE = 0.995  # of the user's own doses, so that a stray one does not squeeze the rest
-
-
-class TooFewUnits(InputError):
-    """The data cannot fill every role of a split."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +45,11 @@ class Replication:
         roles = self._as_first_twin(substrate, self._split(substrate))
         for role in (Role.TRAINING, Role.SUPPORT, Role.CALIBRATION):
             if (count := int((roles == role).sum())) < FEWEST_IN_ROLE:
+                if self.configuration.cross_fitted:
+                    raise TooFewUnits(
+                        "Too few units: the rows lie at too few distinct places to be dealt to "
+                        "folds. Check the coordinates, or add rows from other places."
+                    )
                 raise TooFewUnits(
                     f"Too few units: the {self.configuration.split} split of {self.name} leaves "
                     f"{count} for {role.name.lower()}. Add rows, or choose another split."
@@ -105,10 +106,13 @@ class Replication:
 
     def buffers(self, substrate: Substrate) -> Ints:
         """Observed units between the bands. They have no role, but their outcomes are no secret."""
-        if self.configuration.split not in ("band", "interleaved"):
+        if self.configuration.split not in ("band", "interleaved", "site"):
             return np.empty(0, int)
         roles = self._as_first_twin(substrate, self._split(substrate))
-        return np.flatnonzero((roles == Role.UNUSED) & self.observed(substrate))
+        spare = (roles == Role.UNUSED) & self.observed(substrate)
+        if self.configuration.split == "site":
+            spare &= substrate.site != self._held_out_site(substrate)
+        return np.flatnonzero(spare)
 
     def twins(self, substrate: Substrate) -> Ints:
         """For each unit of real data, the first that differs from it in its outcome alone."""

@@ -59,7 +59,8 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
     _check_domain(units, data.domain)
     about = stored.attrs if stored else {}
     if data.outcome_year is not None:
-        _refuse_outcome_year(units.features, about.get("years", {}), data.outcome_year)
+        measured = [name for name in units.features if name not in units.site_features]
+        _refuse_outcome_year(measured, about.get("years", {}), data.outcome_year)
     extra = {
         name: as_numbers(units.table, find_column(units.table, name))[substrate.row]
         for name in [*screened, *filter(None, [data.mask])]

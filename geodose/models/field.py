@@ -16,7 +16,7 @@ LIMITS = np.array([10.0, 7.0, 2.5, 2.5] * 2)  # of the parameters, from the star
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class TwoScaleLaw:
     parameters: Floats
     variance: float = 1.0
 
@@ -41,8 +41,8 @@ def as_matrix(weights: Floats, neighbours: Ints, size: int) -> sparse.csr_array:
 
 
 def fit_field(
-    coords: Floats, values: Floats, rows: Ints, earlier: Ints, start: Field | None, steps: int
-) -> Field:
+    coords: Floats, values: Floats, rows: Ints, earlier: Ints, start: TwoScaleLaw | None, steps: int
+) -> TwoScaleLaw:
     """By the density of each of `rows` given its `earlier` units. Coordinates are in spacings."""
     extent = max(float(np.ptp(coords, axis=0).min()), 10.0)
     prior = np.array([0.5, np.log(3.0), 0, 0, 0.0, np.log(extent / 8), 0, 0])
@@ -50,7 +50,7 @@ def fit_field(
 
     def densities(parameters: Floats) -> tuple[Floats, Floats]:
         """Each row's standardised innovation and log variance, for a variance of 1."""
-        weights, variance = Field(parameters).weights(coords, points, earlier)
+        weights, variance = TwoScaleLaw(parameters).weights(coords, points, earlier)
         return (own - np.einsum("ij,ij->i", weights, given)) / np.sqrt(variance), np.log(variance)
 
     def loss(parameters: Floats, innovation: Floats, log_variance: Floats) -> float:
@@ -83,4 +83,4 @@ def fit_field(
                 break
         if gained < 0.3:
             break
-    return Field(parameters, float(np.mean(innovation**2)) + 1e-12)
+    return TwoScaleLaw(parameters, float(np.mean(innovation**2)) + 1e-12)

@@ -6,7 +6,7 @@ from geodose.arrays import Floats, Ints
 from geodose.inference import trees
 
 
-class Forest:
+class BaggedForest:
     """Each tree is grown on half of the groups, and each group is in half of the trees.
 
     Rows of one `group`, numbered from 0, go into a tree together or not at all.

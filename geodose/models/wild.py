@@ -1,11 +1,13 @@
 """Wild outcomes: lone values, such as typing errors, that must not steer a fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.neighbours import NeighbourIndex
 
-NEIGHBOURS = 8
+NEIGHBOURS, ALIKE = 8, 6
 MOST_WILD = 0.02  # a larger share of the units is part of the land, however extreme
 FEWEST_IGNORED = 3
 MOST_MEASURED = 50_000
@@ -16,12 +18,20 @@ class WildRule:
     """An outcome is wild if it is far from those of all its neighbours but one.
 
     Far is four times what 98% of the units differ from their neighbours by. So a hot spot of
-    several cells is not wild, and nor is the tail of a skewed outcome.
+    several cells is not wild, and nor is the tail of a skewed outcome. Nor is one that units with
+    the same dose or feature share, as a rare control's may be.
     """
 
-    def __init__(self, coords: Floats, site: Ints, outcome: Floats) -> None:
-        """Units whose outcome is NaN are passed over."""
+    def __init__(
+        self, coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
+    ) -> None:
+        """Units whose outcome is NaN are passed over. `columns` are their features and doses."""
         known = np.isfinite(outcome)
+        self._coords, self._site, self._columns = (
+            coords[known],
+            site[known],
+            [c[known] for c in columns],
+        )
         self._index, self._outcome = NeighbourIndex(coords[known], site[known]), outcome[known]
         some = np.flatnonzero(known)[:: known.sum() // MOST_MEASURED + 1]
         gaps = np.abs(np.median(self._around(coords[some], site[some]), axis=1) - outcome[some])
@@ -30,11 +40,30 @@ class WildRule:
         usual = gaps[-1 - ignored] if len(gaps) > 4 * ignored else 0.0
         self._far = WILD_RATIO * usual or np.inf
 
-    def judge(self, coords: Floats, site: Ints, outcome: Floats) -> tuple[Bools, Floats]:
+    def judge(
+        self, coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
+    ) -> tuple[Bools, Floats]:
         """Whether each of these outcomes is wild, and the median of its neighbours'."""
         around = self._around(coords, site)
         second_closest = np.partition(np.abs(around - outcome[:, None]), 1, axis=1)[:, 1]
-        return second_closest > self._far, np.median(around, axis=1)
+        wild, usual = second_closest > self._far, np.median(around, axis=1)
+        for known, values in zip(self._columns, columns, strict=True):
+            if len(suspects := np.flatnonzero(wild)):
+                gap = (outcome - usual)[suspects]
+                wild[suspects] = ~self._is_shared(known, values[suspects], coords[suspects], gap)
+        return wild, usual
+
+    def _is_shared(self, known: Floats, values: Floats, coords: Floats, gap: Floats) -> Bools:
+        """Whether two other places, next to each value in rank, have half its gap or more."""
+        order = np.argsort(known, kind="stable")
+        start = np.clip(np.searchsorted(known[order], values) - 2, 0, len(known) - ALIKE)
+        alike = order[start[:, None] + np.arange(ALIKE)]
+        units = alike.ravel()
+        theirs = self._outcome[units] - np.median(
+            self._around(self._coords[units], self._site[units]), axis=1
+        )
+        elsewhere = (self._coords[alike] != coords[:, None]).any(axis=2)
+        return (elsewhere & (theirs.reshape(alike.shape) / gap[:, None] > 0.5001)).sum(axis=1) >= 2
 
     def _around(self, coords: Floats, site: Ints) -> Floats:
         """All NaN where the site has too few other places to judge by."""
@@ -42,9 +71,13 @@ class WildRule:
         return np.where(found[:, -1:] >= 0, self._outcome[found], np.nan)
 
 
-def wild_outcomes(coords: Floats, site: Ints, outcome: Floats) -> Bools:
+def wild_outcomes(
+    coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
+) -> Bools:
     """Among these units themselves. NaN is never wild."""
     wild, known = np.zeros(len(outcome), bool), np.isfinite(outcome)
-    rule = WildRule(coords, site, outcome)
-    wild[known] = rule.judge(coords[known], site[known], outcome[known])[0]
+    rule = WildRule(coords, site, outcome, columns)
+    wild[known] = rule.judge(
+        coords[known], site[known], outcome[known], [c[known] for c in columns]
+    )[0]
     return wild

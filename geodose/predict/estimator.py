@@ -22,9 +22,8 @@ from geodose.arrays import Floats
 from geodose.design import plugins
 from geodose.design.config import Data, Experiment
 from geodose.design.notes import notes_on
-from geodose.design.replication import TooFewUnits
 from geodose.design.substrates import observed_substrate
-from geodose.errors import InputError
+from geodose.errors import InputError, TooFewUnits
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.table import Table
 from geodose.io.units import Units, load_units
@@ -252,6 +251,7 @@ def _with_outcome(table: Table, X: Any, y: Any) -> tuple[Table, str]:
         if known.any() and (column.to_numpy(float, na_value=np.nan) == outcome)[known].all():
             return replace(table, frame=table.frame.assign(**{str(name): outcome})), str(name)
     name = str(getattr(y, "name", None) or "outcome")
+    name = "outcome" if name in table.frame else name
     while name in table.frame:
         name += "_"
     return replace(table, frame=table.frame.assign(**{name: outcome})), name

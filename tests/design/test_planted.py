@@ -251,3 +251,25 @@ def test_simulated_assignments_and_a_slope_that_varies_in_space(assignment):
     with np.errstate(invalid="ignore"):
         slope = pd.Series((varying.outcome - flat.outcome) / flat.dose)
     assert 1 < slope.std() < 3 and slope.diff().abs().median() < 0.5 * slope.std()
+
+
+def test_planting_ignores_the_order_of_rows_that_differ_in_their_outcome_alone(land):
+    twice = pd.concat([land, land.assign(crop=land["crop"] + 1)])
+    samples = []
+    for rows in (twice, twice[::-1]):
+        rows.to_csv("land.csv", index=False)
+        samples.append(drawn("confounded", "plateau"))
+    (first, first_truth), (second, second_truth) = samples
+    np.testing.assert_array_equal(first.outcome, second.outcome)
+    np.testing.assert_array_equal(first_truth.observed, second_truth.observed)
+
+
+def test_a_site_that_is_left_out_hides_itself_alone_and_its_name_may_hold_a_year(land):
+    land.assign(farm=np.where(land["x"] < 150, "a_2020", "b_2021")).to_csv("land.csv", index=False)
+    keys = experiment([]) | {"configurations": {"out": {"split": "site"}}}
+    settings = load_experiment(keys, data={"site": "farm", "outcome_year": 2020})
+    (substrate,) = make_plan(settings, print).substrates.values()
+    fit, _ = fit_replication(
+        Replication(settings, "out", 1), substrate, substrate, DummyRegressor(), []
+    )
+    assert list(fit.observed.unit) == list(np.flatnonzero(substrate.site == 1))

@@ -4,8 +4,8 @@ from scipy.linalg import expm
 from sklearn.ensemble import ExtraTreesRegressor
 
 from geodose.models.covariance import predecessors
-from geodose.models.field import SMALLEST_NUGGET, Field, fit_field
-from geodose.models.forest import Forest
+from geodose.models.field import SMALLEST_NUGGET, TwoScaleLaw, fit_field
+from geodose.models.forest import BaggedForest
 
 PARAMETERS = np.array([1.0, np.log(2.0), 0.8, -0.4, 1.5, np.log(8.0), 0.0, 0.3])
 
@@ -26,7 +26,10 @@ def dense_covariance(coords, field):
 @pytest.mark.parametrize("seed", range(3))
 def test_kriging_weights_equal_dense_algebra(seed):
     rng = np.random.default_rng(seed)
-    coords, field = rng.uniform(0, 12, (90, 2)), Field(PARAMETERS + rng.normal(0, 0.5, 8), 3.0)
+    coords, field = (
+        rng.uniform(0, 12, (90, 2)),
+        TwoScaleLaw(PARAMETERS + rng.normal(0, 0.5, 8), 3.0),
+    )
     coords[1] = coords[0]
     neighbours = np.array([rng.choice(50, 9, replace=False) for _ in range(40)])
     neighbours[rng.random(neighbours.shape) < 0.2] = -1
@@ -42,7 +45,7 @@ def test_kriging_weights_equal_dense_algebra(seed):
 
 def test_the_fitted_field_is_about_as_likely_as_the_true_one():
     rng = np.random.default_rng(0)
-    coords, true = rng.uniform(0, 30, (900, 2)), Field(PARAMETERS, 4.0)
+    coords, true = rng.uniform(0, 30, (900, 2)), TwoScaleLaw(PARAMETERS, 4.0)
     values = np.linalg.cholesky(dense_covariance(coords, true)) @ rng.normal(size=900)
     earlier = predecessors(coords, np.zeros(900, int), 10, rng)
 
@@ -59,7 +62,7 @@ def test_the_fitted_field_is_about_as_likely_as_the_true_one():
 
 def grown(features, outcome, group):
     rng = np.random.default_rng(0)
-    return Forest(features, outcome, group, rng, size=60, tries=4, smallest_leaf=3)
+    return BaggedForest(features, outcome, group, rng, size=60, tries=4, smallest_leaf=3)
 
 
 def test_the_forest_is_as_accurate_as_scikit_learns():

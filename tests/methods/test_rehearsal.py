@@ -215,3 +215,54 @@ def test_m7_warns_where_doses_come_in_patches(caplog):
     ):
         m8(method=method).fit(frame.assign(rate=rate), crop)
         assert ("share their doses" in caplog.text) == warned
+
+
+def test_tiny_sites_are_covered_though_each_has_its_own_level():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((400, 3)), columns=["x", "y", "rate"]).assign(
+        farm=np.arange(400) // 4
+    )
+    crop = rng.normal(0, 3, 100)[frame["farm"]] + frame["rate"] + rng.normal(size=400)
+    sets = m8(site="farm").fit(frame, crop).predict_sets(frame).dropna(subset="lower")
+    assert len(sets) > 350 and 0.87 < covered(sets, crop[sets.index]) < 0.96
+
+
+def test_another_dose_may_carry_a_set_past_every_observed_outcome():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((400, 3)), columns=["x", "y", "soil"])
+    frame["rate"] = np.clip(1 - frame["soil"] + rng.normal(0, 0.1, 400), 0.01, 1.3)
+    land = 4 * frame["soil"] + rng.uniform(-0.5, 0.5, 400)
+    crop = land + 4 * frame["rate"]
+    sets = m8(domain=(-9, 19)).fit(frame, crop).predict_sets(frame, dose=0.9)
+    assert (sets["prediction"] > crop.max() + 1).any() and covered(sets, land + 3.6) > 0.8
+
+
+def test_a_plain_trend_is_carried_beyond_the_data():
+    coverage = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame(rng.uniform(0, 500, (500, 2)), columns=["x", "y"])
+        crop, new = frame["x"] / 50 + rng.normal(0, 0.3, 500), frame["x"] > 400
+        sets = m8(treatment=None).fit(frame[~new], crop[~new]).predict_sets(frame[new])
+        coverage.append(covered(sets, crop[new]))
+    assert np.mean(coverage) > 0.85
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_regressor_gets_no_outcome_beyond_the_observed_ones(seed):
+    frame, rng, _ = lattice(12, seed)
+    cases = rng.poisson(np.exp(1.5 + frame["soil"]))
+
+    class Checking(LinearRegression):
+        def fit(self, X, y):
+            assert cases.min() <= y.min() and y.max() <= cases.max()
+            return super().fit(X, y)
+
+    m8(estimator=Checking(), treatment=None).fit(frame, cases).predict(frame)
+
+
+def test_an_outcome_without_noise_is_covered():
+    frame, rng, _ = lattice(12, 0)
+    frame["rate"] = rng.random(144)
+    crop = 2 * frame["rate"] + 1
+    assert covered(m8().fit(frame, crop).predict_sets(frame), crop) > 0.88

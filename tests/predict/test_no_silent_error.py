@@ -211,3 +211,12 @@ def test_a_column_with_another_part_is_no_coordinate(predict, field, regressor, 
     flags = "--outcome", crop, "--treatment", rate, "--features", soil, "--method", "M1"
     assert predict(*flags, "--dose", 10)[0] == 0
     np.testing.assert_allclose(pd.read_csv("sets.csv")["prediction"], expected)
+
+
+def test_rare_controls_are_no_typing_errors(field, regressor, caplog):
+    controls = field.index % 57 == 3
+    frame = field.assign(rate=field["rate"].clip(lower=4).mask(controls, 0))
+    frame["crop"] = field["crop"] - 40 * controls
+    model = regressor(method="M8").fit(frame, "crop")
+    assert "wild" not in caplog.text
+    assert np.nanmean(model.predict(frame, 0)) < -20

@@ -9,11 +9,11 @@ from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.regression import Coefficients, Regression
 from geodose.methods.rehearsal.trends import ForestTrend, RegressorTrend, UsersRegressor
-from geodose.models.field import Field, as_matrix
+from geodose.models.field import TwoScaleLaw, as_matrix
 from geodose.spatial.neighbours import NeighbourIndex
 
 NEAREST = 16
-FARTHER = ((6, 7), (6, 49))  # how many more, among every how-manieth unit
+FARTHER = ((6, 7), (6, 49))  # six more among every 7th unit, and six among every 49th
 OWN_PLACE = 0.26  # in spacings; no less than the reach of a fold's place
 FARTHEST = 1000.0
 MOST_LEVERAGE = 0.7
@@ -53,7 +53,7 @@ class Forecast:
     members: Floats  # (point, member): outcomes at the point's dose
     distance: Floats  # the log of that to the nearest observed unit, in spacings, from 0
     variance: Floats  # of kriging
-    doubt: Floats  # the variance that the regression's uncertain coefficients add
+    doubt: Floats  # the variance that uncertain coefficients and site levels add
     dose: Floats
     spreads: Floats  # (point, clue): sizes, of which only ratios matter
     leads: Floats  # (point, clue): how far trends lie above the members' mean
@@ -85,19 +85,28 @@ class Members:
         self.regression, self.coefficients = regression, coefficients
         self.in_response = regression.terms.in_response
         design = regression.design(sample)
+        # Sites' levels are taken anew from this sample, so that none holds a held-out outcome.
+        residual = sample.outcome - regression.level(sample) - design @ coefficients.mean
+        self.site_sizes = np.bincount(sample.site, minlength=sample.site.max() + 2)
+        sums = np.bincount(sample.site, residual - residual.mean(), len(self.site_sizes))
+        self.site_shifts = sums / np.maximum(self.site_sizes, 1)
+        within = residual - residual.mean() - self.site_shifts[sample.site]
+        sites = np.count_nonzero(self.site_sizes)
+        # With one site the intercept is its level, and the regression knows how sure that is.
+        self.within_variance = within @ within / max(len(within) - sites, 1) * (sites > 1)
         additive, land = self._additive(design), sample.outcome - self._base(sample, design)
         self.forests = [
             ForestTrend(sample, additive, land, spatial, trees, rng)
             for spatial, part in ((False, "forest"), (True, "spatial-forest"))
             if part not in without
         ]
-        level = regression.level(sample)
+        level = self._level(sample)
         self.regressor = users and RegressorTrend(users, sample, land + level, folds)
 
     def forecast(
-        self, points: Points, neighbourhood: Neighbourhood, field: Field, fitted: bool = False
+        self, points: Points, neighbourhood: Neighbourhood, field: TwoScaleLaw, fitted: bool = False
     ) -> Forecast:
-        """If the points are `fitted` ones, their own pull on the regression is taken out again."""
+        """If the points are `fitted` ones, their own pull on the fit is taken out again."""
         near, local, distances = neighbourhood.around(points)
         design, near_design = self.regression.design(points), self.regression.design(near)
         trends, tree_spreads = self._trends(points, design)
@@ -111,6 +120,12 @@ class Members:
         by_response = contrast[:, response] @ root[response]
         response_doubt = (by_response**2).sum(axis=1)
         doubt = ((by_response + contrast[:, ~response] @ root[~response]) ** 2).sum(axis=1)
+        # Kriging mends an error in a site's level as far as the weights add up to 1.
+        unmended = 1 - weights.sum(axis=1)
+        others = np.maximum(self.site_sizes.take(points.site, mode="clip") - fitted, 1)
+        level_doubt = unmended**2 * self.within_variance / others
+        if fitted and self.within_variance:
+            members -= (unmended * (points.outcome - trends[:, 0]) / others)[:, None]
         if fitted:  # the other members take only the response from the regression
             leverage = np.minimum(doubt / variance, MOST_LEVERAGE)
             pull = (points.outcome - members[:, 0]) * leverage / (1 - leverage)
@@ -138,18 +153,21 @@ class Members:
             distance=np.log(np.clip(distances[:, 0], 1.0, FARTHEST)),
             variance=variance,
             # The response's part counts twice: its prior variances are estimates, taken as known.
-            doubt=doubt + response_doubt,
+            doubt=doubt + response_doubt + level_doubt,
             dose=points.dose,
             spreads=np.column_stack(spreads),
             leads=trends[:, :2] - mean[:, None],
         )
+
+    def _level(self, points: Points) -> Floats:
+        return self.regression.level(points) + self.site_shifts.take(points.site, mode="clip")
 
     def _additive(self, design: Floats) -> Floats:
         return (design * (self.coefficients.mean * ~self.in_response)).sum(axis=1)
 
     def _base(self, points: Points, design: Floats) -> Floats:
         """The site's level and the response: all of an outcome that is not the land."""
-        return self.regression.level(points) + design @ (self.coefficients.mean * self.in_response)
+        return self._level(points) + design @ (self.coefficients.mean * self.in_response)
 
     def _trends(self, points: Points, design: Floats) -> tuple[Floats, list[Floats]]:
         """Each member's outcome before kriging, and each forest's deviation between its trees."""
@@ -157,5 +175,5 @@ class Members:
         forests = [forest(points, additive) for forest in self.forests]
         lands = [additive, *(mean for mean, _ in forests)]
         if self.regressor:
-            lands.append(self.regressor(points) - self.regression.level(points))
+            lands.append(self.regressor(points) - self._level(points))
         return np.column_stack(lands) + self._base(points, design)[:, None], [s for _, s in forests]

@@ -11,8 +11,9 @@ from geodose.inference.quantiles import WeightedScores
 from geodose.methods.block import Block
 from geodose.methods.fit import Fit
 from geodose.methods.protocol import Method, Sets
-from geodose.methods.rehearsal.model import Model
+from geodose.methods.rehearsal.model import RehearsedModel
 from geodose.methods.rehearsal.parts import Part
+from geodose.methods.rehearsal.pile_up import limits_for
 from geodose.methods.rehearsal.sides import score_of
 from geodose.methods.transport import Transport
 from geodose.models.support import DoseSupport
@@ -43,7 +44,7 @@ class Rehearsal(Method):
 
     def calibrate(self, fit: Fit) -> None:
         without = frozenset(self.without)
-        model = self.model = fit.shared(("M8", without), lambda fit: Model(fit, without))
+        model = self.model = fit.shared(("M8", without), lambda fit: RehearsedModel(fit, without))
         self.transport, self.support = Transport(), None
         if model.dose_law and "dose-weights" not in without:
             self.transport = Transport(fit.dose_space, model.dose_law.bounded())
@@ -69,13 +70,15 @@ class Rehearsal(Method):
             own = np.minimum(table.even + table.slope * ratio[rows], HEAVIEST_TARGET)
             weight[rows], ess[rows] = unit_weight * own, table.ess
             quantile[rows] = table.scores.quantile(block.alpha, weight[rows])
+        lower, upper = prediction - quantile * reach[:, 0], prediction + quantile * reach[:, 1]
+        floor, ceiling = limits_for(lower, upper, model.limits)
 
         def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
             score, result = score_of(outcome - prediction, reach), np.empty(len(block))
             ties = np.broadcast_to(tie_break, len(block))
             for table, rows in tables:
                 result[rows] = table.scores.pvalue(score[rows], weight[rows], ties[rows])
-            return np.where((outcome < model.limits[0]) | (outcome > model.limits[1]), 0.0, result)
+            return np.where((outcome < floor) | (outcome > ceiling), 0.0, result)
 
         refusal = gates.first(
             self.support.gates(block.centre) if self.support else np.zeros(len(block), int),
@@ -85,12 +88,11 @@ class Rehearsal(Method):
         diagnostics: dict[str, Floats] = {"ess": ess}
         if model.dose_law and block.dose is not None:
             diagnostics["local_positivity"] = model.dose_law.tilt(block.cells, block.dose)
-        lower, upper = prediction - quantile * reach[:, 0], prediction + quantile * reach[:, 1]
         return Sets.between(
-            np.clip(lower, *model.limits),
-            np.clip(upper, *model.limits),
+            np.clip(lower, floor, ceiling),
+            np.clip(upper, floor, ceiling),
             refusal=refusal,
-            prediction=np.clip(prediction, *model.limits),
+            prediction=np.clip(prediction, floor, ceiling),
             pvalue=pvalue,
             diagnostics=diagnostics,
         )

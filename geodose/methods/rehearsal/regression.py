@@ -14,7 +14,7 @@ from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.terms import LAND, Prior, Terms
 from geodose.models.covariance import predecessors
-from geodose.models.field import Field, as_matrix, fit_field
+from geodose.models.field import TwoScaleLaw, as_matrix, fit_field
 from geodose.spatial.neighbours import NeighbourIndex
 
 WHITENING_NEIGHBOURS = 16
@@ -92,7 +92,7 @@ class Whitening:
         terms = len(found.mean) - self._controls.shape[1]
         return Coefficients(found.mean[:terms], found.root[:terms])
 
-    def _field_of(self, residual: Floats, start: Field | None, steps: int) -> Field:
+    def _field_of(self, residual: Floats, start: TwoScaleLaw | None, steps: int) -> TwoScaleLaw:
         earlier = np.ascontiguousarray(self._earlier[self._field_rows, :FIELD_NEIGHBOURS])
         return fit_field(self._position, residual, self._field_rows, earlier, start, steps)
 

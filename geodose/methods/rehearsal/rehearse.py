@@ -47,10 +47,17 @@ class Stage:
 def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehearsed:
     """Single units need no new fit, for the members predict their own units as strangers."""
     pool, scored, without, field = stage.pool, stage.scored, stage.without, stage.whitening.field
-    forecasts = [members.forecast(pool[scored], Neighbourhood(pool, without), field, fitted=True)]
-    kinds, units = [SINGLE], [np.arange(len(scored))]
+    # A unit alone in its site is all that is known of the site's level, so it cannot be held out.
+    accompanied = np.flatnonzero(np.bincount(pool.site)[pool.site[scored]] > 1)
+    forecasts = [
+        members.forecast(
+            pool[scored[accompanied]], Neighbourhood(pool, without), field, fitted=True
+        )
+    ]
+    kinds, units = [SINGLE], [accompanied]
     for kind, held_out in () if "far-rehearsals" in without else _held_out(pool, rng):
         left, asked = stage.sample[~held_out[stage.sample]], np.flatnonzero(held_out[scored])
+        asked = asked[np.isin(pool.site[scored[asked]], pool.site[left])]
         if len(left) < FEWEST_LEFT or not len(asked):
             continue
         coefficients = stage.whitening.coefficients_without(held_out[stage.sample])

@@ -1,5 +1,7 @@
 """The members' weights, which change with the distance from the data."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -9,7 +11,7 @@ from geodose.methods.rehearsal.rehearse import Rehearsed
 
 KNOTS = np.log([1.0, 3.0, 10.0])  # in spacings
 ROWS_A_TRIAL = (1, 6, 40)  # far from the data, this many rows err together
-LEAST_SHRINKAGE, PRIOR_TRIALS = 0.05, 150
+LEAST_SHRINKAGE, PRIOR_TRIALS = 0.05, 15
 
 
 def hats(values: Floats, knots: Floats) -> Floats:
@@ -35,13 +37,19 @@ class Stack:
                 self.weights[knot] = self.weights[knot - 1]
                 continue
             weight /= weight.sum()
-            shrinkage = LEAST_SHRINKAGE + PRIOR_TRIALS * ROWS_A_TRIAL[knot] / near.sum()
             moments = (errors * weight[:, None]).T @ errors
-            moments += (shrinkage * (weight @ disagreement) + 1e-12) * np.eye(count)
+            # Members that differ by far more than the best one errs need few trials to be ranked.
+            trials = near.sum() / ROWS_A_TRIAL[knot]
+            prior = moments.diagonal().min() * PRIOR_TRIALS / trials
+            moments += (prior + LEAST_SHRINKAGE * (weight @ disagreement) + 1e-12) * np.eye(count)
             # The least w'Mw on the simplex is the least |L'w - inverse(L) 1|, rescaled.
             root = np.linalg.cholesky(moments / np.trace(moments))
             best = nnls(root.T, np.linalg.solve(root, np.ones(count)))[0]
             self.weights[knot] = best / best.sum()
 
-    def __call__(self, forecast: Forecast) -> Floats:
-        return (hats(forecast.distance, KNOTS) @ self.weights * forecast.members).sum(axis=1)
+    def __call__(self, forecast: Forecast) -> tuple[Forecast, Floats]:
+        """The forecast with the members' disagreement added to its doubt, and the prediction."""
+        weights = hats(forecast.distance, KNOTS) @ self.weights
+        prediction = (weights * forecast.members).sum(axis=1)
+        disagreement = (weights * (forecast.members - prediction[:, None]) ** 2).sum(axis=1)
+        return replace(forecast, doubt=forecast.doubt + disagreement), prediction

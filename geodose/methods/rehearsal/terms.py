@@ -50,9 +50,11 @@ class Evened:
     def standard(self, values: Floats) -> Floats:
         return (self(values) - self.mean) / self.deviation
 
-    def linear(self, values: Floats) -> Floats:
-        """The values themselves, standardised."""
-        return (np.clip(values, self.knots[0], self.knots[-1]) - self.raw_mean) / self.raw_deviation
+    def linear(self, values: Floats, onward: float = 0.0) -> Floats:
+        """The values themselves, standardised, and carried `onward` ranges beyond the data."""
+        beyond = onward * np.ptp(self.knots)
+        values = np.clip(values, self.knots[0] - beyond, self.knots[-1] + beyond)
+        return (values - self.raw_mean) / self.raw_deviation
 
     def waves(self, values: Floats, count: int) -> Floats:
         """Cosines that shrink with their frequency, as a smoothing spline's prior has them."""
@@ -94,7 +96,11 @@ class Terms:
         ]
         self.curved = np.sort(np.argsort(related, kind="stable")[::-1][:MOST_CURVED])
         self.dose = Evened(sample.dose) if np.ptp(sample.dose) > 0 else None
-        self.atoms = atoms
+        # A few controls at the lowest dose are no atom, but the response may jump there too.
+        ends = [
+            end for end in (sample.dose.min(), sample.dose.max()) if (sample.dose == end).sum() > 2
+        ]
+        self.atoms = np.union1d(atoms, ends)
         self.gain_shape: tuple[Floats, Floats] | None = None
         self.bumps: list[Bumps] = []
         self._list_priors(sample)
@@ -126,9 +132,12 @@ class Terms:
     def _groups(self, points: Points) -> Iterator[tuple[Floats, Prior]]:
         yield np.ones((len(points), 1)), INTERCEPT
         values = points.covariates.T
-        for variables, columns in ((self.axes, points.position.T), (self.covariates, values)):
+        for variables, columns, onward in (
+            (self.axes, points.position.T, 1.0),
+            (self.covariates, values, 0.3),
+        ):
             if variables:
-                lines = [one.linear(v) for one, v in zip(variables, columns, strict=True)]
+                lines = [one.linear(v, onward) for one, v in zip(variables, columns, strict=True)]
                 yield np.column_stack(lines), LAND
         for number in self.curved:
             if len(self.covariates[number].knots) > 3:

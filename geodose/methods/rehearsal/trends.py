@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from geodose.arrays import Floats
 from geodose.methods.rehearsal.points import NEW, Points
-from geodose.models.forest import Forest
+from geodose.models.forest import BaggedForest
 from geodose.models.learners import Rescaling
 
 DIRECTIONS = 6
@@ -31,7 +31,7 @@ class ForestTrend:
         self.fitted = np.isin(np.arange(sample.place.max() + 2), sample.place)
         inputs = self._inputs(sample, additive)
         tries = int(np.clip(0.6 * inputs.shape[1], 3, 16))
-        self.forest = Forest(
+        self.forest = BaggedForest(
             inputs,
             land,
             sample.place,
@@ -60,6 +60,8 @@ class UsersRegressor:
 
     unfitted: Any
     outcome: Rescaling
+    lowest: float  # of the observed outcomes
+    highest: float
     dose: float | None  # its last column: the same for all, since it is to learn the land alone
 
     def design(self, points: Points) -> Floats:
@@ -74,7 +76,7 @@ class RegressorTrend:
     def __init__(self, users: UsersRegressor, sample: Points, land: Floats, folds: int) -> None:
         self.users = users
         # A regressor may need outcomes that are positive, as the user's are.
-        land = users.outcome.undo(np.clip(land, sample.outcome.min(), sample.outcome.max()))
+        land = np.clip(users.outcome.undo(land), users.lowest, users.highest)
         self.models = []
         for fold in range(folds):
             rows = np.flatnonzero((sample.place % folds != fold) | (folds == 1))
