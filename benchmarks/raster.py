@@ -35,7 +35,7 @@ with tempfile.TemporaryDirectory() as scratch:
         write_raster(raster, side)
         commands = {
             "evaluate": ["--methods", "M7", "--split", "random", "--replications", 1, "--out", run],
-            "predict": ["--dose", 0.6, "--out", Path(scratch, f"{side}.parquet")],
+            "predict": ["--method", "M7", "--dose", 0.6, "--out", Path(scratch, f"{side}.parquet")],
         }
         for command, options in commands.items():
             result = measure(command, raster, *COLUMNS, *options)
