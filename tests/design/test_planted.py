@@ -170,6 +170,7 @@ def test_the_own_map_keeps_its_doses_and_patches_and_leaves_its_place(land):
     assert (np.diff(moved.reshape(SIDE, SIDE)) == 0).mean() > 0.7
 
 
+@pytest.mark.slow
 def test_the_command_plants_without_a_treatment_and_the_report_draws_the_curves(land, client):
     words = ["evaluate", "land.csv", "--outcome", "crop", "--methods", "M1"]
     words += ["--replications", 1, "--targets", 20]

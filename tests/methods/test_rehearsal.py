@@ -50,6 +50,7 @@ def test_a_dose_that_follows_smooth_land_is_not_credited_with_it():
     assert abs(effect(m8())) < 0.1 < 0.3 < effect(m8("whitening", "neighbours-dose"))
 
 
+@pytest.mark.slow
 def test_plot_trials_are_covered_at_every_dose_and_their_slopes_are_found():
     coverage, errors = [], []
     for seed in range(3):
@@ -92,6 +93,7 @@ def test_counts_get_no_negative_bound_and_a_regressor_may_need_positive_outcomes
     assert sets["lower"].min() == 0 and covered(sets, cases) > 0.88
 
 
+@pytest.mark.slow
 def test_trials_of_sixty_rows_get_sets_that_cover():
     coverage, returned = [], []
     for seed in range(10):
@@ -237,6 +239,7 @@ def test_another_dose_may_carry_a_set_past_every_observed_outcome():
     assert (sets["prediction"] > crop.max() + 1).any() and covered(sets, land + 3.6) > 0.8
 
 
+@pytest.mark.slow
 def test_a_plain_trend_is_carried_beyond_the_data():
     coverage = []
     for seed in range(3):

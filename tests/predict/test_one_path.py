@@ -22,7 +22,9 @@ def assert_same_sets(predict, frame, outcome, treatment, features, doses, method
     assert_frame_equal(pd.read_parquet("sets.parquet"), ours, rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["M8", "M7", "M6", "E2"])
+@pytest.mark.parametrize(
+    "method", ["M7", "E2", *(pytest.param(m, marks=pytest.mark.slow) for m in ("M6", "M8"))]
+)
 def test_on_scattered_points_with_blanks_repeats_and_sites(predict, trial, method):
     rng = np.random.default_rng(0)
     frame = trial(26).frame

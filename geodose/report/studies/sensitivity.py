@@ -47,8 +47,7 @@ def designs(run: Run) -> Tables:
     training cells, so its errors and widths say little about new ground. Bands follow the
     main axis of the eligible cells, so a screen can also move them: see the maps.
     """
-    errors = means(run, lambda f: {"rmse": (f["outcome"] - f["prediction"]) ** 2})
-    table = answered(run).merge(errors.assign(rmse=np.sqrt(errors["rmse"])), on=KEYS)
+    table = answered(run)
     operating = table.groupby("method")["n_returned"].transform("sum") > 0
     sites = run.strata[(run.strata["by"] == "site") & (run.strata["return_rate"] > 0)]
     sites = sites.rename(columns={"stratum": "site"})
