@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from geodose.design.observed import explaining_columns
 from geodose.io.units import Units
 from geodose.methods.innovation.method import Innovation
 from geodose.methods.protocol import Method
@@ -43,7 +44,8 @@ def doses_come_in_patches(units: Units) -> bool:
 def _wild_rows(units: Units) -> Iterator[str]:
     substrate = units.substrate
     outcome = substrate.column(units.outcome)
-    columns = [substrate.column(name) for name in (*units.features, units.treatment) if name]
+    dose = substrate.column(units.treatment) if units.treatment else None
+    columns = explaining_columns(substrate, units.features, dose)
     wild = np.flatnonzero(wild_outcomes(substrate.coords, substrate.site, outcome, columns))
     if not len(wild):
         return

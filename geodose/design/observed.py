@@ -106,7 +106,7 @@ def _fold_outcome(replication: Replication, sample: Sample, outcome: Floats) -> 
     substrate = sample.substrate
     held_out = (sample.roles == Role.TEST) & replication.observed(substrate)
     units, values = np.flatnonzero(held_out), np.full(len(outcome), np.nan)
-    columns = _explaining(substrate, sample.feature_names, sample.dose)
+    columns = explaining_columns(substrate, sample.feature_names, sample.dose)
     rule = WildRule(substrate.coords, substrate.site, sample.outcome, columns)
     wild, usual = rule.judge(
         substrate.coords[units], substrate.site[units], outcome[units], [c[units] for c in columns]
@@ -139,7 +139,7 @@ def observed_sample(
 ) -> Sample:
     """Without wild outcomes. The domain is the range of the rest, and half as much on each side."""
     outcome = without_targets(outcome, roles, buffers)
-    columns = _explaining(substrate, feature_names, dose)
+    columns = explaining_columns(substrate, feature_names, dose)
     wild = wild_outcomes(substrate.coords, substrate.site, outcome, columns)
     roles = np.where(wild, Role.UNUSED, roles).astype(roles.dtype)
     outcome = np.where(wild, np.nan, outcome)
@@ -152,7 +152,7 @@ def observed_sample(
     )
 
 
-def _explaining(
+def explaining_columns(
     substrate: Substrate, features: tuple[str, ...], dose: Floats | None
 ) -> list[Floats]:
     """The columns that could account for an extreme outcome."""
