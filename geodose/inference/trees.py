@@ -1,6 +1,6 @@
 """Compiled loops of a forest of randomised regression trees.
 
-M8 grows twelve forests for each fit, with bags of its own choosing. A library's trees cost ten
+M8 grows six forests for each fit, with bags of its own choosing. A library's trees cost ten
 times as much on the few thousand rows of a trial.
 """
 

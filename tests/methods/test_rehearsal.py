@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from geodose import ConformalDoseRegressor, Refusal
-from geodose.methods.rehearsal import model as models
+from geodose.methods.rehearsal import response_fit
 from geodose.methods.rehearsal.method import Rehearsal
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.regression import Whitening
@@ -47,7 +47,7 @@ def test_a_dose_that_follows_smooth_land_is_not_credited_with_it():
         sets = model.fit(frame, crop).predict_sets(frame, doses=[0.1, 0.9])
         return sets.groupby("dose")["prediction"].mean().diff().iloc[1]
 
-    assert abs(effect(m8())) < 0.1 < 0.3 < effect(m8("whitening", "neighbours-dose"))
+    assert abs(effect(m8())) < 0.1 < 0.3 < effect(m8("whitening", "neighbours-dose", "smooth-land"))
 
 
 @pytest.mark.slow
@@ -154,7 +154,7 @@ def test_every_other_unit_serves_as_a_neighbour():
 
 
 def test_large_land_is_fitted_on_a_bounded_sample_and_answered_from_all(monkeypatch):
-    monkeypatch.setattr(models, "MOST_FITTED", 600)
+    monkeypatch.setattr(response_fit, "MOST_FITTED", 600)
     frame, rng, field = lattice(60, 7)
     crop, seen = field(1.5) + rng.normal(0, 0.1, len(frame)), []
 

@@ -7,43 +7,32 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.points import Points
-from geodose.methods.rehearsal.regression import Coefficients, Regression
+from geodose.methods.rehearsal.posterior import Coefficients
+from geodose.methods.rehearsal.regression import Regression
 from geodose.methods.rehearsal.trends import ForestTrend, RegressorTrend, UsersRegressor
 from geodose.models.field import TwoScaleLaw, as_matrix
 from geodose.spatial.neighbours import NeighbourIndex
 
 NEAREST = 16
-FARTHER = ((6, 7), (6, 49))  # six more among every 7th unit, and six among every 49th
 OWN_PLACE = 0.26  # in spacings; no less than the reach of a fold's place
 FARTHEST = 1000.0
 MOST_LEVERAGE = 0.7
 
 
 class Neighbourhood:
-    """The nearest units, and beyond them a few from ever thinner samples, for the longer range."""
+    """The observed units that kriging draws on."""
 
-    def __init__(self, pool: Points, without: Without) -> None:
-        tiers = [(NEAREST, 1), *(() if "far-neighbours" in without else FARTHER)]
-        self.pool = pool
-        self.tiers = [
-            (count, every, NeighbourIndex(pool.position[::every], pool.site[::every]))
-            for count, every in tiers
-        ]
+    def __init__(self, pool: Points) -> None:
+        self.pool, self.index = pool, NeighbourIndex(pool.position, pool.site)
 
     def around(self, points: Points) -> tuple[Points, Ints, Floats]:
         """The units in use, each point's among them padded with -1, and its distances to them.
 
         None lies at the point's own place.
         """
-        units, distances, beyond = [], [], np.full(len(points), OWN_PLACE)
-        for count, every, index in self.tiers:
-            found, distance = index.nearest(points.position, points.site, count, beyond)
-            units.append(np.where(found >= 0, found * every, -1))
-            distances.append(distance)
-            beyond = np.minimum(distance[:, -1] * 1.001, 1e9)
-        found = np.hstack(units)
+        found, distances = self.index.nearest(points.position, points.site, NEAREST, OWN_PLACE)
         used, local = np.unique(np.maximum(found, 0), return_inverse=True)
-        return self.pool[used], np.where(found >= 0, local, -1), np.hstack(distances)
+        return self.pool[used], np.where(found >= 0, local, -1), distances
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +53,7 @@ class Forecast:
 
 
 class Members:
-    """The regression's additive trend, two forests and the user's regressor.
+    """The regression's additive trend, a forest and the user's regressor.
 
     All learn the land: the outcome less its site's level and less the fitted response. None sees
     the dose, so none can take it for a stand-in for place.
@@ -95,13 +84,11 @@ class Members:
         # With one site the intercept is its level, and the regression knows how sure that is.
         self.within_variance = within @ within / max(len(within) - sites, 1) * (sites > 1)
         additive, land = self._additive(design), sample.outcome - self._base(sample, design)
-        self.forests = [
-            ForestTrend(sample, additive, land, spatial, trees, rng)
-            for spatial, part in ((False, "forest"), (True, "spatial-forest"))
-            if part not in without
-        ]
-        level = self._level(sample)
-        self.regressor = users and RegressorTrend(users, sample, land + level, folds)
+        self.forest = (
+            None if "forest" in without else ForestTrend(sample, additive, land, trees, rng)
+        )
+        rough_land = land + self._level(sample) - self._smooth_land(design)
+        self.regressor = users and RegressorTrend(users, sample, rough_land, folds)
 
     def forecast(
         self, points: Points, neighbourhood: Neighbourhood, field: TwoScaleLaw, fitted: bool = False
@@ -124,6 +111,8 @@ class Members:
         unmended = 1 - weights.sum(axis=1)
         others = np.maximum(self.site_sizes.take(points.site, mode="clip") - fitted, 1)
         level_doubt = unmended**2 * self.within_variance / others
+        terms, prior = self.regression.terms, self.coefficients.prior
+        land_doubt = level_doubt + terms.smooth_land_beyond(points.position, prior)
         if fitted and self.within_variance:
             members -= (unmended * (points.outcome - trends[:, 0]) / others)[:, None]
         if fitted:  # the other members take only the response from the regression
@@ -132,17 +121,17 @@ class Members:
             members[:, 0] -= pull
             members[:, 1:] -= (pull * np.minimum(response_doubt / (doubt + 1e-12), 1))[:, None]
 
-        mean, nearest = members.mean(axis=1), local[:, :NEAREST]
-        closeness = 1 / (distances[:, :NEAREST] + 0.5)
+        mean = members.mean(axis=1)
+        closeness = 1 / (distances + 0.5)
         closeness /= np.maximum(closeness.sum(axis=1, keepdims=True), 1e-12)
-        land_gaps = (near.outcome - self._base(near, near_design))[nearest] - (
+        land_gaps = (near.outcome - self._base(near, near_design))[local] - (
             mean - self._base(points, design)
         )[:, None]
-        around = residuals[nearest, 0]
+        around = residuals[local, 0]
         around = around - (closeness * around).sum(axis=1, keepdims=True)
         spreads = [
             (closeness * np.abs(around)).sum(axis=1),
-            (closeness * np.abs(residuals[nearest, len(self.forests)])).sum(axis=1),
+            (closeness * np.abs(residuals[local, 1 if self.forest else 0])).sum(axis=1),
             np.sqrt((closeness * np.maximum(land_gaps, 0) ** 2).sum(axis=1)),
             np.sqrt((closeness * np.minimum(land_gaps, 0) ** 2).sum(axis=1)),
             members.std(axis=1),
@@ -153,7 +142,7 @@ class Members:
             distance=np.log(np.clip(distances[:, 0], 1.0, FARTHEST)),
             variance=variance,
             # The response's part counts twice: its prior variances are estimates, taken as known.
-            doubt=doubt + response_doubt + level_doubt,
+            doubt=doubt + response_doubt + land_doubt,
             dose=points.dose,
             spreads=np.column_stack(spreads),
             leads=trends[:, :2] - mean[:, None],
@@ -165,15 +154,19 @@ class Members:
     def _additive(self, design: Floats) -> Floats:
         return (design * (self.coefficients.mean * ~self.in_response)).sum(axis=1)
 
+    def _smooth_land(self, design: Floats) -> Floats:
+        """The regressor is spared this part, since the field that kriges its residuals lacks it."""
+        return design @ (self.coefficients.mean * self.regression.terms.in_smooth_land)
+
     def _base(self, points: Points, design: Floats) -> Floats:
         """The site's level and the response: all of an outcome that is not the land."""
         return self._level(points) + design @ (self.coefficients.mean * self.in_response)
 
     def _trends(self, points: Points, design: Floats) -> tuple[Floats, list[Floats]]:
-        """Each member's outcome before kriging, and each forest's deviation between its trees."""
+        """Each member's outcome before kriging, and the forest's deviation between its trees."""
         additive = self._additive(design)
-        forests = [forest(points, additive) for forest in self.forests]
+        forests = [self.forest(points, additive)] if self.forest else []
         lands = [additive, *(mean for mean, _ in forests)]
         if self.regressor:
-            lands.append(self.regressor(points) - self._level(points))
+            lands.append(self.regressor(points) - self._level(points) + self._smooth_land(design))
         return np.column_stack(lands) + self._base(points, design)[:, None], [s for _, s in forests]

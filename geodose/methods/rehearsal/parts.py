@@ -7,10 +7,9 @@ Part = Literal[
     "neighbours-dose",  # no control for the dose around a unit
     "varying-response",  # one response curve for all cells
     "robust-weights",
+    "smooth-land",  # the regression has no smooth functions of place
     "forest",
-    "spatial-forest",
     "regressor",
-    "far-neighbours",
     "stacking",  # the members count equally
     "far-rehearsals",  # only single units are held out
     "clues",  # sets follow the kriging variance alone

@@ -72,3 +72,6 @@ class Scales:
             outcome=np.full(len(site), np.nan) if outcome is None else self.outcome(outcome),
             place=np.full(len(site), NEW),
         )
+
+    def observed(self, units: Observed) -> Points:
+        return self.points(units.coords, units.site, units.features, units.dose, units.outcome)

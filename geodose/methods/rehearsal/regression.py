@@ -4,15 +4,14 @@ Each unit's outcome and terms are taken less their kriged values from earlier ne
 is smooth in space cancels in those contrasts, and a smooth confounder with it.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.points import Points
-from geodose.methods.rehearsal.terms import LAND, Prior, Terms
+from geodose.methods.rehearsal.posterior import Coefficients, posterior, prior_variances
+from geodose.methods.rehearsal.terms import LAND, Terms
 from geodose.models.covariance import predecessors
 from geodose.models.field import TwoScaleLaw, as_matrix, fit_field
 from geodose.spatial.neighbours import NeighbourIndex
@@ -21,14 +20,6 @@ WHITENING_NEIGHBOURS = 16
 FIELD_NEIGHBOURS, FIELD_ROWS, FIELD_STEPS = 10, 2000, 4
 DOSE_NEIGHBOURS = (5, 13, 37)
 HUBER = 2.0  # deviations beyond which a contrast counts for less
-EVIDENCE_STEPS = 12
-SMALLEST_VARIANCE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients:
-    mean: Floats
-    root: Floats  # the posterior covariance is root @ root.T
 
 
 class Regression:
@@ -50,7 +41,11 @@ class Regression:
 
 
 class Whitening:
-    """Fits the regression and its field in turn: first one response curve, then a varying one."""
+    """Fits the regression and its field in turn: first one response curve, then a varying one.
+
+    `contrasts` has a column for each term, then for each control, and last for the outcome.
+    `priors` describes all but that last one.
+    """
 
     def __init__(
         self, sample: Points, atoms: Floats, without: Without, rng: np.random.Generator
@@ -58,10 +53,10 @@ class Whitening:
         self._position, self._without = sample.position, without
         self._earlier = predecessors(sample.position, sample.site, WHITENING_NEIGHBOURS, rng)
         self._field_rows = self._rows_of_every_reach(rng)
-        terms = Terms(sample, atoms)
-        self._controls: Floats = np.empty((len(sample), 0))
+        terms = Terms(sample, atoms, without)
+        self.controls: Floats = np.empty((len(sample), 0))
         if terms.dose and "neighbours-dose" not in without:
-            self._controls = _neighbours_doses(sample, terms.dose.standard(sample.dose))
+            self.controls = _neighbours_doses(sample, terms.dose.standard(sample.dose))
 
         self.regression = Regression(sample, terms)
         design, outcome = (
@@ -70,8 +65,8 @@ class Whitening:
         )
         gram, cross = design.T @ design, design.T @ outcome
         noise = outcome.var() or 1.0
-        prior = _prior_variances(gram / noise, cross / noise, terms.priors)
-        residual = outcome - design @ _posterior(gram / noise, cross / noise, prior).mean
+        prior = prior_variances(gram / noise, cross / noise, terms.priors)
+        residual = outcome - design @ posterior(gram / noise, cross / noise, prior).mean
         self.field = self._field_of(residual, None, FIELD_STEPS + 1)
         self._solve(design, outcome, None)
 
@@ -84,13 +79,17 @@ class Whitening:
         robust = "robust-weights" not in without
         self._solve(self.regression.design(sample), outcome, residual if robust else None)
 
+    def contrasts_of(self, columns: Floats) -> Floats:
+        """Of any (unit, column) matrix over the sample."""
+        return (columns - self._kriging @ columns) / self._deviation[:, None]
+
     def coefficients_without(self, held_out: Bools) -> Coefficients:
         """As they would be without the contrasts of these units of the sample."""
-        rows = self._contrasts[held_out]
+        rows = self.contrasts[held_out]
         products = self._products - rows.T @ rows
-        found = _posterior(products[:-1, :-1], products[:-1, -1], self._prior)
-        terms = len(found.mean) - self._controls.shape[1]
-        return Coefficients(found.mean[:terms], found.root[:terms])
+        found = posterior(products[:-1, :-1], products[:-1, -1], self._prior)
+        terms = len(found.mean) - self.controls.shape[1]
+        return Coefficients(found.mean[:terms], found.root[:terms], found.prior[:terms])
 
     def _field_of(self, residual: Floats, start: TwoScaleLaw | None, steps: int) -> TwoScaleLaw:
         earlier = np.ascontiguousarray(self._earlier[self._field_rows, :FIELD_NEIGHBOURS])
@@ -112,11 +111,11 @@ class Whitening:
             deviation *= np.sqrt(
                 np.maximum(np.abs(residual - kriging @ residual) / deviation / HUBER, 1)
             )
-        columns = np.column_stack([design, self._controls, outcome])
-        self._contrasts = (columns - kriging @ columns) / deviation[:, None]
-        self._products = products = self._contrasts.T @ self._contrasts
-        priors = [*self.regression.terms.priors, *[(1, LAND)] * self._controls.shape[1]]
-        self._prior = _prior_variances(products[:-1, :-1], products[:-1, -1], priors)
+        self._kriging, self._deviation = kriging, deviation
+        self.contrasts = self.contrasts_of(np.column_stack([design, self.controls, outcome]))
+        self._products = products = self.contrasts.T @ self.contrasts
+        self.priors = [*self.regression.terms.priors, *[(1, LAND)] * self.controls.shape[1]]
+        self._prior = prior_variances(products[:-1, :-1], products[:-1, -1], self.priors)
         self.coefficients = self.coefficients_without(np.zeros(len(outcome), bool))
 
     def _mean_curve(self, sample: Points, doses: Floats) -> Floats:
@@ -145,29 +144,3 @@ def _site_means(values: Floats, site: Ints) -> Floats:
     members = sparse.csr_array((np.ones(len(site)), (site, np.arange(len(site)))), shape=shape)
     sizes = members.sum(axis=1)[:, None]
     return np.where(sizes > 0, members @ values / np.maximum(sizes, 1), values.mean(axis=0))
-
-
-def _posterior(gram: Floats, cross: Floats, prior: Floats) -> Coefficients:
-    """Terms that the prior has all but ruled out are left at zero, which saves their cost."""
-    kept = np.flatnonzero(prior > SMALLEST_VARIANCE)
-    scale = np.sqrt(prior[kept])
-    precision = scale[:, None] * gram[np.ix_(kept, kept)] * scale
-    precision[np.diag_indices(len(kept))] += 1 + 1e-12 * precision.diagonal()  # against rounding
-    root = np.zeros((len(prior), len(kept)))
-    root[kept] = scale[:, None] * linalg.lapack.dtrtri(linalg.cholesky(precision))[0]
-    return Coefficients(root @ (root.T @ cross), root)
-
-
-def _prior_variances(gram: Floats, cross: Floats, priors: list[tuple[int, Prior]]) -> Floats:
-    """Of each term, by MacKay's fixed point for the marginal likelihood."""
-    group = np.repeat(np.arange(len(priors)), [size for size, _ in priors])
-    fixed = np.array([prior.variance or np.nan for _, prior in priors])
-    scepticism = np.array([prior.scepticism for _, prior in priors])
-    variance = np.where(np.isnan(fixed), 0.03, fixed)
-    for _ in range(EVIDENCE_STEPS):
-        found = _posterior(gram, cross, variance[group])
-        learnt = 1 - (found.root**2).sum(axis=1) / variance[group]
-        freedom = np.bincount(group, np.maximum(learnt, 1e-9))
-        updated = np.bincount(group, found.mean**2) / (freedom + scepticism)
-        variance = np.where(np.isnan(fixed), np.clip(updated, SMALLEST_VARIANCE, 10.0), fixed)
-    return variance[group]

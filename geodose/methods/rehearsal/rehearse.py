@@ -50,9 +50,7 @@ def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehear
     # A unit alone in its site is all that is known of the site's level, so it cannot be held out.
     accompanied = np.flatnonzero(np.bincount(pool.site)[pool.site[scored]] > 1)
     forecasts = [
-        members.forecast(
-            pool[scored[accompanied]], Neighbourhood(pool, without), field, fitted=True
-        )
+        members.forecast(pool[scored[accompanied]], Neighbourhood(pool), field, fitted=True)
     ]
     kinds, units = [SINGLE], [accompanied]
     for kind, held_out in () if "far-rehearsals" in without else _held_out(pool, rng):
@@ -71,7 +69,7 @@ def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehear
             trees=TREES,
             folds=1,
         )
-        around = Neighbourhood(pool[~held_out], without)
+        around = Neighbourhood(pool[~held_out])
         forecasts.append(others.forecast(pool[scored[asked]], around, field))
         kinds.append(kind)
         units.append(asked)

@@ -60,7 +60,7 @@ class Clues:
                 forecast.leads,
                 forecast.distance,
                 np.log(forecast.variance),
-                *(prediction, rank, rank**2, dose, dose**2),
+                *(prediction, rank, rank**2, dose, dose**2, dose**3),
             ]
         )
 

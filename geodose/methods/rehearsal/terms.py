@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal, cast
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from geodose.arrays import Bools, Floats
+from geodose.arrays import Floats
+from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.smooth_basis import SmoothBasis
 
 MOST_CURVED = 30  # covariates that get curves and interactions: those most related to the outcome
-COVARIATE_WAVES, DOSE_WAVES = 4, 8
-BUMP_COUNTS, UNITS_A_BUMP = (12, 64), 12
+COVARIATE_WAVES, DOSE_WAVES, INTERACTING_WAVES = 4, 8, 3
+CENTRE_COUNTS, UNITS_A_CENTRE = (16, 80), 20  # of a coarse and a fine smooth basis
 KNOTS = np.linspace(0, 1, 33)
 LEAST_SLOPE = 0.05
 
@@ -20,16 +22,19 @@ LEAST_SLOPE = 0.05
 class Prior:
     """Of a group of terms, whose coefficients share a variance."""
 
-    in_response: bool
+    kind: Literal["land", "smooth land", "mean response", "varying response"]
     variance: float | None = None  # None: chosen by marginal likelihood
     scepticism: float = 0.0  # degrees of freedom that the group must earn to be kept
 
 
-INTERCEPT = Prior(False, variance=10.0)
-LAND = Prior(False)
-SLOPE = Prior(True, variance=1.0)  # wide, since shrinking it would bias the average effect
-CURVE = Prior(True)
-VARIATION = Prior(True, scepticism=0.5)
+INTERCEPT = Prior("land", variance=10.0)
+LAND = Prior("land")
+SMOOTH_LAND = Prior("smooth land")
+SLOPE = Prior("mean response", variance=1.0)  # wide, since shrinking would bias the effect
+CURVE = Prior("mean response")
+JUMP = Prior("mean response", scepticism=0.5)
+VARIATION = Prior("varying response", scepticism=0.5)
+RESHAPING = Prior("varying response", scepticism=1.0)
 
 
 class Evened:
@@ -62,32 +67,10 @@ class Evened:
         return np.cos(np.pi * self(values)[:, None] * order) / order**1.5
 
 
-class Bumps:
-    """Gaussian bumps over the land, of which a smooth field is the sum. They average zero."""
-
-    def __init__(self, position: Floats, count: int) -> None:
-        run = np.arange(len(position)) * count // len(position)  # compact, as the order is spatial
-        for _ in range(4):  # Lloyd's steps of k-means
-            run = np.unique(run, return_inverse=True)[1]
-            sizes = np.bincount(run)
-            self.centres = np.column_stack([np.bincount(run, axis) / sizes for axis in position.T])
-            squared = cdist(position, self.centres, "sqeuclidean")
-            run = squared.argmin(axis=1)
-        self.squared_width = 5 * squared.min(axis=1).mean() or 1.0
-        self.means = self._heights(position).mean(axis=0)
-
-    def __call__(self, position: Floats) -> Floats:
-        return self._heights(position) - self.means
-
-    def _heights(self, position: Floats) -> Floats:
-        exponent = cdist(position, self.centres, "sqeuclidean") / (2 * self.squared_width)
-        return np.exp(-np.minimum(exponent, 30))
-
-
 class Terms:
     """Calling it gives the (point, term) matrix. `priors` has each group's size and prior."""
 
-    def __init__(self, sample: Points, atoms: Floats) -> None:
+    def __init__(self, sample: Points, atoms: Floats, without: Without) -> None:
         self.covariates = [Evened(values) for values in sample.covariates.T]
         self.axes = [Evened(values) for values in sample.position.T]
         related = [
@@ -102,7 +85,9 @@ class Terms:
         ]
         self.atoms = np.union1d(atoms, ends)
         self.gain_shape: tuple[Floats, Floats] | None = None
-        self.bumps: list[Bumps] = []
+        counts = {min(count, max(len(sample) // UNITS_A_CENTRE, 2)) for count in CENTRE_COUNTS}
+        self.bases = [SmoothBasis(sample.position, count) for count in sorted(counts)]
+        self.has_smooth_land = "smooth-land" not in without
         self._list_priors(sample)
 
     def let_response_vary(self, sample: Points, doses: Floats, mean_curve: Floats) -> None:
@@ -114,23 +99,45 @@ class Terms:
         curve = mean_curve + np.copysign(LEAST_SLOPE, np.cov(mean_curve, line)[0, 1]) * line
         at_sample = np.interp(sample.dose, doses, curve)
         self.gain_shape = doses, (curve - at_sample.mean()) / at_sample.std()
-        counts = {min(count, max(len(sample) // UNITS_A_BUMP, 2)) for count in BUMP_COUNTS}
-        self.bumps = [Bumps(sample.position, count) for count in sorted(counts)]
         self._list_priors(sample)
 
     def __call__(self, points: Points) -> Floats:
         return np.hstack([columns for columns, _ in self._groups(points)])
 
-    @property
-    def in_response(self) -> Bools:
-        return np.concatenate([[prior.in_response] * size for size, prior in self.priors])
+    def moderators(self, points: Points) -> Floats:
+        """What a cell's response may depend on: covariates, their squares, and smooth functions.
+
+        The response terms are linear in these, so their mean gives the mean response of any cells.
+        """
+        return self._moderators(points, [basis(points.position) for basis in self.bases])
+
+    def response(self, dose: Floats, moderators: Floats) -> Floats:
+        """The columns that `in_response` marks."""
+        return np.hstack([columns for columns, _ in self._response_groups(dose, moderators)])
+
+    def smooth_land_beyond(self, position: Floats, variances: Floats) -> Floats:
+        """The variance of the smooth land that its terms leave out, as they do far from the data.
+
+        `variances` are the terms' prior ones.
+        """
+        variances, left_out = variances[self.in_smooth_land], np.zeros(len(position))
+        for basis in self.bases if self.has_smooth_land else ():
+            left_out += variances[0] * np.maximum(1 - (basis(position) ** 2).sum(axis=1), 0)
+            variances = variances[len(basis) :]
+        return left_out
 
     def _list_priors(self, sample: Points) -> None:
         groups = self._groups(sample[np.arange(1)])
         self.priors = [(columns.shape[1], prior) for columns, prior in groups]
+        kind = np.concatenate([[prior.kind] * size for size, prior in self.priors])
+        self.in_smooth_land, self.in_mean_response = kind == "smooth land", kind == "mean response"
+        self.in_response = self.in_mean_response | (kind == "varying response")
 
     def _groups(self, points: Points) -> Iterator[tuple[Floats, Prior]]:
         yield np.ones((len(points), 1)), INTERCEPT
+        smooth = [basis(points.position) for basis in self.bases]
+        for functions in smooth if self.has_smooth_land else ():
+            yield functions, SMOOTH_LAND
         values = points.covariates.T
         for variables, columns, onward in (
             (self.axes, points.position.T, 1.0),
@@ -142,21 +149,33 @@ class Terms:
         for number in self.curved:
             if len(self.covariates[number].knots) > 3:
                 yield self.covariates[number].waves(values[number], COVARIATE_WAVES), LAND
-        if self.dose is None:
-            return
-        evened = self.dose(points.dose)[:, None]
-        yield self.dose.linear(points.dose)[:, None], SLOPE
+        if self.dose is not None:
+            yield from self._response_groups(points.dose, self._moderators(points, smooth))
+
+    def _moderators(self, points: Points, smooth: list[Floats]) -> Floats:
+        standard = np.empty((len(points), len(self.curved)))
+        for column, number in enumerate(self.curved):
+            standard[:, column] = self.covariates[number].standard(points.covariates[:, number])
+        return np.hstack([standard, 0.3 * (standard**2 - 1), *smooth])
+
+    def _response_groups(self, dose: Floats, moderators: Floats) -> Iterator[tuple[Floats, Prior]]:
+        scale = cast(Evened, self.dose)
+        evened = scale(dose)[:, None]
+        yield scale.linear(dose)[:, None], SLOPE
         yield 4 * evened * (1 - evened), CURVE
-        yield self.dose.waves(points.dose, DOSE_WAVES), CURVE
-        if len(self.atoms):  # the response may jump there
-            yield (np.abs(points.dose[:, None] - self.atoms) < 1e-4) * 1.0, VARIATION
+        yield scale.waves(dose, DOSE_WAVES), CURVE
+        if len(self.atoms):
+            yield (np.abs(dose[:, None] - self.atoms) < 1e-4) * 1.0, JUMP
         if self.gain_shape is None:
             return
-        shapes = [np.interp(points.dose, *self.gain_shape), self.dose.standard(points.dose)]
-        for number in self.curved:
-            covariate = self.covariates[number].standard(values[number])
-            yield np.column_stack(shapes) * covariate[:, None], VARIATION
-        for bumps in self.bumps:
-            heights = bumps(points.position)
-            for shape in shapes:
-                yield heights * shape[:, None], VARIATION
+        shapes = np.column_stack([np.interp(dose, *self.gain_shape), scale.standard(dose)])
+        waves = np.cos(np.pi * evened * np.arange(1, INTERACTING_WAVES + 1))
+        sizes = [len(self.curved), len(self.curved), *map(len, self.bases)]
+        covariates, squares, *smooth = np.hsplit(moderators, np.cumsum(sizes)[:-1])
+        for covariate, square in zip(covariates.T, squares.T, strict=True):
+            yield shapes * covariate[:, None], VARIATION
+            # So that a peak can move with the covariate, and a gain be highest in its middle.
+            yield np.column_stack([waves * covariate[:, None], shapes[:, 0] * square]), RESHAPING
+        for functions in smooth:
+            for shape in shapes.T:
+                yield functions * shape[:, None], VARIATION

@@ -16,29 +16,21 @@ MOST_REGRESSED = 4000
 
 
 class ForestTrend:
-    """On the covariates and the regression's trend, and if `spatial` on turned coordinates too."""
+    """On the covariates, the regression's trend, and the coordinates in several directions."""
 
     def __init__(
         self,
         sample: Points,
         additive: Floats,
         land: Floats,
-        spatial: bool,
         trees: int,
         rng: np.random.Generator,
     ) -> None:
-        self.directions = DIRECTIONS if spatial else 0 if sample.covariates.shape[1] else 2
         self.fitted = np.isin(np.arange(sample.place.max() + 2), sample.place)
         inputs = self._inputs(sample, additive)
         tries = int(np.clip(0.6 * inputs.shape[1], 3, 16))
         self.forest = BaggedForest(
-            inputs,
-            land,
-            sample.place,
-            rng,
-            size=trees,
-            tries=tries,
-            smallest_leaf=2 if spatial else 3,
+            inputs, land, sample.place, rng, size=trees, tries=tries, smallest_leaf=2
         )
 
     def __call__(self, points: Points, additive: Floats) -> tuple[Floats, Floats]:
@@ -49,7 +41,7 @@ class ForestTrend:
         )
 
     def _inputs(self, points: Points, additive: Floats) -> Floats:
-        angle = np.linspace(0, np.pi, self.directions, endpoint=False)
+        angle = np.linspace(0, np.pi, DIRECTIONS, endpoint=False)
         x, y = points.position.T[:, :, None]
         return np.column_stack([points.covariates, additive, x * np.cos(angle) + y * np.sin(angle)])
 
