@@ -17,6 +17,7 @@ _HOMES = {
     "build_substrate": "geodose.earth.build",
     "open_run": "geodose.engine.stored_run",
     "open_substrate": "geodose.spatial.substrate_store",
+    "plot_curve": "geodose.predict.curve_plot",
     "plot_map": "geodose.predict.plots",
     "plot_response": "geodose.predict.plots",
     "plot_support": "geodose.predict.plots",

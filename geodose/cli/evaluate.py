@@ -93,6 +93,7 @@ def evaluate(
     settings = load_experiment(
         {"name": source.data.stem, "configurations": configurations},
         data=source.keys(),
+        studies=["effects"] if planting.plant else None,
         replications=replications,
         learners=o.listed(learner),
         methods=o.listed(methods) or methods_of(running.out, usual),

@@ -6,7 +6,18 @@ from io import TextIOWrapper
 import typer
 
 import geodose
-from geodose.cli import cluster, evaluate, list_bundled, predict, report, run, status, substrate
+from geodose.cli import (
+    cluster,
+    evaluate,
+    list_bundled,
+    predict,
+    prescribe,
+    report,
+    response,
+    run,
+    status,
+    substrate,
+)
 from geodose.cli.shared.signals import stop_on_signals
 from geodose.errors import InputError
 
@@ -14,6 +25,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command()(run.run)
 app.command()(evaluate.evaluate)
 app.command()(predict.predict)
+app.command()(response.response)
+app.command()(prescribe.prescribe)
 app.command()(status.status)
 app.command()(report.report)
 app.command()(substrate.substrate)

@@ -91,6 +91,7 @@ def _sample(
         # Nobody vouches for a default end, so a user's sets are never cut to one.
         cut_to=limits if replication.configuration.cross_fitted else None,
         as_received=dose is not None and not asked,
+        planted_doses=tuple(asked) if planted else (),
         site_features=tuple(marks),
         population=np.unique(targets),
         support=support,

@@ -26,7 +26,7 @@ ORACLE = "oracle"
 STUDIES = (
     *("binomial_tests", "exact_against_vecchia", "factorisation", "treatment_density"),
     *("comparators", "endpoints", "site_transfer", "designs", "stresses", "false_support"),
-    *("latent_coverage", "matched_width", "paired_differences", "morans_i"),
+    *("latent_coverage", "matched_width", "paired_differences", "morans_i", "effects"),
 )
 
 

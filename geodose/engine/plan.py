@@ -40,8 +40,12 @@ class Plan:
 
 
 def make_plan(
-    experiment: Experiment, say: Callable[[str], None], block_size: int | None = None
+    experiment: Experiment,
+    say: Callable[[str], None],
+    block_size: int | None = None,
+    units: Units | None = None,
 ) -> Plan:
+    """`units` are the experiment's data, if the caller has read them already."""
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
     OwnModules(experiment).setup()
@@ -52,10 +56,10 @@ def make_plan(
     for name in experiment.configurations:
         _check_configuration(experiment, name)
 
-    units, observed = None, None
+    observed = None
     if data := experiment.data:
         configurations = experiment.configurations.values()
-        units = substrates.read_units(data, any(c.cross_fitted for c in configurations))
+        units = units or substrates.read_units(data, any(c.cross_fitted for c in configurations))
         for note in notes_on(units, methods.values()):
             say(note)
         screened = sorted({column for c in configurations for column in c.screen})

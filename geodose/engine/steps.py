@@ -53,7 +53,10 @@ def answer_block(
 ) -> Mapping[str, Scored]:
     """Each method's sets for these queries, scored against outcomes that may be NaN."""
     block = frozen.block(rows, reader)
-    return {
+    scored = {
         label: score(sets, block, outcome, latent, label, frozen.refusal[rows])
         for label, sets in frozen.answer(block).items()
     }
+    for label, advice in frozen.advice.items():
+        scored[label].fields.update({name: values[rows] for name, values in advice.items()})
+    return scored

@@ -119,7 +119,8 @@ class ResultStore:
         except (ValueError, RuntimeError):
             return None
         queries = int(np.isfinite(answers[0, UNIT]).sum())
-        return answers[..., :queries] if queries else None
+        later = (0, 0), (0, len(FIELDS) - answers.shape[1]), (0, 0)  # fields that format 1 lacks
+        return np.pad(answers[..., :queries], later, constant_values=np.nan) if queries else None
 
     def finished(
         self, manifest: Manifest, jobs: Iterable[Job]

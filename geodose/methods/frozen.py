@@ -11,6 +11,7 @@ from geodose.arrays import Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block, UnitReader
+from geodose.methods.effects import Advises, advice_fields
 from geodose.methods.fit import Fit, for_sites
 from geodose.methods.protocol import Method, Sets
 from geodose.models.outcome import FittedOutcome, OutcomeModel, fit_outcome
@@ -35,6 +36,7 @@ class Frozen:
     feature_names: tuple[str, ...]
     cut_to: tuple[float, float] | None
     as_received: bool
+    advice: Mapping[str, Mapping[str, Floats]]  # by method and field, for each query
 
     def block(self, rows: slice, reader: UnitReader) -> Block:
         queries = self.queries[rows]
@@ -107,4 +109,9 @@ def freeze(fit: Fit, methods: Mapping[str, Method]) -> Frozen:
         feature_names=sample.feature_names,
         cut_to=sample.cut_to,
         as_received=sample.as_received,
+        advice={
+            label: advice_fields(method, fit)
+            for label, method in methods.items()
+            if sample.planted_doses and isinstance(method, Advises)
+        },
     )

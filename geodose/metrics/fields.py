@@ -38,4 +38,14 @@ DIAGNOSTIC_FIELDS = {
     "true_laws": "1 where every law that the method used is the true one",
     "local_positivity": "g(a | u) / g(a): near 0 where cells like this never get this dose",
 }
-FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS
+# Under a planted response, from methods that estimate effects. Format 1 ends before these.
+ADVICE_FIELDS = {
+    "effect_lower": "the interval of the targets' average effect of this dose against the lowest",
+    "effect_upper": "that interval's upper end",
+    "band_lower": "the band that holds for the average effects of all asked doses at once",
+    "band_upper": "that band's upper end",
+    "prescribed": "1 where this is the dose that the method chose for the target",
+    "gain_lower": "the interval of the targets' mean gain from their chosen doses",
+    "gain_upper": "that interval's upper end",
+}
+FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS | ADVICE_FIELDS

@@ -61,6 +61,7 @@ class Sample:
     support: DoseSupport | None = None  # of real doses
     observed_sites: Ints | None = None  # where given, a query at any other site is refused
     fold_outcome: Floats | None = None  # by unit, of a scattered fold; see `Fit.fold_mates`
+    planted_doses: tuple[float, ...] = ()  # under a planted response, what each target is asked
     as_received: bool = False  # queries are at received doses; their centres serve the gates alone
     cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.dummy import DummyRegressor
 
 from geodose.arrays import Floats, Ints
 from geodose.design.config import Experiment
@@ -113,3 +114,9 @@ def _joined(old: Substrate, coords: Floats, site: Ints) -> graphs.Graph:
     new = np.array([first, second])[:, second >= len(old)]
     first, second = np.hstack([graphs.edges(old.graph), new])
     return graphs.from_edges(first, second, len(coords))
+
+
+def whole_fit(experiment: Experiment, substrate: Substrate) -> Fit:
+    """The last fit of a cross-fitted experiment, which holds out nothing. It has no learner."""
+    last = Replication(experiment, CONFIGURATION, experiment.replications_of(CONFIGURATION)[-1])
+    return fit_replication(last, substrate, substrate, DummyRegressor(), [])[0]

@@ -1,7 +1,6 @@
 """`geodose predict` as a scikit-learn estimator."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import DataConversionWarning
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -25,18 +23,23 @@ from geodose.design.notes import notes_on
 from geodose.design.substrates import observed_substrate
 from geodose.errors import InputError, TooFewUnits
 from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.names import matches
 from geodose.io.table import Table
 from geodose.io.units import Units, load_units
 from geodose.io.write.cubes import to_cube
+from geodose.methods.fit import Fit
 from geodose.methods.protocol import Method
+from geodose.models.support import DoseSupport
+from geodose.predict.arguments import Key, asked_doses, column_names, listed_doses, with_outcome
 from geodose.predict.cross_fit import CrossFit
-from geodose.predict.inputs import Encoding, Rows, as_table, column_name, per_row
+from geodose.predict.inputs import Encoding, Rows, as_table, column_name, per_row, zone_labels
 from geodose.predict.points_only import PointsOnly
-from geodose.predict.request import check_set_count, cross_fitting, distinct_doses
+from geodose.predict.prescription import checked_prices, findings, make_choice, prescription_table
+from geodose.predict.request import cross_fitting
+from geodose.predict.response import response_table
 from geodose.predict.sets import tabulate, with_coordinates
 
 logger = logging.getLogger("geodose")
-Key = str | int
 
 
 class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
@@ -91,7 +94,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             raise InputError("X has 1 feature(s), and its coordinates alone take two. Add them.")
         if len(table.frame) == 1:
             raise InputError("X has only 1 sample, so there is nothing to learn from it. Add rows.")
-        encoding = self._encode(*_with_outcome(table, X, y))
+        encoding = self._encode(*with_outcome(table, X, y))
         units = encoding.units
         for note in notes_on(units, [method]):
             serious = note.startswith(("Dropped", "Warning"))
@@ -137,7 +140,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
 
         M3 to M6 and GS use the neighbour graph, which the new rows of one call join together.
         """
-        sets, table, place = self._sets(X, dose, doses)
+        sets, table, rows = self._sets(X, dose, doses)
+        place = rows.place
         if not isinstance(X, xr.Dataset):
             index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(table.frame))
             return with_coordinates(sets, place).set_axis(index[sets["row"].to_numpy()])
@@ -145,6 +149,69 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             return to_cube(sets, table, place).assign_attrs(_named(sets))
         cube = to_cube(sets.assign(asked=sets["dose"], dose=np.nan), table, place)
         return cube.rename(asked="dose").assign_attrs(_named(sets))
+
+    def response(
+        self,
+        X: Any,
+        doses: Sequence[float] | None = None,
+        reference: float | None = None,
+        by: Key | None = None,
+    ) -> pd.DataFrame:
+        """The mean outcome of X's cells at each dose, with the columns of `geodose response`.
+
+        doses: by default a trial's levels, or round numbers that the data support.
+        reference: the dose that effects are measured from; by default the lowest supported one.
+        by: a column of X that names each row's zone, to get a curve for each zone.
+
+        It uses M8's regression, whatever `method` and `estimator` are.
+        """
+        fit, table = self._whole_fit("A response curve"), self._table(X)
+        units = self._encoding.units
+        received = np.full(len(table.frame), np.nan)
+        if by is not None and matches(cast(str, units.treatment), table.frame.columns):
+            received = per_row(units.treatment, X, table, "dose")
+        curve = response_table(
+            fit,
+            self._encoding.rows(table),
+            received,
+            None if doses is None else listed_doses(doses),
+            reference,
+            None if by is None else zone_labels(table, by),
+        )
+        curve.attrs |= {"outcome": units.outcome, "treatment": units.treatment}
+        return curve
+
+    def prescribe(
+        self,
+        X: Any,
+        doses: Sequence[float] | None = None,
+        price: float = 1.0,
+        cost: float = 0.0,
+        reference: float | None = None,
+    ) -> pd.DataFrame:
+        """Each row's best dose, its gain and its set there, as from `geodose prescribe`.
+
+        doses: those to choose from; by default as for `response`.
+        price, cost: of one unit of the outcome, and of one unit of the dose.
+        reference: the dose that gains are measured from; by default the lowest supported one.
+
+        The table's `attrs` hold the total gain, its interval and the best flat dose.
+        """
+        price, cost = checked_prices(price, cost)
+        fit, listed = (
+            self._whole_fit("A prescription"),
+            None if doses is None else listed_doses(doses),
+        )
+        observed, support = cast(Floats, fit.observed.dose), cast(DoseSupport, fit.sample.support)
+        choice, notes = make_choice(observed, support, listed, price, cost, reference)
+        for note in notes:
+            logger.warning(note)
+        sets, _, rows = self._sets(X, None, choice.doses)
+        table = prescription_table(fit, rows, sets, choice)
+        for finding in findings(cast(dict[str, float], table.attrs)):
+            logger.info(finding)
+        table = with_coordinates(table, rows.place)
+        return table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² at the observed doses, over the rows that have an outcome and are complete."""
@@ -170,9 +237,9 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             None if key is None else column_name(table, key) for key in (self.treatment, self.site)
         )
         place = read_coordinates(
-            table, _column_names(table, self.coords), (outcome, treatment, site)
+            table, column_names(table, self.coords), (outcome, treatment, site)
         )
-        features = _column_names(table, self.features)
+        features = column_names(table, self.features)
         if features is None:
             taken = {outcome, treatment, site, *place.names}
             features = [name for name in table.frame if name not in taken]
@@ -200,13 +267,13 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             )
         return learner
 
-    def _sets(self, X: Any, dose: Any, doses: Any) -> tuple[pd.DataFrame, Table, Coordinates]:
+    def _sets(self, X: Any, dose: Any, doses: Any) -> tuple[pd.DataFrame, Table, Rows]:
         table, asked, rows = self._read(X, dose, doses)
         if isinstance(self._fits, PointsOnly):
             raise InputError(self._fits.why_no_sets)
         answers = self._fits.answer(rows, asked, aimed=dose is not None or doses is not None)
         sets = tabulate(answers, asked, rows.dropped, self._encoding.units, rows.site_labels)
-        return sets, table, rows.place
+        return sets, table, rows
 
     def _points(self, X: Any) -> tuple[Floats, Table, Coordinates]:
         table, asked, rows = self._read(X, None, None, keep_unknown=True)
@@ -222,67 +289,35 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         self, X: Any, dose: Any, doses: Any, keep_unknown: bool = False
     ) -> tuple[Table, Floats, Rows]:
         """X as a table, its (row, dose) matrix, and its usable rows."""
-        check_is_fitted(self)
-        table, treatment = as_table(X), self._encoding.units.treatment
-        if not isinstance(X, pd.DataFrame | xr.Dataset):
-            if table.frame.shape[1] != self.n_features_in_:
-                raise InputError(
-                    f"X has {table.frame.shape[1]} features, but {type(self).__name__} is "
-                    f"expecting {self.n_features_in_} features as input."
-                )
-            table = replace(table, frame=table.frame.set_axis(self.feature_names_in_, axis=1))
-        asked = _asked(X, table, treatment, dose, doses)
+        table, treatment = self._table(X), self._encoding.units.treatment
+        asked = asked_doses(X, table, treatment, dose, doses)
         rows = self._encoding.rows(table, keep_unknown)
         if treatment:
             rows = rows.without(np.isnan(asked[:, 0]), "missing dose")
         return table, asked, rows
 
+    def _table(self, X: Any) -> Table:
+        """An array's columns get the names of the fitted ones."""
+        check_is_fitted(self)
+        table = as_table(X)
+        if isinstance(X, pd.DataFrame | xr.Dataset):
+            return table
+        if table.frame.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {table.frame.shape[1]} features, but {type(self).__name__} is "
+                f"expecting {self.n_features_in_} features as input."
+            )
+        return replace(table, frame=table.frame.set_axis(self.feature_names_in_, axis=1))
 
-def _with_outcome(table: Table, X: Any, y: Any) -> tuple[Table, str]:
-    if isinstance(y, str):
-        return table, column_name(table, y)
-    outcome = per_row(y, X, table, "outcome")
-    if not isinstance(y, xr.DataArray) and np.asarray(y).ndim == 2:
-        message = "A column-vector y was passed when a 1d array was expected. Give y.ravel()."
-        warnings.warn(message, DataConversionWarning, stacklevel=3)
-    # Taken as one more feature, the outcome's own column would give every answer away.
-    known = ~np.isnan(outcome)
-    for name, column in table.frame.select_dtypes("number").items():
-        if known.any() and (column.to_numpy(float, na_value=np.nan) == outcome)[known].all():
-            return replace(table, frame=table.frame.assign(**{str(name): outcome})), str(name)
-    name = str(getattr(y, "name", None) or "outcome")
-    name = "outcome" if name in table.frame else name
-    while name in table.frame:
-        name += "_"
-    return replace(table, frame=table.frame.assign(**{name: outcome})), name
-
-
-def _column_names(table: Table, keys: Sequence[Key] | None) -> list[str] | None:
-    if keys is None:
-        return None
-    return [column_name(table, key) for key in ([keys] if isinstance(keys, str) else keys)]
-
-
-def _asked(X: Any, table: Table, treatment: str | None, dose: Any, doses: Any) -> Floats:
-    """The (row, dose) matrix."""
-    rows = len(table.frame)
-    if treatment is None:
-        if dose is not None or doses is not None:
-            raise InputError("A dose needs a treatment. Set treatment= to its column, and refit.")
-        return np.full((rows, 1), np.nan)
-    if dose is not None and doses is not None:
-        raise InputError("Give either dose= or doses=, not both.")
-    if doses is None and (dose is None or isinstance(dose, str) or np.ndim(dose)):
-        return per_row(treatment if dose is None else dose, X, table, "dose")[:, None]
-    try:
-        numbers = np.atleast_1d(np.asarray(dose if doses is None else doses, float))
-    except (TypeError, ValueError):
-        numbers = np.empty(0)
-    if numbers.ndim != 1 or not len(numbers):
-        raise InputError("Give the doses as a list of one or more numbers.")
-    distinct = distinct_doses(numbers.tolist())
-    check_set_count(rows, len(distinct))
-    return np.tile(distinct, (rows, 1))
+    def _whole_fit(self, wanted: str) -> Fit:
+        check_is_fitted(self)
+        if self._encoding.units.treatment is None:
+            raise InputError(
+                f"{wanted} needs a treatment. Set treatment= to its column, and refit."
+            )
+        if isinstance(self._fits, PointsOnly):
+            raise InputError(self._fits.why_no_sets)
+        return self._fits.fits[-1]
 
 
 def _named(sets: pd.DataFrame) -> dict[Any, str]:

@@ -134,3 +134,19 @@ class Encoding:
         if self.units.middle is None:
             return place.values
         return project(np.nan_to_num(place.values), self.units.middle)[0]
+
+
+def fitted_rows(units: Units) -> Rows:
+    """The usable rows of the fitted table itself."""
+    land = units.substrate
+    labels = as_labels(units.table, units.site) if units.site else None
+    features = land.features(np.arange(len(land)), units.features)
+    return Rows(units.place, labels, units.dropped, land.row, land.coords, land.site, features)
+
+
+def zone_labels(table: Table, key: str | int) -> pd.Series:
+    """Numbers stay numbers, so that zone 10 comes after zone 9."""
+    name = column_name(table, key)
+    if pd.api.types.is_numeric_dtype(table.frame[name]):
+        return table.frame[name]
+    return pd.Series(as_labels(table, name), name=name).astype(object)

@@ -118,6 +118,20 @@ def save_plots(sets: pd.DataFrame, observed: Floats, folder: Path) -> None:
     if len(observed):
         figures["support"] = plot_support(sets, observed)
         figures["response"] = plot_response(sets, _typical_row(sets))
+    save_figures(figures, folder)
+
+
+def plot_prescription(table: pd.DataFrame, column: str) -> Figure:
+    """A map of the prescribed "dose" or of its "gain"."""
+    maps = Maps(table.assign(value=table[column], dose=np.nan))
+    figure, values = Figure(maps.inches, layout="constrained"), table[column].dropna()
+    label = (table.attrs.get("treatment") or "dose") if column == "dose" else "expected gain"
+    norm = Normalize(values.min(), values.max()) if len(values) else Normalize(0, 1)
+    _numeric_map(figure, maps, "value", label, "viridis", norm)
+    return figure
+
+
+def save_figures(figures: dict[str, Figure], folder: Path) -> None:
     for name, figure in figures.items():
         try:
             with replacing(folder / f"{name}.png") as draft:

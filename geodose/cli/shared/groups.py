@@ -4,11 +4,15 @@ import inspect
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from functools import wraps
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from geodose.cli.shared import options as o
+from geodose.cli.shared.defaults import methods_of
+from geodose.errors import InputError
 
 if TYPE_CHECKING:
+    from geodose.design.config import Experiment
     from geodose.engine.clusters.compute import Compute
 
 
@@ -36,6 +40,12 @@ class DataOptions:
         read = {key: keys.pop(key) for key in reading}
         return {"path": keys.pop("data"), **keys, "read": read}
 
+    def require_treatment(self, wanted: str) -> None:
+        if not self.treatment:
+            raise InputError(
+                f"{wanted} needs --treatment, the column that holds the observed doses."
+            )
+
 
 @dataclass(frozen=True)
 class WhereOptions:
@@ -49,6 +59,42 @@ class WhereOptions:
         from geodose.engine.clusters.compute import Compute
 
         return Compute(self.workers, self.cluster, self.scheduler)
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    """What is written, and where the run is kept."""
+
+    out: o.SetsFile
+    plots: o.Plots = None
+    run_dir: o.RunDir = None
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What makes the sets."""
+
+    method: o.OneMethod = None
+    learner: o.OneLearner = "xgb"
+    alpha: o.Alpha = None
+    seed: o.Seed = None
+
+    def experiment(
+        self, source: DataOptions, doses: list[float], run_dir: Path | None
+    ) -> "Experiment":
+        from geodose.design.plugins import make_method
+        from geodose.predict.request import cross_fitting, distinct_doses
+
+        method = self.method or methods_of(run_dir, ["M8"])[0]
+        return cross_fitting(
+            source.data.stem,
+            source.keys() | {"doses": distinct_doses(doses)},
+            make_method(method, {}, Path.cwd()),
+            learners=[self.learner],
+            methods=[method],
+            alpha=self.alpha,
+            seed=self.seed,
+        )
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,21 @@ Alpha = Annotated[float | None, Option(help="The share of outcomes that sets may
 Seed = Annotated[int | None, Option(help="Every random choice follows from it.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the size, and stop.")]
 
+SetsFile = Annotated[
+    Path, Option(help="A .csv, .parquet, .gpkg, .tif, .nc, .zarr or .zip (shapefile) to write.")
+]
+Plots = Annotated[Path | None, Option(help="A folder for maps and other plots.")]
+RunDir = Annotated[
+    Path | None, Option(help="Keep the run in this folder, so that it can be resumed.")
+]
+OneMethod = Annotated[
+    str | None, Option(help="M8 (the default), another label from `geodose list`, or module:name.")
+]
+OneLearner = Annotated[str, Option(help="xgb, rf, hist-forest or module:name.")]
+Reference = Annotated[
+    float | None, Option(help="The dose to compare with (the lowest supported one).")
+]
+
 Workers = Annotated[int | None, Option(help="Local processes (one a core).", rich_help_panel=WHERE)]
 Cluster = Annotated[Path | None, Option(help="A SLURM or PBS profile.", rich_help_panel=WHERE)]
 Scheduler = Annotated[str | None, Option(help="A running Dask scheduler.", rich_help_panel=WHERE)]

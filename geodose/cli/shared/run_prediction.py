@@ -11,13 +11,14 @@ import pandas as pd
 import typer
 from rich.table import Table
 
+from geodose.cli.shared.groups import OutputOptions
 from geodose.cli.shared.progress import showing_progress
 from geodose.cli.shared.run_experiment import exit_if_failed
 from geodose.cli.shared.terminal import console, say
 from geodose.design.config import Data, Experiment
 from geodose.engine.clusters.compute import Compute
 from geodose.engine.driver import execute
-from geodose.engine.plan import make_plan
+from geodose.engine.plan import Plan, make_plan
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
 from geodose.io.folders import check_writable
@@ -26,38 +27,24 @@ from geodose.io.write.sets import check_output, write_sets
 from geodose.predict.request import check_set_count
 from geodose.predict.sets import observed_doses, sets_of_run, with_coordinates
 
+NO_CONFOUNDING = (
+    "They assume no unmeasured confounding: all that drove both the dose and the outcome is among "
+    "the features. The data cannot show whether that holds."
+)
 
-def predict_in_terminal(
-    experiment: Experiment, out: Path, plots: Path | None, run_dir: Path | None, compute: Compute
-) -> None:
-    compute.validate()
-    _check_folders(out, plots, run_dir)
+
+def predict_in_terminal(experiment: Experiment, output: OutputOptions, compute: Compute) -> None:
+    check_before_reading(output, compute)
     plan = make_plan(experiment, say)
     units, data = cast(Units, plan.units), cast(Data, experiment.data)
-    place = units.place
-    check_output(out, units.table, place.names)
-    check_set_count(len(units.table.frame), len(data.doses))
-    (method,), (learner,) = experiment.methods, experiment.learners
-    say(f"{units.table.name}: {plan.manifest.query_count:,} sets by {method} with {learner}")
-
-    with _run_folder(run_dir, out) as folder:
-        with showing_progress() as watch:
-            run = execute(plan, folder, compute, say=say, watch=watch)
-        if run_dir:
-            exit_if_failed(run)
-        else:
-            _exit_if_failed_unkept(run)
-        sets = sets_of_run(run, units, data.doses)
-
-    located = with_coordinates(sets, place)
-    # Each format stores the coordinates in its own way.
-    plain = located.drop(columns=[name for name in place.names if name not in sets])
-    write_sets(plain, units.table, out, place.names)
-    if plots:
+    (method,) = experiment.methods
+    sets = compute_sets(plan, output, compute)
+    located = write_located(sets, units, output.out)
+    if output.plots:
         from geodose.predict.plots import save_plots
 
-        save_plots(located, observed_doses(units), plots.expanduser())
-    say(f"Wrote {len(sets):,} rows to {out}{f', and plots to {plots}' if plots else ''}.\n")
+        save_plots(located, observed_doses(units), output.plots.expanduser())
+    say(wrote(len(sets), output))
     _print_doses(sets)
     if np.isinf(sets["width"]).any():
         say(
@@ -76,13 +63,44 @@ def predict_in_terminal(
         f"whole. {plan.manifest.claims[method]} Measure it with `geodose evaluate`."
     )
     if data.treatment:
-        say(
-            "They assume no unmeasured confounding: all that drove both the dose and the outcome "
-            "is among the features. The data cannot show whether that holds."
-        )
+        say(NO_CONFOUNDING)
 
 
-def _check_folders(out: Path, plots: Path | None, run_dir: Path | None) -> None:
+def compute_sets(plan: Plan, output: OutputOptions, compute: Compute) -> pd.DataFrame:
+    experiment, units = plan.manifest.experiment, cast(Units, plan.units)
+    doses = cast(Data, experiment.data).doses
+    check_output(output.out, units.table, units.place.names)
+    check_set_count(len(units.table.frame), len(doses))
+    (method,), (learner,) = experiment.methods, experiment.learners
+    say(f"{units.table.name}: {plan.manifest.query_count:,} sets by {method} with {learner}")
+    with _run_folder(output.run_dir, output.out) as folder:
+        with showing_progress() as watch:
+            run = execute(plan, folder, compute, say=say, watch=watch)
+        if output.run_dir:
+            exit_if_failed(run)
+        else:
+            _exit_if_failed_unkept(run)
+        return sets_of_run(run, units, doses)
+
+
+def write_located(sets: pd.DataFrame, units: Units, out: Path) -> pd.DataFrame:
+    """Returns the sets with their coordinates, as the plots need them."""
+    place = units.place
+    located = with_coordinates(sets, place)
+    # Each format stores the coordinates in its own way.
+    plain = located.drop(columns=[name for name in place.names if name not in sets])
+    write_sets(plain, units.table, out, place.names)
+    return located
+
+
+def wrote(rows: int, output: OutputOptions) -> str:
+    plots = f", and plots to {output.plots}" if output.plots else ""
+    return f"Wrote {rows:,} rows to {output.out}{plots}.\n"
+
+
+def check_before_reading(output: OutputOptions, compute: Compute) -> None:
+    compute.validate()
+    out, plots, run_dir = output.out, output.plots, output.run_dir
     for option, given in (("--plots", plots), ("--run-dir", run_dir)):
         if given is None:
             continue

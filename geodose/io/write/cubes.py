@@ -46,12 +46,17 @@ def find_pixels(table: Table, place: Coordinates) -> tuple[Grid, Ints] | str:
 
 
 def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
-    """Dimensions (dose, y, x) or (dose, row). Without a treatment there is no dose."""
+    """Dimensions (dose, y, x) or (dose, row).
+
+    There is no such dimension as dose without a treatment, nor in a prescription, which has a
+    `gain`, and where the dose is a variable.
+    """
     rows = sets["row"].to_numpy(int)
     sizes: dict[str, int] = {}
     coords: dict[str, Any] = {}
     layer = np.zeros(len(sets), int)
-    if sets["dose"].notna().any():
+    is_prescription = "gain" in sets
+    if sets["dose"].notna().any() and not is_prescription:
         layer, coords["dose"] = pd.factorize(sets["dose"].to_numpy(float), True, False)
         sizes["dose"] = len(coords["dose"])
     if isinstance(found := find_pixels(table, place), str):
@@ -63,7 +68,7 @@ def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
         position, count = pixels[rows], len(grid.y) * len(grid.x)
         sizes |= {"y": len(grid.y), "x": len(grid.x)}
         coords |= {"y": grid.y, "x": grid.x}
-    names = [name for name in sets if name not in ("dose", *coords)]
+    names = [name for name in sets if name not in coords and (name != "dose" or is_prescription)]
     if math.prod(sizes.values()) * len(names) > 2 * MAX_VALUES:
         raise InputError(
             f"Arrays of {sizes} are too large to write. Ask for fewer doses, or write Parquet."

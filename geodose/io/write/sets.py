@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,15 @@ from geodose.io.table import Table
 from geodose.io.write.csv import write_csv
 from geodose.io.write.cubes import FORMAT_KEY, find_pixels, to_cube
 from geodose.io.write.geotiff import is_even, write_geotiff
+from geodose.io.write.shapefile import is_our_archive, write_shapefile
 
-NEEDS = {".gpkg": "geopandas", ".nc": "netCDF4", **dict.fromkeys(GEOTIFF, "rasterio")}
-SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr")
+NEEDS = {
+    ".gpkg": "geopandas",
+    ".zip": "geopandas",
+    ".nc": "netCDF4",
+    **dict.fromkeys(GEOTIFF, "rasterio"),
+}
+SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr", ".zip")
 LAYER = "sets"
 
 
@@ -29,12 +36,13 @@ def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = 
     path = Path(path).expanduser().absolute()
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
-        raise InputError(f"{path.name} names no output format. End it in {', '.join(SUFFIXES)}.")
+        raise InputError(
+            f"{path.name} names no output format. End it in {', '.join(SUFFIXES)}. "
+            "The last is a zipped shapefile."
+        )
     if suffix in NEEDS:
         require(NEEDS[suffix], f"Writing {path.name}")
-    if table.path and _would_change(table.path.resolve(), path.resolve()):
-        raise InputError(f"Writing {path} would change the input. Choose another path.")
-    _check_replaceable(path)
+    check_harmless(path, table.path)
     if suffix in GEOTIFF:
         found = find_pixels(table, read_coordinates(table, coords))
         if isinstance(found, str) or not is_even(found[0]):
@@ -43,6 +51,13 @@ def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = 
                 f"{table.name} cannot be written as a GeoTIFF, because {reason}. "
                 "Write .gpkg, .parquet, .nc or .csv."
             )
+
+
+def check_harmless(path: Path, source: Path | None) -> None:
+    """Nothing but an earlier output may be lost."""
+    if source and _would_change(source.resolve(), path.resolve()):
+        raise InputError(f"Writing {path} would change the input. Choose another path.")
+    _check_replaceable(path)
 
 
 def write_sets(
@@ -56,9 +71,14 @@ def write_sets(
     check_output(path, table, coords)
     path = Path(path).expanduser().absolute()
     place = read_coordinates(table, coords)
+    with explaining_failure(path), replacing(path) as draft:
+        _write(sets.reset_index(drop=True), table, place, draft, path.suffix.lower())
+
+
+@contextmanager
+def explaining_failure(path: Path) -> Iterator[None]:
     try:
-        with replacing(path) as draft:
-            _write(sets.reset_index(drop=True), table, place, draft, path.suffix.lower())
+        yield
     except OSError as error:
         raise InputError(
             f"{path} could not be written: {error.strerror or error}. Check the disk and the path."
@@ -72,6 +92,8 @@ def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suf
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
             _with_geometry(sets, table, place).to_file(path, driver="GPKG", layer=LAYER)
+    elif suffix == ".zip":
+        write_shapefile(sets, table, place, path)
     elif suffix == ".parquet" and table.geometry is not None:
         _with_geometry(sets, table, place).to_parquet(path, index=False)
     elif suffix == ".parquet":
@@ -123,6 +145,8 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(f"{path} exists and is not a {suffix} output. Choose another path.")
     if path.is_file() and suffix == ".gpkg" and path.stat().st_size and _has_other_layers(path):
         raise InputError(f"{path} holds other data, which would be lost. Choose another path.")
+    if path.is_file() and suffix == ".zip" and path.stat().st_size and not is_our_archive(path):
+        raise InputError(f"{path} is an archive that geodose did not write. Choose another path.")
     check_writable(path.resolve().parent, "path")
     if path.exists() and not os.access(path, os.W_OK):
         raise InputError(f"{path} is read-only. Choose another path.")

@@ -9,12 +9,14 @@ import numpy as np
 from pydantic import Field
 from scipy.special import ndtri
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import require
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block
+from geodose.methods.effects import Advice, Effects, Estimate
 from geodose.methods.fit import Fit
 from geodose.methods.protocol import Method, Sets
+from geodose.models.covariance import CovarianceLaw, predecessors
 from geodose.models.learners import Rescaling
 from geodose.spatial.graph import groups
 from geodose.spatial.ruler import MARKS_LOG2, Ruler
@@ -37,10 +39,7 @@ class Kriging(Method):
         _gpboost()
 
     def calibrate(self, fit: Fit) -> None:
-        process = fit.shared(
-            ("kriging", self.neighbours, self.covariance),
-            lambda fit: fit_process(fit, self.neighbours, self.covariance),
-        )
+        process = self._process(fit)
         self.refusal = process if isinstance(process, Refusal) else Refusal.NONE
         if isinstance(process, Refusal):
             return
@@ -66,6 +65,27 @@ class Kriging(Method):
             mean + half_width,
             refusal=Refusal.NO_LOCAL_CALIBRATION.where(~known),
             prediction=mean,
+        )
+
+    def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
+        """By generalised least squares. The trend is additive, so one dose is best for all."""
+        if isinstance(process := self._process(fit), Refusal):
+            return None
+        trend = process.trend
+        terms = trend.terms(fit.cells(units[:1].repeat(len(doses))).with_dose(doses))
+        contrast = trend.outcome.spread * (terms - terms[0])
+        covariance = contrast @ process.slope_covariance(fit.streams("kriging", "effects"))
+        covariance = covariance @ contrast.T
+        estimate, error = contrast @ trend.slopes, np.sqrt(covariance.diagonal())
+        effects = Effects(estimate, error, covariance, freedom=len(process.site) - len(terms.T))
+        chosen = np.where(allowed, estimate, -np.inf).argmax(axis=1)
+        gain, reach = estimate[chosen].mean(), effects.half_width(fit.alpha)[chosen].mean()
+        return Advice(effects, chosen, Estimate(gain, gain - reach, gain + reach))
+
+    def _process(self, fit: Fit) -> "Process | Refusal":
+        return fit.shared(
+            ("kriging", self.neighbours, self.covariance),
+            lambda fit: fit_process(fit, self.neighbours, self.covariance),
         )
 
     @property
@@ -105,10 +125,24 @@ class Process:
     ruler: Ruler
     places: Floats
     site: Ints
+    basis: Floats  # (term, regressor): the regressors are orthonormal sums of the trend's terms
+    regressors: Floats
     residual: Floats
     parameters: Floats  # the nugget, the field's variance and its range
     neighbours: int
     covariance: CovarianceName
+
+    def slope_covariance(self, rng: np.random.Generator) -> Floats:
+        """GPBoost reports only the slopes' variances, so this works from its fitted covariance."""
+        nugget, variance, reach = self.parameters
+        total = nugget + variance
+        law = CovarianceLaw(total, reach, max(nugget / total, 1e-6), SMOOTHNESS[self.covariance])
+        earlier = predecessors(self.places, self.site, self.neighbours, rng)
+        contrasts = []
+        for column in np.ascontiguousarray(self.regressors.T):
+            mean, deviation, _ = law.condition(self.places, column, self.places, earlier)
+            contrasts.append((column - mean) / deviation)
+        return self.basis @ np.linalg.inv(np.inner(contrasts, contrasts)) @ self.basis.T
 
     def at(self, coords: Floats, site: Ints) -> tuple[Floats, Floats]:
         """The field's mean and an outcome's standard deviation, in the outcome's units."""
@@ -180,6 +214,8 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
         ruler,
         places,
         observed.site,
+        basis,
+        regressors,
         outcome - columns @ slopes,
         parameters,
         neighbours,

@@ -4,16 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geodose.arrays import Floats
+from geodose.arrays import Bools, Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.inference.quantiles import WeightedScores
 from geodose.methods.block import Block
+from geodose.methods.effects import Advice
 from geodose.methods.fit import Fit
 from geodose.methods.protocol import Method, Sets
 from geodose.methods.rehearsal.model import RehearsedModel
 from geodose.methods.rehearsal.parts import Part
 from geodose.methods.rehearsal.pile_up import limits_for
+from geodose.methods.rehearsal.policy import Choice, best
+from geodose.methods.rehearsal.response import Response
 from geodose.methods.rehearsal.sides import score_of
 from geodose.methods.transport import Transport
 from geodose.models.support import DoseSupport
@@ -96,6 +99,14 @@ class Rehearsal(Method):
             pvalue=pvalue,
             diagnostics=diagnostics,
         )
+
+    def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice:
+        response, substrate = Response.of(fit, frozenset(self.without)), fit.sample.substrate
+        features = fit.cells(units).features
+        cells = response.cells(substrate.coords[units], substrate.site[units], features)
+        policy = response.policy(cells, allowed, Choice(tuple(doses), doses[0]), fit.alpha)
+        chosen = best(policy.rule.gains(cells), allowed)
+        return Advice(response.effects(cells, doses, doses[0]), chosen, policy.gain)
 
     @property
     def claim(self) -> str:

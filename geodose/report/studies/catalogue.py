@@ -11,6 +11,7 @@ from geodose.design.plugins import find
 from geodose.engine.stored_run import Run
 from geodose.report.studies.audits import exact_against_vecchia, factorisation
 from geodose.report.studies.binomial import binomial_tests
+from geodose.report.studies.effects import effects
 from geodose.report.studies.moran import morans_i
 from geodose.report.studies.paired import matched_width, paired_differences
 from geodose.report.studies.sensitivity import comparators, designs, treatment_density
@@ -26,6 +27,7 @@ from geodose.report.studies.support import (
 Study = Callable[[Run], Any]
 FOR_ANY_RUN: list[Study] = [
     *(stresses, matched_width, paired_differences, false_support, latent_coverage, morans_i),
+    effects,
 ]
 ON_REQUEST: list[Study] = [
     *(binomial_tests, exact_against_vecchia, factorisation, treatment_density),

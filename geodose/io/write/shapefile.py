@@ -1,0 +1,84 @@
+"""A zipped shapefile as field equipment takes it: polygons, in WGS 84 where the CRS is known."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Floats
+from geodose.io.coordinates import Coordinates
+from geodose.io.table import Table
+from geodose.spatial.lattice import find_lattice
+from geodose.spatial.neighbours import NeighbourIndex
+
+MARK = b"geodose"  # the archive's comment, so that no other archive is ever replaced
+SHORT_NAMES = {"local_positivity": "positivity"}  # the format allows ten letters
+REACH_NEIGHBOURS = 6
+
+
+def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path) -> None:
+    """The format has no infinity, so an unbounded end is left empty."""
+    import geopandas
+
+    shapes, crs = _polygons(table, place)
+    columns = sets.drop(columns="intervals", errors="ignore").rename(columns=SHORT_NAMES)
+    columns = columns.replace([-np.inf, np.inf], np.nan)
+    layer = geopandas.GeoDataFrame(columns, geometry=shapes[sets["row"].to_numpy()], crs=crs)
+    with TemporaryDirectory(dir=path.parent) as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
+        name = path.stem.removesuffix(".shp")
+        (layer.to_crs(4326) if crs else layer).to_file(Path(folder, f"{name}.shp"))
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.comment = MARK
+            for part in sorted(Path(folder).iterdir()):
+                archive.write(part, part.name)
+
+
+def is_our_archive(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.comment == MARK
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _polygons(table: Table, place: Coordinates) -> tuple[Any, str | None]:
+    """The rows' own, or the cells of their lattice, or else the land nearest to each point."""
+    import shapely
+
+    if table.geometry is not None:
+        present = ~shapely.is_missing(table.geometry)
+        if (shapely.get_dimensions(table.geometry[present]) == 2).all():
+            return table.geometry, table.crs
+    shapes, placed = np.full(len(place.values), None), ~np.isnan(place.values).any(axis=1)
+    points = place.values[placed]
+    if lattice := find_lattice(points):
+        centres = lattice.origin + lattice.cells * lattice.step
+        shapes[placed] = shapely.box(
+            *(centres - lattice.step / 2).T, *(centres + lattice.step / 2).T
+        )
+    else:
+        east = np.cos(np.radians(points[:, 1].mean())) if place.in_degrees else 1.0
+        shapes[placed] = _nearest_land(points, np.array([east, 1.0]))
+    return shapes, place.crs
+
+
+def _nearest_land(points: Floats, stretch: Floats) -> Any:
+    """Voronoi cells, cut off where they reach farther than a point's neighbours usually lie."""
+    import shapely
+
+    places, place_of = np.unique(points, axis=0, return_inverse=True)
+    middle, one_site = places.mean(axis=0), np.zeros(len(places), int)
+    flat = (places - middle) * stretch
+    apart = NeighbourIndex(flat, one_site).nearest(flat, one_site, REACH_NEIGHBOURS, 0.0)[1]
+    reach = np.median(apart[:, -1])
+    flat /= reach  # the diagram is most exact for numbers near 1
+    discs = shapely.buffer(shapely.points(flat), 1.0, quad_segs=3)
+    frame = shapely.box(*(flat.min(axis=0) - 2), *(flat.max(axis=0) + 2))
+    cells = shapely.voronoi_polygons(shapely.multipoints(flat), extend_to=frame, ordered=True)
+    cut = shapely.intersection(shapely.make_valid(shapely.get_parts(cells)), discs)
+    return shapely.transform(cut, lambda xy: xy * reach / stretch + middle)[place_of]

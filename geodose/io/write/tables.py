@@ -1,0 +1,28 @@
+"""Writing a small table that has no places."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from geodose.atomic import replacing
+from geodose.errors import InputError
+from geodose.io.write.csv import write_csv
+from geodose.io.write.sets import check_harmless, explaining_failure
+
+SUFFIXES = (".csv", ".parquet")
+
+
+def check_table_output(path: Path, source: Path) -> None:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path.name} names no format for a table. End it in .csv or .parquet.")
+    check_harmless(path.expanduser().absolute(), source)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    path = path.expanduser().absolute()
+    with explaining_failure(path):
+        if path.suffix.lower() == ".csv":
+            write_csv(table, path)
+            return
+        with replacing(path) as draft:
+            table.to_parquet(draft, index=False)

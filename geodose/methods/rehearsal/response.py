@@ -1,0 +1,92 @@
+"""M8's answers about many cells at once, in the user's units: effects, levels and policies."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.methods.effects import Effects
+from geodose.methods.fit import Fit
+from geodose.methods.rehearsal.held_out import HeldOutCheck
+from geodose.methods.rehearsal.mean_curve import NO_ZONE, MeanCurve
+from geodose.methods.rehearsal.members import NEAREST, OWN_PLACE
+from geodose.methods.rehearsal.parts import Without
+from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.policy import Choice, Policy, find_policy
+from geodose.methods.rehearsal.response_fit import ResponseFit
+from geodose.models.learners import Rescaling
+from geodose.spatial.neighbours import NeighbourIndex
+
+CELLS_AT_ONCE = 10_000
+MOST_DECIDING = 20_000  # cells, spread evenly, that stand for all when a policy is chosen
+
+
+class Response:
+    def __init__(self, fitted: ResponseFit) -> None:
+        self.fitted, self.scales = fitted, fitted.scales
+        self._terms = fitted.whitening.regression.terms
+        self._dose = cast(Rescaling, self.scales.dose)
+
+    @classmethod
+    def of(cls, fit: Fit, without: Without = frozenset()) -> "Response":
+        return fit.shared(("M8 effects", without), lambda fit: cls(ResponseFit.of(fit, without)))
+
+    @cached_property
+    def curve(self) -> MeanCurve:
+        return MeanCurve(self.fitted)
+
+    @cached_property
+    def _check(self) -> HeldOutCheck:
+        return HeldOutCheck(self.fitted)
+
+    def cells(self, coords: Floats, site: Ints, features: Floats) -> Points:
+        return self.scales.points(coords, site, features, None)
+
+    def effects(
+        self,
+        cells: Points,
+        doses: Floats,
+        reference: float,
+        curve: MeanCurve | None = None,
+        zone: int = NO_ZONE,
+    ) -> Effects:
+        """On average over these cells. For a zone, give the `curve` that was fitted with zones."""
+        total = np.sum([self._terms.moderators(some).sum(0) for some in _in_parts(cells)], axis=0)
+        scaled = self._dose(np.append(doses, reference))
+        return (curve or self.curve).effects(total / len(cells), scaled[:-1], scaled[-1], zone)
+
+    def outcomes(self, cells: Points, dose: float) -> Floats:
+        """Each cell's outcome at this dose, with its own residual where it was observed."""
+        pool, field = self.fitted.pool, self.fitted.whitening.field
+        residual = np.concatenate([some.outcome - self._trend(some) for some in _in_parts(pool)])
+        usual, index, found = residual.mean(), NeighbourIndex(pool.position, pool.site), []
+        for some in _in_parts(cells):
+            some.dose[:] = self._dose(np.array([dose]))
+            near, distance = index.nearest(some.position, some.site, NEAREST)
+            weights, _ = field.weights(pool.position, some.position, near)
+            own = distance <= OWN_PLACE
+            weights[own[:, 0]] = own[own[:, 0]] / own[own[:, 0]].sum(axis=1, keepdims=True)
+            found.append(self._trend(some) + usual + (weights * (residual[near] - usual)).sum(1))
+        return self.scales.outcome.undo(np.concatenate(found))
+
+    def policy(self, cells: Points, allowed: Bools, choice: Choice, alpha: float) -> Policy:
+        """`allowed` is (cell, dose), with at least one dose for each cell."""
+        by_place = np.lexsort((*cells.covariates.T, *cells.position.T))
+        some = by_place[:: -(-len(cells) // MOST_DECIDING)]
+        return find_policy(
+            self.fitted, self.curve, self._check, cells[some], allowed[some], choice, alpha
+        )
+
+    def _trend(self, points: Points) -> Floats:
+        regression, coefficients = (
+            self.fitted.whitening.regression,
+            self.fitted.whitening.coefficients,
+        )
+        return regression.level(points) + regression.design(points) @ coefficients.mean
+
+
+def _in_parts(points: Points) -> Iterator[Points]:
+    for start in range(0, len(points), CELLS_AT_ONCE):
+        yield points[np.arange(start, min(start + CELLS_AT_ONCE, len(points)))]

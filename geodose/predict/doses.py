@@ -1,0 +1,74 @@
+"""Which doses to ask about, and to compare with, where the user does not say."""
+
+import numpy as np
+
+from geodose.arrays import Bools, Floats
+from geodose.errors import InputError
+from geodose.models.support import DoseSupport
+
+MOST_STEPS = 12
+ROUND_STEPS = (1, 2, 2.5, 5, 10)
+MOST_LISTED = 14
+
+
+def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS) -> Floats:
+    """A trial's levels, and supported round numbers across the doses that are at no level."""
+    space = support.space
+    doses, between = list(space.atoms), observed[~space.is_atom(observed)]
+    low, high = np.quantile(between, [0.01, 0.99]) if len(between) else (0.0, 0.0)
+    if high > low:
+        least = np.ptp(np.quantile(observed, [0.01, 0.99])) / steps or (high - low) / steps
+        power = 10.0 ** np.floor(np.log10(least))
+        step = power * next(size for size in ROUND_STEPS if size * power >= least * (1 - 1e-9))
+        grid = [float(f"{n * step:.12g}") for n in range(int(low // step), int(high // step) + 2)]
+        doses += [d for d in grid if all(abs(d - atom) > step / 2 for atom in space.atoms)]
+    found = np.unique(doses)
+    found = found[support.gates(found) == 0]
+    if len(found) < 2:  # the doses lie in a few narrow clumps, which no round number meets
+        found = np.unique(np.quantile(observed, np.linspace(0, 1, steps), method="nearest"))
+        found = found[support.gates(found) == 0]
+    if len(found) < 2:
+        raise InputError(
+            "Too few rows share a dose, or lie near one, to compare two doses. Add rows."
+        )
+    return found
+
+
+def within_reach(doses: Floats, observed: Floats, support: DoseSupport) -> Bools:
+    """Whether each dose is supported, or lies between two that are."""
+    given = np.unique(observed)
+    given = given[support.gates(given) == 0]
+    between = (doses >= given.min(initial=np.inf)) & (doses <= given.max(initial=-np.inf))
+    return between | (support.gates(doses) == 0)
+
+
+def checked_reference(
+    reference: float | None, doses: Floats, observed: Floats, support: DoseSupport
+) -> float:
+    """By default the lowest of the doses that is supported, or else of the usual ones."""
+    if reference is None:
+        supported = doses[support.gates(doses) == 0]
+        return float((supported if len(supported) else usual_doses(observed, support)).min())
+    reference = finite_number(reference, "The reference")
+    if not within_reach(np.array([reference]), observed, support)[0]:
+        raise InputError(
+            f"The reference dose {reference:g} lies beyond the doses that the data support, so "
+            f"nothing can be compared with it. {try_instead(observed, support)}"
+        )
+    return reference
+
+
+def try_instead(observed: Floats, support: DoseSupport) -> str:
+    doses = usual_doses(observed, support)
+    shown = doses[:: -(-len(doses) // MOST_LISTED)]
+    return f"Supported doses include {', '.join(f'{dose:g}' for dose in shown)}."
+
+
+def finite_number(value: object, what: str) -> float:
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return number + 0.0

@@ -1,0 +1,156 @@
+"""The table of `geodose response`: the mean outcome at each dose, and its effect."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Floats, Ints
+from geodose.errors import InputError
+from geodose.inference.gates import Refusal
+from geodose.methods.fit import Fit
+from geodose.methods.rehearsal.mean_curve import NO_ZONE, MeanCurve
+from geodose.methods.rehearsal.members import OWN_PLACE
+from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.response import Response
+from geodose.models.support import DoseSupport
+from geodose.predict.doses import checked_reference, usual_doses, within_reach
+from geodose.predict.inputs import Rows
+from geodose.spatial.neighbours import NeighbourIndex
+
+NUMBERS = ("mean", "effect", "effect_lower", "effect_upper")
+MORE_NUMBERS = ("band_lower", "band_upper", "confounder_strength")
+COLUMNS = ("dose", *NUMBERS, "refusal", *MORE_NUMBERS, "interpolated", "cells")
+BAND_STEPS = 40
+MOST_AT_ONE_PLACE = 16
+FEWEST_IN_ZONE, MOST_ZONES = 30, 60
+BEYOND_ZONE = "This dose lies beyond those that this zone received."
+
+
+def response_table(
+    fit: Fit,
+    rows: Rows,
+    received: Floats,
+    doses: Sequence[float] | None,
+    reference: float | None,
+    zones: pd.Series | None = None,
+) -> pd.DataFrame:
+    """`fit` holds out nothing.
+
+    `received` has each row's own dose, or NaN, and `zones` its label. Both are of the whole table.
+    """
+    support, observed = cast(DoseSupport, fit.sample.support), cast(Floats, fit.observed.dose)
+    asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
+    reference = checked_reference(reference, asked, observed, support)
+    response = Response.of(fit)
+    usable = np.isin(rows.site, fit.observed.site)  # nothing tells another site's level
+    if not usable.any():
+        raise InputError("No row is complete and at a site with outcomes. Check the columns.")
+    place = rows.coords[usable], rows.site[usable]
+    cells = response.scales.points(*place, rows.features[usable], received[rows.row[usable]])
+    curves = _Curves(response, asked, reference, fit.alpha)
+    if zones is None:
+        table = curves.of(cells, observed, support)
+    else:
+        table = _by_zone(curves, cells, zones.iloc[rows.row[usable]], observed, support)
+    table.attrs = {"reference": reference, "alpha": fit.alpha}
+    return table
+
+
+class _Curves:
+    """The rows of the table, for any cells."""
+
+    def __init__(self, response: Response, doses: Floats, reference: float, alpha: float) -> None:
+        self.response, self.doses, self.reference, self.alpha = response, doses, reference, alpha
+
+    def of(
+        self,
+        cells: Points,
+        observed: Floats,
+        support: DoseSupport,
+        curve: MeanCurve | None = None,
+        zone: int = NO_ZONE,
+    ) -> pd.DataFrame:
+        """`observed` and `support` are of the doses that these cells' zone received."""
+        doses = self.doses
+        # The band is for the whole curve, whichever of its doses are asked about.
+        whole = np.append(doses, usual_doses(observed, support, BAND_STEPS))
+        answered = within_reach(whole, observed, support)
+        effects = self.response.effects(cells, whole[answered], self.reference, curve, zone)
+        effect, reach = effects.estimate, effects.half_width(self.alpha)
+        band = effects.band_half_width(self.alpha)
+        level = self.response.outcomes(cells, self.reference).mean()
+        numbers = np.full((len(whole), len(NUMBERS) + len(MORE_NUMBERS)), np.nan)
+        numbers[answered] = np.column_stack(
+            [
+                *(level + effect, effect, effect - reach, effect + reach),
+                *(effect - band, effect + band, cast(Floats, effects.confounder_strength)),
+            ]
+        )
+        answered = answered[: len(doses)]
+        beyond = Refusal.BEYOND_DATA.sentence if zone == NO_ZONE else BEYOND_ZONE
+        return pd.DataFrame(numbers[: len(doses)], columns=[*NUMBERS, *MORE_NUMBERS]).assign(
+            dose=doses,
+            refusal=np.where(answered, "", beyond),
+            interpolated=answered & (support.gates(doses) != 0),
+            cells=len(cells),
+        )[list(COLUMNS)]
+
+    def refused(self, cells: int, reason: str) -> pd.DataFrame:
+        given = {"dose": self.doses, "refusal": reason, "interpolated": False, "cells": cells}
+        return pd.DataFrame(given).reindex(columns=COLUMNS)
+
+
+def _by_zone(
+    curves: _Curves, cells: Points, zones: pd.Series, observed: Floats, support: DoseSupport
+) -> pd.DataFrame:
+    zone, labels = pd.factorize(zones, sort=True)
+    if not 0 < len(labels) <= MOST_ZONES:
+        raise InputError(
+            f"{zones.name!r} names {len(labels):,} zones, and there must be 1 to {MOST_ZONES}. "
+            "Name a column that puts the cells into a few groups."
+        )
+    fitted = curves.response.fitted
+    zone_of_unit, dose = _zones_at(fitted.sample, cells, zone), observed[fitted.fitted]
+    supports, reasons = {}, {}
+    for number in range(len(labels)):
+        given = dose[zone_of_unit == number]
+        if len(given) < FEWEST_IN_ZONE:
+            reasons[number] = (
+                f"This zone is too small to judge: {len(given)} of its cells were fitted on, and "
+                f"{FEWEST_IN_ZONE} are needed."
+            )
+            continue
+        own = DoseSupport(support.space, given, np.zeros(len(given), int))
+        if np.sum(own.gates(np.unique(given)) == 0) < 2:
+            reasons[number] = "This zone's cells did not receive two doses that could be compared."
+        elif not within_reach(np.array([curves.reference]), given, own)[0]:
+            reasons[number] = "The reference dose lies beyond those that this zone received."
+        else:
+            supports[number] = given, own
+    judged = pd.Index(supports, dtype=int)
+    curve = MeanCurve(fitted, judged.get_indexer(pd.Index(zone_of_unit))) if supports else None
+    tables = [
+        curves.refused(int(np.sum(zone == number)), reasons[number])
+        if number in reasons
+        else curves.of(cells[zone == number], *supports[number], curve, list(judged).index(number))
+        for number in range(len(labels))
+    ]
+    table = pd.concat(tables, ignore_index=True)
+    name = "zone" if zones.name in COLUMNS else str(zones.name)
+    table.insert(0, name, np.repeat(np.asarray(labels), len(curves.doses)))
+    return table
+
+
+def _zones_at(units: Points, cells: Points, zone: Ints) -> Ints:
+    """A fitted unit is in the zone of the cell at its place.
+
+    Where several share the place, as the years of one plot do, it is the cell most like it.
+    """
+    index = NeighbourIndex(cells.position, cells.site)
+    found, distance = index.nearest(units.position, units.site, MOST_AT_ONE_PLACE)
+    unlike = np.array([np.abs(cells.covariates[f] - units.covariates).sum(1) for f in found.T]).T
+    unlike += np.nan_to_num(np.abs(cells.dose[found] - units.dose[:, None]), nan=1e9)
+    best = np.where(distance <= OWN_PLACE, unlike, np.inf).argmin(axis=1)
+    return np.where(distance[:, 0] <= OWN_PLACE, zone[found[np.arange(len(found)), best]], NO_ZONE)
