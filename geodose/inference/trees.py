@@ -10,6 +10,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.jit import kernel
 
 LEAF = -1
+LANES = 16
 FEATURE, LEFT = 0, 1  # the columns of `links`; the right child follows the left
 
 
@@ -99,18 +100,30 @@ def descend(
     A point whose `bag` is a row of `bags`, and not -1, passes over the trees that were grown on it.
     """
     total, squares, count = np.zeros((3, len(points)))
+    asked, node = np.empty(len(points) + LANES, np.uint32), np.empty(LANES, np.uint32)
     for tree in range(len(roots)):
+        size = 0
         for point in range(len(points)):
-            if bag[point] >= 0 and bags[bag[point], tree]:
-                continue
-            node = np.uint32(roots[tree])
-            while links[node, FEATURE] != LEAF:
-                goes_right = points[point, np.uint32(links[node, FEATURE])] > values[node]
-                node = np.uint32(links[node, LEFT] + goes_right)
-            value = np.float64(values[node])
-            total[point] += value
-            squares[point] += value * value
-            count[point] += 1
+            asked[size] = point
+            size += bag[point] < 0 or not bags[bag[point], tree]
+        asked[size : size + LANES] = 0
+        for start in range(0, size, LANES):
+            # Several points go down side by side, so that their waits for memory overlap.
+            node[:], moving = roots[tree], 1
+            while moving:
+                moving = 0
+                for lane in range(LANES):
+                    here = node[lane]
+                    feature = links[here, FEATURE]
+                    inner = feature != LEAF
+                    right = points[asked[start + lane], np.uint32(feature * inner)] > values[here]
+                    node[lane] = links[here, LEFT] + right if inner else here
+                    moving |= inner
+            for lane in range(min(LANES, size - start)):
+                point, value = asked[start + lane], np.float64(values[node[lane]])
+                total[point] += value
+                squares[point] += value * value
+                count[point] += 1
     for point in range(len(points)):
         total[point] /= count[point]
         squares[point] = np.sqrt(max(squares[point] / count[point] - total[point] ** 2, 0.0))

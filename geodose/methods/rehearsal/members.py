@@ -52,6 +52,19 @@ class Forecast:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
+@dataclass(frozen=True, eq=False)
+class Lands:
+    """What the members make of some cells, whatever their dose."""
+
+    trends: Floats  # (cell, member), without the site's level
+    tree_spreads: Floats  # (cell, 1), or no column without a forest
+    deviates: Floats  # how each independent error of the coefficients would move the additive trend
+    moderators: Floats
+
+    def __getitem__(self, chosen: Ints) -> "Lands":
+        return Lands(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
 class Members:
     """The regression's additive trend, a forest and the user's regressor.
 
@@ -72,7 +85,6 @@ class Members:
         folds: int,
     ) -> None:
         self.regression, self.coefficients = regression, coefficients
-        self.in_response = regression.terms.in_response
         design = regression.design(sample)
         # Sites' levels are taken anew from this sample, so that none holds a held-out outcome.
         residual = sample.outcome - regression.level(sample) - design @ coefficients.mean
@@ -83,36 +95,49 @@ class Members:
         sites = np.count_nonzero(self.site_sizes)
         # With one site the intercept is its level, and the regression knows how sure that is.
         self.within_variance = within @ within / max(len(within) - sites, 1) * (sites > 1)
-        additive, land = self._additive(design), sample.outcome - self._base(sample, design)
-        self.forest = (
-            None if "forest" in without else ForestTrend(sample, additive, land, trees, rng)
-        )
-        rough_land = land + self._level(sample) - self._smooth_land(design)
+        terms, mean, level = regression.terms, coefficients.mean, self._level(sample)
+        land = sample.outcome - level - design @ (mean * terms.in_response)
+        self.forest = None
+        if "forest" not in without:
+            self.forest = ForestTrend(
+                sample, (design * (mean * ~terms.in_response)).sum(axis=1), land, trees, rng
+            )
+        # The regressor is spared the smooth land, which the field of its residuals lacks.
+        rough_land = land + level - design @ (mean * terms.in_smooth_land)
         self.regressor = users and RegressorTrend(users, sample, rough_land, folds)
 
     def forecast(
         self, points: Points, neighbourhood: Neighbourhood, field: TwoScaleLaw, fitted: bool = False
     ) -> Forecast:
         """If the points are `fitted` ones, their own pull on the fit is taken out again."""
-        near, local, distances = neighbourhood.around(points)
-        design, near_design = self.regression.design(points), self.regression.design(near)
-        trends, tree_spreads = self._trends(points, design)
-        residuals = near.outcome[:, None] - self._trends(near, near_design)[0]
-        weights, variance = field.weights(near.position, points.position, local)
+        # A cell may be asked about several doses, and be a neighbour too. Its land is found once.
+        first, cell = points.distinct_cells()
+        cells = points[first]
+        near, local, distances = neighbourhood.around(cells)
+        both = cells.joined(near)
+        distinct, kind = both.distinct_cells()
+        lands = self._lands(both[distinct])
+        own, theirs = lands[kind[: len(cells)]], lands[kind[len(cells) :]]
+        weights, variance = field.weights(near.position, cells.position, local)
         kriging = as_matrix(weights, local, len(near))
-        members = trends + kriging @ residuals
 
-        contrast = design - kriging @ near_design
-        root, response = self.coefficients.root, self.in_response
-        by_response = contrast[:, response] @ root[response]
-        response_doubt = (by_response**2).sum(axis=1)
-        doubt = ((by_response + contrast[:, ~response] @ root[~response]) ** 2).sum(axis=1)
+        base, deviates = self._base(points, own.moderators[cell])
+        near_base, near_deviates = self._base(near, theirs.moderators)
+        near_land = near.outcome - near_base
+        residuals = near_land[:, None] - theirs.trends
+        kriged = own.trends + kriging @ residuals
+        trends, members = own.trends[cell] + base[:, None], kriged[cell] + base[:, None]
+
+        by_response = deviates - (kriging @ near_deviates)[cell]
+        by_both = by_response + (own.deviates - kriging @ theirs.deviates)[cell]
+        response_doubt, doubt = (np.einsum("ij,ij->i", by, by) for by in (by_response, by_both))
+        variance, local, distances = variance[cell], local[cell], distances[cell]
         # Kriging mends an error in a site's level as far as the weights add up to 1.
-        unmended = 1 - weights.sum(axis=1)
+        unmended = 1 - weights.sum(axis=1)[cell]
         others = np.maximum(self.site_sizes.take(points.site, mode="clip") - fitted, 1)
         level_doubt = unmended**2 * self.within_variance / others
         terms, prior = self.regression.terms, self.coefficients.prior
-        land_doubt = level_doubt + terms.smooth_land_beyond(points.position, prior)
+        land_doubt = level_doubt + terms.smooth_land_beyond(own.moderators, prior)[cell]
         if fitted and self.within_variance:
             members -= (unmended * (points.outcome - trends[:, 0]) / others)[:, None]
         if fitted:  # the other members take only the response from the regression
@@ -124,9 +149,7 @@ class Members:
         mean = members.mean(axis=1)
         closeness = 1 / (distances + 0.5)
         closeness /= np.maximum(closeness.sum(axis=1, keepdims=True), 1e-12)
-        land_gaps = (near.outcome - self._base(near, near_design))[local] - (
-            mean - self._base(points, design)
-        )[:, None]
+        land_gaps = near_land[local] - (mean - base)[:, None]
         around = residuals[local, 0]
         around = around - (closeness * around).sum(axis=1, keepdims=True)
         spreads = [
@@ -135,7 +158,7 @@ class Members:
             np.sqrt((closeness * np.maximum(land_gaps, 0) ** 2).sum(axis=1)),
             np.sqrt((closeness * np.minimum(land_gaps, 0) ** 2).sum(axis=1)),
             members.std(axis=1),
-            *tree_spreads,
+            own.tree_spreads[cell],
         ]
         return Forecast(
             members=members,
@@ -151,22 +174,28 @@ class Members:
     def _level(self, points: Points) -> Floats:
         return self.regression.level(points) + self.site_shifts.take(points.site, mode="clip")
 
-    def _additive(self, design: Floats) -> Floats:
-        return (design * (self.coefficients.mean * ~self.in_response)).sum(axis=1)
+    def _base(self, points: Points, moderators: Floats) -> tuple[Floats, Floats]:
+        """All of an outcome that is not the land, and the response's deviates, as in Lands."""
+        terms, coefficients = self.regression.terms, self.coefficients
+        found = self.regression.products(
+            terms.response(points.dose, moderators),
+            terms.in_response,
+            points.site,
+            np.column_stack([coefficients.mean, coefficients.root]),
+        )
+        return self._level(points) + found[:, 0], found[:, 1:]
 
-    def _smooth_land(self, design: Floats) -> Floats:
-        """The regressor is spared this part, since the field that kriges its residuals lacks it."""
-        return design @ (self.coefficients.mean * self.regression.terms.in_smooth_land)
-
-    def _base(self, points: Points, design: Floats) -> Floats:
-        """The site's level and the response: all of an outcome that is not the land."""
-        return self._level(points) + design @ (self.coefficients.mean * self.in_response)
-
-    def _trends(self, points: Points, design: Floats) -> tuple[Floats, list[Floats]]:
-        """Each member's outcome before kriging, and the forest's deviation between its trees."""
-        additive = self._additive(design)
-        forests = [self.forest(points, additive)] if self.forest else []
-        lands = [additive, *(mean for mean, _ in forests)]
+    def _lands(self, cells: Points) -> Lands:
+        terms, mean = self.regression.terms, self.coefficients.mean
+        columns, moderators = terms.land(cells)
+        matrix = np.column_stack([mean, mean * terms.in_smooth_land, self.coefficients.root])
+        found = self.regression.products(columns, ~terms.in_response, cells.site, matrix)
+        additive, smooth = found[:, 0], found[:, 1]
+        trends = [additive]
+        spreads: Floats = np.empty((len(cells), 0))
+        if self.forest:
+            trend, spread = self.forest(cells, additive)
+            trends, spreads = [additive, trend], spread[:, None]
         if self.regressor:
-            lands.append(self.regressor(points) - self._level(points) + self._smooth_land(design))
-        return np.column_stack(lands) + self._base(points, design)[:, None], [s for _, s in forests]
+            trends.append(self.regressor(cells) - self._level(cells) + smooth)
+        return Lands(np.column_stack(trends), spreads, found[:, 2:], moderators)

@@ -33,6 +33,17 @@ class Points:
         names = (field.name for field in fields(self))
         return Points(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
+    def distinct_cells(self) -> tuple[Ints, Ints]:
+        """One point for each cell, whatever its dose and outcome, and each point's cell."""
+        order = np.lexsort((self.place, *self.position.T))
+        keys = np.column_stack([self.position, self.place, self.design])[order]
+        is_new = np.append(True, (keys[1:] != keys[:-1]).any(axis=1))[: len(self)]
+        # In their own order, which keeps near ones together and so the trees in the cache.
+        first, kind = np.unique(order[is_new], return_inverse=True)
+        kinds = np.empty(len(self), int)
+        kinds[order] = kind[np.cumsum(is_new) - 1]
+        return first, kinds
+
 
 class Scales:
     """Makes Points, and turns their outcomes back into the user's unit."""

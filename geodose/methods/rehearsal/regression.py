@@ -28,13 +28,16 @@ class Regression:
     def __init__(self, sample: Points, terms: Terms) -> None:
         self.terms = terms
         self._site_terms = _site_means(terms(sample), sample.site)
-        self._site_terms[:, 0] = (
-            0.0  # the intercept stays, since a plain mean is not its best guess
-        )
+        self._site_terms[:, 0] = 0.0  # the intercept stays, for a plain mean is not its best guess
         self._site_outcomes = _site_means(sample.outcome[:, None], sample.site)[:, 0]
 
     def design(self, points: Points) -> Floats:
         return self.terms(points) - self._site_terms.take(points.site, axis=0, mode="clip")
+
+    def products(self, columns: Floats, which: Bools, site: Ints, matrix: Floats) -> Floats:
+        """Some columns of the design times their rows of `matrix`. They come uncentred."""
+        by_site = self._site_terms[:, which] @ matrix[which]
+        return columns @ matrix[which] - by_site.take(site, axis=0, mode="clip")
 
     def level(self, points: Points) -> Floats:
         return self._site_outcomes.take(points.site, mode="clip")

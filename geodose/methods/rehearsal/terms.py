@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Literal
 
 import numpy as np
 
@@ -22,7 +22,7 @@ LEAST_SLOPE = 0.05
 class Prior:
     """Of a group of terms, whose coefficients share a variance."""
 
-    kind: Literal["land", "smooth land", "mean response", "varying response"]
+    kind: Literal["land", "smooth land", "response"]
     variance: float | None = None  # None: chosen by marginal likelihood
     scepticism: float = 0.0  # degrees of freedom that the group must earn to be kept
 
@@ -30,11 +30,11 @@ class Prior:
 INTERCEPT = Prior("land", variance=10.0)
 LAND = Prior("land")
 SMOOTH_LAND = Prior("smooth land")
-SLOPE = Prior("mean response", variance=1.0)  # wide, since shrinking would bias the effect
-CURVE = Prior("mean response")
-JUMP = Prior("mean response", scepticism=0.5)
-VARIATION = Prior("varying response", scepticism=0.5)
-RESHAPING = Prior("varying response", scepticism=1.0)
+SLOPE = Prior("response", variance=1.0)  # wide, since shrinking would bias the effect
+CURVE = Prior("response")
+JUMP = Prior("response", scepticism=0.5)
+VARIATION = Prior("response", scepticism=0.5)
+RESHAPING = Prior("response", scepticism=1.0)
 
 
 class Evened:
@@ -102,7 +102,14 @@ class Terms:
         self._list_priors(sample)
 
     def __call__(self, points: Points) -> Floats:
-        return np.hstack([columns for columns, _ in self._groups(points)])
+        land, moderators = self.land(points)
+        return np.hstack([land, self.response(points.dose, moderators)])
+
+    def land(self, points: Points) -> tuple[Floats, Floats]:
+        """The first columns, which no dose changes, and the cells' moderators."""
+        smooth = [basis(points.position) for basis in self.bases]
+        columns = np.hstack([columns for columns, _ in self._land_groups(points, smooth)])
+        return columns, self._moderators(points, smooth)
 
     def moderators(self, points: Points) -> Floats:
         """What a cell's response may depend on: covariates, their squares, and smooth functions.
@@ -112,30 +119,40 @@ class Terms:
         return self._moderators(points, [basis(points.position) for basis in self.bases])
 
     def response(self, dose: Floats, moderators: Floats) -> Floats:
-        """The columns that `in_response` marks."""
-        return np.hstack([columns for columns, _ in self._response_groups(dose, moderators)])
+        """The last columns, which `in_response` marks. There are none without a treatment."""
+        groups = [columns for columns, _ in self._response_groups(dose, moderators)]
+        return np.hstack([np.empty((len(dose), 0)), *groups])
 
-    def smooth_land_beyond(self, position: Floats, variances: Floats) -> Floats:
+    def smooth_land_beyond(self, moderators: Floats, variances: Floats) -> Floats:
         """The variance of the smooth land that its terms leave out, as they do far from the data.
 
         `variances` are the terms' prior ones.
         """
-        variances, left_out = variances[self.in_smooth_land], np.zeros(len(position))
-        for basis in self.bases if self.has_smooth_land else ():
-            left_out += variances[0] * np.maximum(1 - (basis(position) ** 2).sum(axis=1), 0)
-            variances = variances[len(basis) :]
+        variances, left_out = variances[self.in_smooth_land], np.zeros(len(moderators))
+        for functions in self._kinds(moderators)[2:] if self.has_smooth_land else ():
+            left_out += variances[0] * np.maximum(1 - (functions**2).sum(axis=1), 0)
+            variances = variances[functions.shape[1] :]
         return left_out
 
+    def _kinds(self, moderators: Floats) -> list[Floats]:
+        """The covariates, their squares, and the functions of each basis."""
+        sizes = [len(self.curved), len(self.curved), *map(len, self.bases)]
+        return np.hsplit(moderators, np.cumsum(sizes)[:-1])
+
     def _list_priors(self, sample: Points) -> None:
-        groups = self._groups(sample[np.arange(1)])
+        one = sample[np.arange(1)]
+        smooth = [basis(one.position) for basis in self.bases]
+        groups = [
+            *self._land_groups(one, smooth),
+            *self._response_groups(one.dose, self._moderators(one, smooth)),
+        ]
         self.priors = [(columns.shape[1], prior) for columns, prior in groups]
         kind = np.concatenate([[prior.kind] * size for size, prior in self.priors])
-        self.in_smooth_land, self.in_mean_response = kind == "smooth land", kind == "mean response"
-        self.in_response = self.in_mean_response | (kind == "varying response")
+        self.in_smooth_land = kind == "smooth land"
+        self.in_response = kind == "response"
 
-    def _groups(self, points: Points) -> Iterator[tuple[Floats, Prior]]:
+    def _land_groups(self, points: Points, smooth: list[Floats]) -> Iterator[tuple[Floats, Prior]]:
         yield np.ones((len(points), 1)), INTERCEPT
-        smooth = [basis(points.position) for basis in self.bases]
         for functions in smooth if self.has_smooth_land else ():
             yield functions, SMOOTH_LAND
         values = points.covariates.T
@@ -149,8 +166,6 @@ class Terms:
         for number in self.curved:
             if len(self.covariates[number].knots) > 3:
                 yield self.covariates[number].waves(values[number], COVARIATE_WAVES), LAND
-        if self.dose is not None:
-            yield from self._response_groups(points.dose, self._moderators(points, smooth))
 
     def _moderators(self, points: Points, smooth: list[Floats]) -> Floats:
         standard = np.empty((len(points), len(self.curved)))
@@ -159,7 +174,8 @@ class Terms:
         return np.hstack([standard, 0.3 * (standard**2 - 1), *smooth])
 
     def _response_groups(self, dose: Floats, moderators: Floats) -> Iterator[tuple[Floats, Prior]]:
-        scale = cast(Evened, self.dose)
+        if (scale := self.dose) is None:
+            return
         evened = scale(dose)[:, None]
         yield scale.linear(dose)[:, None], SLOPE
         yield 4 * evened * (1 - evened), CURVE
@@ -170,8 +186,7 @@ class Terms:
             return
         shapes = np.column_stack([np.interp(dose, *self.gain_shape), scale.standard(dose)])
         waves = np.cos(np.pi * evened * np.arange(1, INTERACTING_WAVES + 1))
-        sizes = [len(self.curved), len(self.curved), *map(len, self.bases)]
-        covariates, squares, *smooth = np.hsplit(moderators, np.cumsum(sizes)[:-1])
+        covariates, squares, *smooth = self._kinds(moderators)
         for covariate, square in zip(covariates.T, squares.T, strict=True):
             yield shapes * covariate[:, None], VARIATION
             # So that a peak can move with the covariate, and a gain be highest in its middle.
