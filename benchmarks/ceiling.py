@@ -3,7 +3,8 @@
     python benchmarks/ceiling.py [WORKERS ...]
 
 The real dispatcher feeds many light workers on loopback, whose tasks only sleep and hand back a
-tally of the real size. The driver's own CPU time a block then bounds the rate, whatever the cores.
+tally of the real size for each job. A block takes 20 ms, so the dispatcher batches them.
+ The driver's own CPU time a block then bounds the rate, whatever the cores.
 """
 
 import asyncio
@@ -19,7 +20,8 @@ from distributed import Client, LocalCluster, Worker
 
 LOOPBACK = "127.0.0.1"
 BLOCKS_PER_FIT = 4
-TASK_SECONDS = 0.2
+BLOCK_SECONDS = 0.02  # and a fit takes as long
+REPLICATIONS = 12  # for each worker
 
 
 async def serve(address: str, count: int) -> None:
@@ -39,32 +41,41 @@ async def serve(address: str, count: int) -> None:
 def ceiling(workers: int) -> None:
     from geodose.design.load import load_experiment
     from geodose.engine.clusters.connection import Connection
-    from geodose.engine.dispatch import Dispatcher
+    from geodose.engine.clusters.scheduler import IDLING
     from geodose.engine.plan import make_plan
+    from geodose.engine.pool import TaskPool
     from geodose.engine.reducer import Reducer
-    from geodose.engine.tasks import Workspace
+    from geodose.engine.tasks import Done, Workspace
     from geodose.metrics.fields import FIELDS
     from geodose.metrics.tally import tally
 
-    experiment = load_experiment("minedosebench", replications=10, targets=BLOCKS_PER_FIT)
+    experiment = load_experiment(
+        "minedosebench", replications=REPLICATIONS * workers, targets=BLOCKS_PER_FIT
+    )
     manifest = make_plan(experiment, print, block_size=5).manifest
     strata = manifest.layouts["S1_BASE"].strata
     empty = tally(np.empty((len(experiment.methods), len(FIELDS), 0)), strata)
     shapes = {kind: sums.shape for kind, sums in empty.items()}
 
-    def light(*arguments: object) -> dict:
-        time.sleep(TASK_SECONDS)
-        return {kind: np.ones(shape, np.int64) for kind, shape in shapes.items()}
+    def light(payload: bytes, blocks: list[int], *fitted: object) -> list[dict]:
+        time.sleep(BLOCK_SECONDS * (sum(blocks) + len(blocks) * (not fitted)))
+        return [{kind: np.ones(shape) for kind, shape in shapes.items()} for _ in blocks]
 
-    class LightDispatcher(Dispatcher):
-        def _submit(self, name, task, *arguments, **options):
-            # An order would make each light worker import geodose, so it travels as bytes.
-            payload = [
-                pickle.dumps(a) if name != "infer" and i == 0 else a
-                for i, a in enumerate(arguments)
-            ]
-            return super()._submit(name, light, *payload, **options)
+    class LightPool(TaskPool):
+        def submit(self, name, task, *arguments, **options):
+            # The real arguments would make each light worker import geodose, so they go as bytes.
+            blocks = {
+                "fit-infer": lambda: [len(o) for _, o in arguments[0]],
+                "infer": lambda: [len(arguments[0])],
+            }.get(name, lambda: [0])()
+            return super().submit(name, light, pickle.dumps(arguments), blocks, **options)
 
+        def finished(self):
+            for batch, tallies in super().finished():
+                done = [Done(tally, BLOCK_SECONDS, BLOCK_SECONDS) for tally in tallies]
+                yield batch, done[0] if batch.opened else done
+
+    dask.config.set(IDLING)
     cluster = LocalCluster(0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0")
     command = [sys.executable, __file__, cluster.scheduler_address, str(workers)]
     with (
@@ -81,6 +92,7 @@ def ceiling(workers: int) -> None:
             dispatcher = LightDispatcher(
                 Connection(client), Workspace(Path(), "light"), reducer, lambda: None
             )
+            dispatcher.pool = LightPool(Connection(client))
             cpu, wall = time.process_time(), time.perf_counter()
             dispatcher._compute({job: list(manifest.blocks(job)) for job in manifest.jobs()})
             cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
@@ -105,5 +117,5 @@ if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].startswith("tcp://"):
         asyncio.run(serve(sys.argv[1], int(sys.argv[2])))
     else:
-        for count in sys.argv[1:] or ("16", "64", "128"):
+        for count in sys.argv[1:] or ("16", "128"):
             ceiling(int(count))

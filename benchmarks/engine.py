@@ -2,6 +2,8 @@
 
 python benchmarks/engine.py workers   two workers, one, and a plain loop, on the xgb benchmark
 python benchmarks/engine.py memory    memory and files, at ten times the replications
+python benchmarks/engine.py start     a small `predict` and `status`, against importing the libraries
+python benchmarks/engine.py many      files and `status`, at 10,000 replications of 27 configurations
 """
 
 import os
@@ -32,14 +34,15 @@ def plain_loop(folder: Path) -> None:
     for job in manifest.jobs():
         fitted = tasks.fit(fit_request(manifest, workspace, job))
         for block in manifest.blocks(job):
-            answers, _ = tasks.answer(fitted, manifest.rows(job, block))
+            answers, _ = fitted.answer(manifest.rows(job, block), block)
             reducer.add(job, tally(answers, fitted.strata))
     reducer.summary()
 
 
 def pace(run: Path) -> float:
     """Blocks a second after the first four, by when their chunks were stored."""
-    times = sorted(path.stat().st_mtime for path in run.glob("results.zarr/answers/c.*"))
+    chunks = filter(Path.is_file, run.glob("results.zarr/answers/c/**/*"))
+    times = sorted(path.stat().st_mtime for path in chunks)
     return (len(times) - 4) / (times[-1] - times[3])
 
 
@@ -68,8 +71,75 @@ def memory(scratch: Path) -> None:
     print(f"the driver's memory: {peaks[1] / peaks[0] - 1:+.1%}")
 
 
+def quickest(*command: object) -> float:
+    def once() -> float:
+        started = time.perf_counter()
+        subprocess.run([sys.executable, *map(str, command)], check=True, stdout=subprocess.DEVNULL)
+        return time.perf_counter() - started
+
+    return min(once() for _ in range(4))
+
+
+def start(scratch: Path) -> None:
+    import numpy as np
+    import pandas as pd
+
+    field = pd.DataFrame(
+        np.random.default_rng(0).random((1000, 4)), columns=["x", "y", "a", "crop"]
+    )
+    field.assign(crop=field["crop"] + field["a"]).to_csv(scratch / "field.csv", index=False)
+    columns = "--outcome", "crop", "--treatment", "a", "--dose", 0.5, "--method", "M7"
+    predict = (
+        "-m",
+        "geodose",
+        "predict",
+        scratch / "field.csv",
+        *columns,
+        "--out",
+        scratch / "s.csv",
+    )
+    measure(*predict[2:], "--run-dir", scratch / "run")
+    imports = quickest("-c", "import numpy, pandas, sklearn.ensemble, xgboost, numba")
+    for name, command in {
+        "predict": predict,
+        "predict on two workers": (*predict, "--workers", 2),
+        "status": ("-m", "geodose", "status", scratch / "run"),
+    }.items():
+        seconds = quickest(*command)
+        print(f"{name}: {seconds:.2f} s, {seconds / imports:.2f}x the imports' {imports:.2f} s")
+
+
+def many(scratch: Path) -> None:
+    """The first replication is computed, and its chunks are copied for all but the last.
+
+    The real command then checks those 270,000 blocks, computes the last replication, and reduces.
+    """
+    settings = 'scenario = "controlled"\nsubstrate = "lattice-17"\nsplit = "given"'
+    (scratch / "many.toml").write_text(
+        f'learners = ["oracle"]\nmethods = ["M1"]\n[defaults]\n{settings}\n'
+        f"[sweep]\nrho = {[n / 30 for n in range(27)]}"
+    )
+    run = scratch / "run"
+    command = "run", scratch / "many.toml", "--out", run, "--workers", 2, "--replications"
+    measure(*command, 1)
+    small = quickest("-m", "geodose", "status", run)
+    for first in [path for path in run.glob("results.zarr/answers/c/**/0") if path.is_file()]:
+        for number in range(1, 9999):
+            first.with_name(str(number)).write_bytes(first.read_bytes())
+    print("resumed:", measure(*command, 10_000))
+    large = quickest("-m", "geodose", "status", run)
+    fullest = max(len(folders) + len(files) for _, folders, files in os.walk(run))
+    print(f"the fullest folder has {fullest:,} files; status {large:.2f} s, {large / small:.1f}x")
+
+
 if __name__ == "__main__":
-    parts = {"workers": workers, "memory": memory, "plain_loop": plain_loop}
+    parts = {
+        "workers": workers,
+        "memory": memory,
+        "start": start,
+        "many": many,
+        "plain_loop": plain_loop,
+    }
     if len(sys.argv) != 2 or sys.argv[1] not in parts:
         raise SystemExit(__doc__)
     with tempfile.TemporaryDirectory() as temporary:

@@ -6,12 +6,13 @@ from typing import Annotated
 from typer import Option
 
 from geodose.cli.shared import options as o
-from geodose.cli.shared.groups import DataOptions, ModelOptions, with_groups
+from geodose.cli.shared.groups import DataOptions, ModelOptions, WhereOptions, with_groups
 
 
 @with_groups
 def response(
     source: DataOptions,
+    where: WhereOptions,
     out: Annotated[Path | None, Option(help="A .csv or .parquet for the curve.")] = None,
     dose: Annotated[
         list[float] | None,
@@ -29,4 +30,4 @@ def response(
     from geodose.cli.shared.run_response import response_in_terminal
 
     experiment = ModelOptions(alpha=alpha, seed=seed).experiment(source, dose or [], None)
-    response_in_terminal(experiment, reference, by, out, plots)
+    response_in_terminal(experiment, reference, by, out, plots, where.compute())

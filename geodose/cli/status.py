@@ -1,15 +1,11 @@
 """`geodose status`."""
 
-from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Argument
 
-if TYPE_CHECKING:
-    from geodose.engine.stored_run import Run
-
-MOST_ERRORS = 5
+from geodose.engine.progress import FAILURES, STORE, TABLES, chunk_names, read_progress, status_word
 
 
 def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
@@ -17,19 +13,26 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     from rich.table import Column, Table
 
     from geodose.cli.shared.terminal import console, say
-    from geodose.engine.failures import FAILURES
-    from geodose.engine.figures import running_figures
-    from geodose.engine.lock import read_driver
-    from geodose.engine.stored_run import open_run
+    from geodose.engine.lock import is_live, read_driver
 
-    run = open_run(folder)
-    figures = running_figures(run._reducer, run.folder)
-    say(f"{figures['name']}: {run.status}; {figures['progress']}")
-    if run.status == "running" and (driver := read_driver(run.folder)):
+    folder = folder.expanduser()
+    live = is_live(folder)  # first, or a run that ends while it is read would look stopped
+    figures = read_progress(folder) or _from_the_blocks(folder)
+    finished, progress = figures["finished"], figures["progress"]
+    if figures["slow_to_read"] and not live:
+        finished = sum(1 for _ in chunk_names(folder / STORE / "answers"))
+        if finished != figures["finished"]:
+            progress = (
+                f"{finished:,} of {figures['blocks']:,} blocks are stored. The figures are from "
+                f"when {figures['finished']:,} were finished."
+            )
+    state = status_word(finished, figures["failed"], figures["blocks"], live)
+    say(f"{figures['name']}: {state}; {progress}")
+    if state == "running" and (driver := read_driver(folder)):
         say(f"Process {driver.pid} on {driver.host}")
         if driver.dashboard:
             say(f"Dashboard: {driver.dashboard}")
-    if run.finished_blocks:
+    if figures["finished"]:
         (first, *others), *rows = figures["table"]
         columns = [Column(first, overflow="fold"), *(Column(h, justify="right") for h in others)]
         table = Table(*columns, box=None, pad_edge=False)
@@ -39,24 +42,29 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
         say(figures["note"])
     if figures["refusals"]:
         say("\n  ".join(["\nRefusals", *figures["refusals"]]))
-    if run.failures:
-        say(f"\nFailed blocks, with details in {run.folder / FAILURES}")
-        errors = Counter(failure.error.partition("\n")[0] for failure in run.failures)
-        for error, count in errors.most_common(MOST_ERRORS):
+    if figures["errors"]:
+        say(f"\nFailed blocks, with details in {folder / FAILURES}")
+        for error, count in figures["errors"]:
             say(f"  {count:,} x {error}")
-    if advice := _advice(run):
+    if advice := _advice(state, folder):
         say(f"\n{advice}")
 
 
-def _advice(run: "Run") -> str:
-    from geodose.cli.shared.terminal import report_hint
-    from geodose.engine.tables import TABLES
+def _from_the_blocks(folder: Path) -> dict[str, Any]:
+    from geodose.engine.figures import running_figures
+    from geodose.engine.stored_run import open_run
 
-    if run.status == "finished":
-        if all((run.folder / name).exists() for name in TABLES):
-            return report_hint(run.folder)
+    return running_figures(open_run(folder)._reducer, folder) | {"slow_to_read": False}
+
+
+def _advice(state: str, folder: Path) -> str:
+    from geodose.cli.shared.terminal import report_hint
+
+    if state == "finished":
+        if all((folder / name).exists() for name in TABLES):
+            return report_hint(folder)
         return "The tables are not written yet. If the run has ended, the same command writes them."
     return {
         "stopped": "The command that started the run resumes it.",
         "failed": "The command that started the run tries the failed blocks again.",
-    }.get(run.status, "")
+    }.get(state, "")

@@ -1,18 +1,26 @@
 """`geodose substrate`: footprints and rasters to a Zarr substrate."""
 
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
+from geodose.atomic import put_in_place
+from geodose.cli.shared.groups import WhereOptions, with_groups
 from geodose.cli.shared.options import given
 from geodose.errors import InputError
+from geodose.io import limits
 
 if TYPE_CHECKING:
-    from geodose.spatial.substrate import Substrate
+    from geodose.earth.recipe import Recipe
+    from geodose.earth.survey import Extent
+    from geodose.engine.clusters.compute import Compute
 
 
+@with_groups
 def substrate(
+    where: WhereOptions,
     out: Annotated[Path, Option(help="The Zarr store to write.")],
     recipe: Annotated[str | None, Argument(help="A TOML file, or a bundled recipe's name.")] = None,
     footprints: Annotated[Path | None, Option(help="Polygons that bound the sites.")] = None,
@@ -30,9 +38,9 @@ def substrate(
     ] = None,
 ) -> None:
     """Build a substrate from footprints and rasters. Flags override a recipe or add to it."""
-    from geodose.earth.build import build_in
+    from geodose.earth.build import build_in, require_packages
     from geodose.earth.recipe_file import read_recipe, validate
-    from geodose.spatial.substrate_store import check_destination, write_substrate
+    from geodose.spatial.substrate_store import StoredSubstrate, check_destination, write_substrate
 
     if not (recipe or footprints or raster):
         raise InputError("There is nothing to build from. Give a recipe, --footprints or --raster.")
@@ -51,28 +59,55 @@ def substrate(
         settings["footprints"]["site_column"] = site
     settings.setdefault("layers", []).extend({"path": str(r.absolute())} for r in raster or ())
 
-    built = build_in(folder, validate(settings, "The command line"))
+    checked, compute = validate(settings, "The command line"), where.compute()
+    require_packages()
+    from geodose.earth.large_build import find_extent
+
+    extent = find_extent(checked, folder)
     try:
-        write_substrate(built, out)
+        if extent.cell_count > limits.LARGE:
+            _build_on_workers(checked, folder, extent, out, compute)
+        else:
+            write_substrate(build_in(folder, checked), out)
     except OSError as error:
         raise InputError(f"{out} cannot be written: {error.strerror}. Change --out.") from error
-    echo(_summary(built, out))
+    echo(_summary(StoredSubstrate(out).attrs, out))
 
 
-def _summary(built: "Substrate", out: Path) -> str:
-    counts = built.attrs["counts"]
+def _build_on_workers(
+    recipe: "Recipe", folder: Path, extent: "Extent", out: Path, compute: "Compute"
+) -> None:
+    from geodose.earth.large_build import build_large
+    from geodose.engine.session import PIECES, open_session
+
+    out = out.resolve()
+    work = out.with_name(f"{out.name}.building")
+    echo(f"Building about {extent.cell_count:,.0f} cells in {work}. The same command resumes.")
+    with open_session(work, compute, echo) as session:
+        put_in_place(
+            build_large(recipe, folder, extent, session.folder / PIECES, session.each), out
+        )
+    shutil.rmtree(work, ignore_errors=True)
+
+
+def _summary(stored: dict[str, Any], out: Path) -> str:
+    counts = stored["about"]["counts"]
     sites = [(name, list(site.values())) for name, site in counts["sites"].items()]
     if len(sites) > 1:
         sites.append(("All", [sum(c) for c in zip(*(row for _, row in sites), strict=True)]))
-    parts = ["\n".join(built.attrs["notes"]), _table("Site", ["Cells", "Eligible", "Edges"], sites)]
+    parts = [
+        "\n".join(stored["about"]["notes"]),
+        _table("Site", ["Cells", "Eligible", "Edges"], sites),
+    ]
     if counts["failed"]:
         failed = [(screen, [n]) for screen, n in counts["failed"].items()]
         parts.append(_table(f"Screen of {counts['screened']:,} cells", ["Failed"], failed))
-    if not built.eligible.any():
+    cells, eligible, _ = sites[-1][1]
+    if not eligible:
         parts.append("No cell is eligible. Relax the screens that fail, or supply more data.")
     parts.append(
-        f"Columns: {', '.join(built.columns)}\n"
-        f"Wrote {out}: {len(built):,} cells of {built.cell_size:g} m in {built.crs:.60}."
+        f"Columns: {', '.join(stored['column_names'])}\n"
+        f"Wrote {out}: {cells:,} cells of {stored['cell_size']:g} m in {stored['crs']:.60}."
     )
     return "\n\n".join(filter(None, parts))
 

@@ -52,7 +52,9 @@ def _wild_rows(units: Units) -> Iterator[str]:
     shown = wild[np.argsort(substrate.row[wild])][:NAMED_ROWS]
     named = [
         f"data row {row + 1} ({value:.6g}; `row` {row} in the output)"
-        for row, value in zip(substrate.row[shown], outcome[shown], strict=True)
+        for row, value in zip(
+            units.table.in_source(substrate.row[shown]), outcome[shown], strict=True
+        )
     ]
     rest = f", and {len(wild) - len(named):,} more" * (len(wild) > len(named))
     yield (

@@ -1,6 +1,7 @@
 """One replication's design: the role of each unit, and which test units are targets."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from geodose.spatial.substrate import Substrate
 FEWEST_UNITS = 60
 ASKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of planted doses that do not come in levels
 TOP_QUANTILE = 0.995  # of the user's own doses, so that a stray one does not squeeze the rest
+# A substrate's folds by seed and split, since every replication and the plan ask for them.
+_FOLDS: WeakKeyDictionary[Substrate, dict[tuple[int, str], Folds]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -121,13 +124,15 @@ class Replication:
 
     def folds(self, substrate: Substrate) -> Folds:
         """The same in every replication. Replication n is their fit n - 1."""
-        observed, rng = self.observed(substrate), Streams(self.experiment.seed, "folds")()
-        return Folds(
-            substrate.coords[observed],
-            substrate.site[observed],
-            rng,
-            self.configuration.split == "scattered-folds",
+        known, key = (
+            _FOLDS.setdefault(substrate, {}),
+            (self.experiment.seed, self.configuration.split),
         )
+        if key not in known:
+            observed, rng = self.observed(substrate), Streams(self.experiment.seed, "folds")()
+            scattered = self.configuration.split == "scattered-folds"
+            known[key] = Folds(substrate.coords[observed], substrate.site[observed], rng, scattered)
+        return known[key]
 
     def observed(self, substrate: Substrate) -> Bools:
         observed = substrate.eligible.copy()

@@ -10,6 +10,7 @@ import numpy as np
 
 from geodose.design.config import Configuration, Data
 from geodose.errors import InputError
+from geodose.io import limits
 from geodose.io.columns import as_numbers
 from geodose.io.names import find_column
 from geodose.io.units import Units, load_units
@@ -18,9 +19,9 @@ from geodose.simulation.controlled import controlled_lattice
 from geodose.simulation.stand_in import stand_in
 from geodose.spatial import lattice_views
 from geodose.spatial.substrate import Substrate
-from geodose.spatial.substrate_store import open_substrate
 
 LATTICE = re.compile(r"lattice-([1-9]\d{1,2})")
+PATCH, PATCHES = 4096, 25
 
 
 def is_generated(name: str) -> bool:
@@ -30,9 +31,22 @@ def is_generated(name: str) -> bool:
 def simulation_substrate(name: str) -> Substrate:
     if is_generated(name):
         return _generated(name)
-    substrate = open_substrate(Path(name))
+    substrate = _bounded(Path(name))
     columns = substrate.columns.assign(x=substrate.coords[:, 0], y=substrate.coords[:, 1])
     return replace(substrate, columns=columns)
+
+
+def _bounded(path: Path) -> Substrate:
+    """A large substrate is simulated on compact patches, spread evenly over it."""
+    from geodose.spatial.substrate_store import StoredSubstrate  # loads Zarr
+
+    stored = StoredSubstrate(path)
+    if stored.size <= limits.LARGE:
+        return stored.load()
+    starts = np.linspace(0, stored.size // PATCH - 1, PATCHES).astype(int) * PATCH
+    sample = stored.load((np.unique(starts)[:, None] + np.arange(PATCH)).ravel())
+    label = f"{len(sample):,} cells of {sample.attrs.get('label', stored.path.name)}"
+    return replace(sample, attrs=sample.attrs | {"label": label})
 
 
 @cache
@@ -57,7 +71,7 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
     """The user's units, with the columns to screen by, and the names of the others' parts."""
     substrate, stored = units.substrate, units.table.substrate
     _check_domain(units, data.domain)
-    about = stored.attrs if stored else {}
+    about = units.table.about
     if data.outcome_year is not None:
         measured = [name for name in units.features if name not in units.site_features]
         _refuse_outcome_year(measured, about.get("years", {}), data.outcome_year)
@@ -73,6 +87,7 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
         substrate = replace(
             stored, columns=columns, eligible=np.isin(rows, substrate.row), row=rows
         )
+    substrate = replace(substrate, row=units.table.in_source(substrate.row))
     names = {
         "outcome": units.outcome,
         "treatment": units.treatment,
@@ -107,9 +122,9 @@ def _refuse_outcome_year(features: Iterable[str], years: dict[str, int], outcome
 def view(substrate: Substrate, configuration: Configuration) -> Substrate:
     """The substrate after the configuration's screen and change of support."""
     eligible = substrate.eligible.copy()
-    for name, limits in configuration.screen.items():
-        low = -np.inf if limits.min is None else limits.min
-        high = np.inf if limits.max is None else limits.max
+    for name, screen in configuration.screen.items():
+        low = -np.inf if screen.min is None else screen.min
+        high = np.inf if screen.max is None else screen.max
         eligible &= (low <= substrate.column(name)) & (substrate.column(name) <= high)
     substrate = replace(substrate, eligible=eligible)
     if configuration.coarsen > 1:

@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from geodose.earth.measurements import Measurements
 from geodose.earth.recipe import Recipe
 from geodose.earth.recipe_file import read_recipe, validate
 from geodose.errors import require
 from geodose.spatial.graph import queen
 from geodose.spatial.lattice_views import coarsen
 from geodose.spatial.substrate import Substrate
+
+if TYPE_CHECKING:
+    from geodose.earth.cells import SiteCells
 
 GEO_PACKAGES = ("geopandas", "rasterio", "netCDF4", "pystac_client")
 
@@ -30,39 +34,52 @@ def build_substrate(recipe: str | Path | Mapping[str, Any]) -> Substrate:
 
 def build_in(folder: Path, recipe: Recipe) -> Substrate:
     """Build a recipe whose relative paths start from `folder`."""
-    for package in GEO_PACKAGES:
-        require(package, "Building a substrate")
+    require_packages()
     from geodose.earth.survey import survey  # only now that its packages are known to be there
 
     cells, measured, notes = survey(recipe, folder)
-    step = cells.lattice.step
+    substrate = as_substrate(recipe, cells, measured)
+    counts = {"sites": _site_counts(substrate), "screened": len(cells), "failed": measured.failed}
+    return replace(
+        substrate, attrs=describe(recipe, measured.years, measured.quality, counts, notes)
+    )
+
+
+def require_packages() -> None:
+    for package in GEO_PACKAGES:
+        require(package, "Building a substrate")
+
+
+def as_substrate(recipe: Recipe, cells: "SiteCells", measured: Measurements) -> Substrate:
     site = np.unique(cells.site, return_inverse=True)[1]
     substrate = Substrate.build(
         cells.centres,
         measured.columns,
         site=cells.site,
-        graph=queen(cells.centres, site, step),
+        graph=queen(cells.centres, site, cells.lattice.step),
         eligible=np.all([np.ones(len(cells), bool), *measured.passes.values()], axis=0),
-        # Nominally square pixels can differ from it, and from each other, in the fourth digit.
-        cell_size=step[0] if step[0] == step[1] else float(f"{np.mean(step):.3g}"),
+        cell_size=cells.lattice.cell_size,
         crs=cells.lattice.crs.to_string(),
     )
-    if recipe.coarsen > 1:
-        substrate = coarsen(substrate, recipe.coarsen)
-    counts = {
-        "sites": _site_counts(substrate),
-        "screened": len(cells),
-        "failed": {screen: int(np.sum(~passed)) for screen, passed in measured.passes.items()},
-    }
-    attrs = {
+    return coarsen(substrate, recipe.coarsen) if recipe.coarsen > 1 else substrate
+
+
+def describe(
+    recipe: Recipe,
+    years: dict[str, int],
+    quality: list[str],
+    counts: dict[str, Any],
+    notes: list[str],
+) -> dict[str, Any]:
+    """A built substrate's `attrs`."""
+    return {
         "label": recipe.label,
         "recipe": recipe.model_dump(mode="json", exclude_none=True),
-        "years": measured.years,
-        "quality_columns": measured.quality,
+        "years": years,
+        "quality_columns": quality,
         "counts": counts,
         "notes": notes,
     }
-    return replace(substrate, attrs=attrs)
 
 
 def _site_counts(substrate: Substrate) -> dict[str, dict[str, int]]:

@@ -17,7 +17,7 @@ from geodose.earth.rasters import Band, RasterGrid
 from geodose.errors import InputError
 from geodose.spatial.graph import groups
 
-MAX_CELLS = 20_000_000
+MAX_CELLS = 20_000_000  # in memory
 MAX_PIXELS_ACROSS = 2048  # one cell's pixels are always held at once
 SEARCH_BLOCK = 128
 ROUNDING = 1e-9  # so that a share of exactly 0.7 meets a threshold of 0.7
@@ -40,6 +40,11 @@ class AnchoredLattice:
             )
         return cls(band.grid.crs, (abs(width), abs(height)), band.grid.bounds[:2])
 
+    @property
+    def cell_size(self) -> float:
+        """Nominally square pixels can differ from it, and from each other, in the fourth digit."""
+        return self.step[0] if self.step[0] == self.step[1] else float(f"{np.mean(self.step):.3g}")
+
     def point(self, index: np.ndarray) -> Floats:
         return np.add(self.origin, index * np.array(self.step))
 
@@ -49,7 +54,7 @@ class AnchoredLattice:
     def covering(self, bounds: Bounds, side: int = 1) -> Ints:
         """The first cell of each block of side x side cells that the bounds need."""
         low, high = (np.reshape(bounds, (2, 2)) - self.origin) / self.step
-        _check_count(np.prod((high - low) / side + 1))
+        check_count(np.prod((high - low) / side + 1))
         axes = [np.arange(floor(a), ceil(b), side) for a, b in zip(low, high, strict=True)]
         return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
 
@@ -73,14 +78,14 @@ class SiteCells:
         cls, lattice: AnchoredLattice, outlines: Mapping[str, BaseGeometry], min_inside: float
     ) -> "SiteCells":
         """A cell that reaches `min_inside` in two sites goes to the one with more of it."""
-        _check_count(sum(outline.area for outline in outlines.values()) / np.prod(lattice.step))
+        check_count(sum(outline.area for outline in outlines.values()) / np.prod(lattice.step))
         found = [
             block[block["inside"] >= min_inside - ROUNDING].assign(site=site)
             for site, outline in outlines.items()
             for block in _overlay(lattice, outline)
         ]
         if not any(map(len, found)):
-            raise no_cells(lattice, min_inside)
+            return cls(lattice, np.empty((0, 2), int), *np.empty((3, 0)))
         table = pd.concat(found).sort_values("inside", ascending=False, kind="stable")
         table = table.drop_duplicates(["i", "j"]).sort_values(["j", "i"])
         columns = (table[name].to_numpy() for name in ("site", "inside", "clipped"))
@@ -159,9 +164,11 @@ def _overlay(lattice: AnchoredLattice, outline: BaseGeometry) -> Iterator[pd.Dat
         yield pd.DataFrame({"i": i, "j": j, "inside": inside, "clipped": clipped})
 
 
-def _check_count(count: float) -> None:
-    if not count <= MAX_CELLS:
+def check_count(count: float, most: int = MAX_CELLS) -> None:
+    if not count <= most:
         raise InputError(
-            f"The lattice would have {count:,.0f} cells or more, and the limit is {MAX_CELLS:,}. "
+            f"The lattice would have {count:,.0f} cells or more, and the limit is {most:,}. "
             "Raise cell_size (it is in metres), or give smaller footprints."
+            + " `geodose substrate` builds larger ones, in tiles."
+            * (most == MAX_CELLS)
         )

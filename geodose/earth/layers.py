@@ -102,16 +102,20 @@ def measure_layers(
                 valid[covariate][members] = np.bincount(cell, share, len(members))
                 for name, term in _terms(covariate, values[known]):
                     sums[covariate][name][members] = np.bincount(cell, share * term, len(members))
-                    _check_class_count(covariate, len(sums[covariate]))
+                    check_class_count(covariate.name, len(sums[covariate]))
     for covariate, area in valid.items():
         if not area.any():
-            raise InputError(
-                f"{covariate.bands[0].source} has no data in any cell. "
-                "Check that it covers the same ground as the other inputs, and check its `crs`."
-            )
+            into.without_data.append(covariate.bands[0].source)
         for name in sorted(sums[covariate], key=lambda name: (len(name), name)):
             into.add(name, sums[covariate][name] / np.where(area, area, np.nan), covariate.year)
     return np.minimum.reduce(list(valid.values())).round(12)
+
+
+def no_data(source: str) -> InputError:
+    return InputError(
+        f"{source} has no data in any cell. "
+        "Check that it covers the same ground as the other inputs, and check its `crs`."
+    )
 
 
 def _terms(covariate: Covariate, values: Floats) -> Iterator[tuple[str, np.ndarray]]:
@@ -126,9 +130,9 @@ def _terms(covariate: Covariate, values: Floats) -> Iterator[tuple[str, np.ndarr
         yield covariate.name, values
 
 
-def _check_class_count(covariate: Covariate, count: int) -> None:
+def check_class_count(name: str, count: int) -> None:
     if count > MAX_CLASSES:
         raise InputError(
-            f"{covariate.name!r} has more than {MAX_CLASSES} classes. "
+            f"{name!r} has more than {MAX_CLASSES} classes. "
             'Merge some, or remove kind = "categorical".'
         )

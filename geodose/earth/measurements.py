@@ -16,6 +16,7 @@ class Measurements:
     years: dict[str, int] = field(default_factory=dict)  # the latest that a column draws on
     quality: list[str] = field(default_factory=list)  # columns about the data, not the land
     passes: dict[str, Bools] = field(default_factory=dict)  # by screen
+    without_data: list[str] = field(default_factory=list)  # the sources that reach no cell
 
     def add(
         self, name: str, values: Floats, year: int | None = None, *, quality: bool = False
@@ -30,6 +31,10 @@ class Measurements:
             self.years[name] = year
         if quality:
             self.quality.append(name)
+
+    @property
+    def failed(self) -> dict[str, int]:
+        return {screen: int(np.sum(~passed)) for screen, passed in self.passes.items()}
 
     def keep(self, cells: Bools) -> None:
         self.columns = {name: values[cells] for name, values in self.columns.items()}

@@ -1,18 +1,20 @@
 """Laying out a recipe's cells and measuring everything in them."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import shapely
 from pyproj import CRS
+from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Floats
 from geodose.earth.cells import ROUNDING, AnchoredLattice, SiteCells, no_cells
 from geodose.earth.composites import Product, measure_composites
 from geodose.earth.dea import FractionalCover
 from geodose.earth.footprints import outline_sites, read_footprints
-from geodose.earth.layers import measure_layers, open_covariates
+from geodose.earth.layers import measure_layers, no_data, open_covariates
 from geodose.earth.measurements import Measurements
 from geodose.earth.projections import Bounds, is_metric, metric_crs, parse_crs, project_bounds
 from geodose.earth.rasters import Band, RasterGrid, reading
@@ -21,52 +23,94 @@ from geodose.earth.stacks import CloudMaskedStack
 from geodose.errors import InputError
 
 
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Where a recipe's cells lie: in its sites' outlines, or else within its rasters' bounds."""
+
+    lattice: AnchoredLattice
+    bounds: Bounds
+    outlines: dict[str, BaseGeometry] | None
+    notes: list[str]  # on what was done to the footprints
+
+    @property
+    def cell_count(self) -> float:
+        """Roughly."""
+        shapes = self.outlines.values() if self.outlines else [shapely.box(*self.bounds)]
+        return float(sum(shape.area for shape in shapes) / np.prod(self.lattice.step))
+
+    def notes_given(self, sites: Iterable[str]) -> list[str]:
+        """`sites` are those that got a cell."""
+        empty = sorted(set(self.outlines or ()) - set(sites))
+        return self.notes + [f"{site} has no cell and is left out." for site in empty]
+
+
+class Sources:
+    """A recipe's rasters, opened. Use them within `reading()`."""
+
+    def __init__(self, recipe: Recipe, folder: Path) -> None:
+        self.recipe, self.folder = recipe, folder
+        self.covariates = [c for layer in recipe.layers for c in open_covariates(layer, folder)]
+        self.stacks = [CloudMaskedStack(stack, folder) for stack in recipe.stacks]
+        self.rasters = [c.bands[0] for c in self.covariates] + [s.first_band for s in self.stacks]
+
+    def extent(self) -> Extent:
+        recipe, rasters = self.recipe, self.rasters
+        if recipe.footprints:
+            shapes = read_footprints(recipe.footprints, self.folder)
+            lattice = _lattice(recipe, rasters, shapes.crs, shapes.total_bounds)
+            outlines = outline_sites(shapes, lattice.crs)
+            bounds = tuple(shapely.total_bounds(list(outlines.by_site.values())))
+            return Extent(lattice, bounds, outlines.by_site, outlines.notes)
+        first = rasters[0].grid
+        lattice = _lattice(recipe, rasters, first.crs, first.bounds)
+        # Only the smallest raster is projected: a global one has no bounds in a local projection.
+        smallest = min((band.grid for band in rasters), key=_ground_area)
+        return Extent(lattice, project_bounds(smallest.bounds, smallest.crs, lattice.crs), None, [])
+
+    def measure_layers(self, cells: SiteCells) -> tuple[SiteCells, Measurements]:
+        """Without footprints, only the cells that lie enough within the rasters come back."""
+        recipe, measured = self.recipe, Measurements()
+        if self.covariates:
+            valid_area = measure_layers(self.covariates, cells, recipe.tile_size, measured)
+            measured.add("valid_area", valid_area, quality=True)
+            passes = valid_area >= max(recipe.min_valid_area - ROUNDING, ROUNDING)
+            measured.passes[f"valid_area >= {recipe.min_valid_area:g}"] = passes
+        if not recipe.footprints:
+            inside = valid_area if self.covariates else _share_on_grid(cells, self.rasters[0].grid)
+            kept = inside >= recipe.min_inside - ROUNDING
+            cells = replace(cells, inside=inside)[kept]
+            measured.keep(kept)
+        measured.add("inside", cells.inside, quality=True)
+        return cells, measured
+
+    def measure_the_rest(self, cells: SiteCells, measured: Measurements) -> None:
+        """The composites, and then the derived columns."""
+        products: list[Product] = [*self.stacks]
+        if self.recipe.dea:
+            products.append(FractionalCover(self.recipe.dea, self.folder, cells))
+        for product in products:
+            measure_composites(product, cells, self.recipe.tile_size, measured)
+        for name, rule in self.recipe.derived.items():
+            measured.derive(name, rule)
+
+
 @reading()
 def survey(recipe: Recipe, folder: Path) -> tuple[SiteCells, Measurements, list[str]]:
-    """The cells, their columns and screens, and notes on what was done to the footprints."""
-    covariates = [found for layer in recipe.layers for found in open_covariates(layer, folder)]
-    stacks = [CloudMaskedStack(stack, folder) for stack in recipe.stacks]
-    rasters = [c.bands[0] for c in covariates] + [stack.first_band for stack in stacks]
-    cells, notes = _lay_cells(recipe, folder, rasters)
-
-    measured = Measurements()
-    if covariates:
-        valid_area = measure_layers(covariates, cells, recipe.tile_size, measured)
-        measured.add("valid_area", valid_area, quality=True)
-        passes = valid_area >= max(recipe.min_valid_area - ROUNDING, ROUNDING)
-        measured.passes[f"valid_area >= {recipe.min_valid_area:g}"] = passes
-    if not recipe.footprints:
-        inside = valid_area if covariates else _share_on_grid(cells, rasters[0].grid)
-        if not (kept := inside >= recipe.min_inside - ROUNDING).any():
-            raise no_cells(cells.lattice, recipe.min_inside)
-        cells = replace(cells, inside=inside)[kept]
-        measured.keep(kept)
-    measured.add("inside", cells.inside, quality=True)
-
-    products: list[Product] = [*stacks]
-    if recipe.dea:
-        products.append(FractionalCover(recipe.dea, folder, cells))
-    for product in products:
-        measure_composites(product, cells, recipe.tile_size, measured)
-    for name, rule in recipe.derived.items():
-        measured.derive(name, rule)
-    return cells, measured, notes
-
-
-def _lay_cells(recipe: Recipe, folder: Path, rasters: list[Band]) -> tuple[SiteCells, list[str]]:
-    if recipe.footprints:
-        shapes = read_footprints(recipe.footprints, folder)
-        lattice = _lattice(recipe, rasters, shapes.crs, shapes.total_bounds)
-        outlines = outline_sites(shapes, lattice.crs)
-        cells = SiteCells.within_sites(lattice, outlines.by_site, recipe.min_inside)
-        empty = sorted(set(outlines.by_site) - set(cells.site))
-        return cells, outlines.notes + [f"{site} has no cell and is left out." for site in empty]
-    first = rasters[0].grid
-    lattice = _lattice(recipe, rasters, first.crs, first.bounds)
-    # Only the smallest raster is projected: a global one has no bounds in a local projection.
-    smallest = min((band.grid for band in rasters), key=_ground_area)
-    bounds = project_bounds(smallest.bounds, smallest.crs, lattice.crs)
-    return SiteCells.within_bounds(lattice, bounds), []
+    """All the cells at once, their columns and screens, and notes on the footprints."""
+    sources = Sources(recipe, folder)
+    extent = sources.extent()
+    if extent.outlines is None:
+        cells = SiteCells.within_bounds(extent.lattice, extent.bounds)
+    else:
+        cells = SiteCells.within_sites(extent.lattice, extent.outlines, recipe.min_inside)
+    if len(cells):
+        cells, measured = sources.measure_layers(cells)
+        for source in measured.without_data:
+            raise no_data(source)
+    if not len(cells):
+        raise no_cells(cells.lattice, recipe.min_inside)
+    sources.measure_the_rest(cells, measured)
+    return cells, measured, extent.notes_given(cells.site)
 
 
 def _lattice(recipe: Recipe, rasters: list[Band], crs: CRS, bounds: Bounds) -> AnchoredLattice:

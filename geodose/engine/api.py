@@ -10,7 +10,8 @@ from distributed import Client
 from geodose.design.load import load_experiment
 from geodose.engine.clusters.compute import Compute
 from geodose.engine.driver import execute
-from geodose.engine.plan import make_plan
+from geodose.engine.plan import plan_in
+from geodose.engine.session import open_session
 from geodose.engine.stored_run import Run
 
 logger = logging.getLogger("geodose")
@@ -35,9 +36,10 @@ def run_experiment(
     fail are logged and listed in `Run.failures`; the rest of the run is kept.
     """
     compute = Compute(workers, Path(cluster) if cluster else None, scheduler, client)
-    plan = make_plan(load_experiment(experiment, **settings), logger.info, block_size)
-    cache = Path(fit_cache) if fit_cache else None
-    run = execute(plan, Path(out), compute, say=logger.info, chunk_size=chunk_size, fit_cache=cache)
+    loaded, cache = load_experiment(experiment, **settings), Path(fit_cache) if fit_cache else None
+    with open_session(Path(out), compute, logger.info) as session:
+        plan = plan_in(session, loaded, block_size)
+        run = execute(plan, session, chunk_size=chunk_size, fit_cache=cache)
     if run.failures:
         logger.warning("%d blocks failed. The first: %s", len(run.failures), run.failures[0].error)
     return run

@@ -1,37 +1,35 @@
 """Feeds tasks to Dask a few at a time, so that neither driver nor scheduler grows with the run."""
 
-import asyncio
 import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from queue import Empty, SimpleQueue
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import Any, NamedTuple, cast
 
-from distributed import Future, KilledWorker
-from distributed.comm import CommClosedError
-from tornado.ioloop import IOLoop
+from distributed import Future, KilledWorker, WorkerPlugin
 
 from geodose.design import plugins
+from geodose.design.config import Data
 from geodose.design.draw import training_key
 from geodose.design.replication import Replication
-from geodose.engine import tasks
+from geodose.engine import tasks, tile_tasks
 from geodose.engine.clusters.connection import Connection
 from geodose.engine.failures import Failure
 from geodose.engine.manifest import Job, Manifest
 from geodose.engine.own_modules import OwnModules
+from geodose.engine.pace import Pace
+from geodose.engine.pool import KILLED, TaskPool
+from geodose.engine.recovery import Blocks
 from geodose.engine.reducer import Reducer
 from geodose.engine.store import address
+from geodose.engine.survey import LargeLand
 from geodose.errors import InputError
 from geodose.metrics.summary import Row, summary_rows
 
-RETRIES = 2
 JOBS_PER_SLOT = 2
-BLOCKS_PER_SLOT = 4
-LOST = "The Dask scheduler went away, or dropped the run's tasks. Run the same command to resume."
-KILLED = "its worker died each time, perhaps for want of memory. See the workers' logs."
+TASKS_PER_SLOT = 4
 
 
 @dataclass(eq=False)
@@ -40,6 +38,23 @@ class OpenJob:
     fitted: Future
     waiting: deque[int]
     running: int = 0
+
+
+class Batch(NamedTuple):
+    """What one task answers: some blocks of an open job, or else several whole jobs."""
+
+    parts: tuple[tuple[Job, tuple[int, ...]], ...]
+    opened: OpenJob | None = None
+
+
+class ModulesPlugin(WorkerPlugin):
+    """It also reaches the workers that join late."""
+
+    def __init__(self, modules: OwnModules) -> None:
+        self.modules = modules
+
+    def setup(self, worker: Any) -> None:
+        self.modules.setup()
 
 
 def fit_request(manifest: Manifest, workspace: tasks.Workspace, job: Job) -> tasks.FitRequest:
@@ -59,86 +74,151 @@ class Dispatcher:
         workspace: tasks.Workspace,
         reducer: Reducer,
         tick: Callable[[], None],
+        land: LargeLand | None = None,
     ) -> None:
-        self.connection, self.client = connection, connection.client
-        self.workspace, self.reducer, self.tick = workspace, reducer, tick
+        self.pool, self.pace = TaskPool(connection), Pace()
+        self.workspace, self.reducer, self.tick, self.land = workspace, reducer, tick, land
         self.manifest = reducer.manifest
-        self.outcomes: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
-        self.watched: dict[Any, Future] = {}
         self.open: list[OpenJob] = []
         self.shared: dict[str, Future] = {}
         self.suspects: dict[tuple[Job, int], Failure] = {}
-        self.submitted = 0
+        # A batch that fails is tried again block by block, so that only the guilty ones are lost.
+        self.unbatched: set[Job] = set()
+        self._waiting: deque[tuple[Job, list[int]]] = deque()
+        self._sharing = 0  # the replication whose jobs `_sharers` counts, by their training
+        self._sharers: Counter[str] = Counter()
 
-    def run(self, missing: dict[Job, list[int]]) -> list[list[Row]]:
+    def run(self, missing: Blocks) -> list[list[Row]]:
         """Compute the missing blocks, then the summary's rows."""
-        try:
-            with self._borrowing_cluster():
-                self._compute(missing)
-                self._retry_suspects()
-                return self._reduce()
-        except Exception as error:
-            if self.client.status != "running" or isinstance(error, CommClosedError):
-                raise InputError(LOST) from error
-            raise
+        with self._own_modules(), self.pool.borrowing(self._fits):
+            self._compute(missing)
+            self._retry_suspects()
+            return self._reduce()
 
     def _retry_suspects(self) -> None:
         """Dask blames a death on every task queued at the worker. Alone, the innocent finish."""
-        suspects: dict[Job, list[int]] = {}
+        suspects: Blocks = {}
         for job, block in self.suspects:
             suspects.setdefault(job, []).append(block)
         self._compute(suspects, alone=True)
 
-    def _compute(self, missing: dict[Job, list[int]], alone: bool = False) -> None:
-        sharers = Counter(map(self._training_key, missing))
-        jobs = deque(missing)
-        while jobs or self.open:
-            slots = 0 if alone else self.connection.capacity()
-            while jobs and len(self.open) < max(JOBS_PER_SLOT * slots, 1):
-                job = jobs.popleft()
-                self.open.append(OpenJob(job, self._fit(job, sharers), deque(missing.pop(job))))
-            # Every open job keeps a block in flight; the oldest ones get the spare room.
+    def _compute(self, missing: Blocks, alone: bool = False) -> None:
+        self._waiting, self._sharing = deque(missing.items()), 0
+        while self._waiting or self.open or self.pool.watched:
+            slots = 0 if alone else self.pool.connection.capacity()
+            whole = sum(batch.opened is None for batch in self.pool.watched)
+            for _ in range(max(JOBS_PER_SLOT * slots, 1) - len(self.open) - whole):
+                if self._waiting:
+                    self._start_next(slots)
+            # Every open job keeps a task in flight; the oldest ones get the spare room.
             for opened in self.open:
                 while opened.waiting and (
-                    not opened.running or len(self.watched) < BLOCKS_PER_SLOT * slots
+                    not opened.running or len(self.pool.watched) < TASKS_PER_SLOT * slots
                 ):
-                    self._infer(opened)
-            for (opened, block), outcome in self._finished():
-                opened.running -= 1
-                self._record(opened.job, block, outcome)
+                    self._infer(opened, slots)
+            for batch, outcome in self.pool.finished():
+                self._record(batch, outcome)
             for opened in [o for o in self.open if not (o.running or o.waiting)]:
                 self.open.remove(opened)
                 opened.fitted.release()  # a failure's traceback would keep it on the workers
             self.tick()
 
-    def _fit(self, job: Job, sharers: Counter[str]) -> Future:
-        request, key = fit_request(self.manifest, self.workspace, job), self._training_key(job)
-        sharers[key] -= 1
-        if sharers[key] and key not in self.shared and job.learner != plugins.ORACLE:
-            self.shared[key] = self._submit("fit-outcome", tasks.fit_outcome_model, request)
-        trained = self.shared.get(key) if sharers[key] else self.shared.pop(key, None)
-        return self._submit("fit", tasks.fit, request, trained)
+    def _start_next(self, slots: int) -> None:
+        """Short jobs go whole, several to a task. Any other is fitted, and stays open."""
+        seconds, room = self.pace.task_seconds(slots), self._most_blocks(slots)
+        parts = []
+        for job, blocks in self._waiting:
+            seconds -= self.pace.seconds(job, len(blocks), with_fit=True)
+            room -= len(blocks)
+            if seconds < 0 or room < 0 or job in self.unbatched:
+                break
+            parts.append((job, tuple(blocks)))
+        if len(parts) < 2:
+            job, blocks = self._waiting.popleft()
+            self.open.append(OpenJob(job, self._fit(job), deque(blocks)))
+            return
+        work = []
+        for job, _ in parts:
+            work.append((self._request(job), self._orders(*self._waiting.popleft())))
+        self.pool.watch(
+            Batch(tuple(parts)), self.pool.submit("fit-infer", tasks.fit_and_infer, work)
+        )
 
-    def _infer(self, opened: OpenJob) -> None:
-        block = opened.waiting.popleft()
-        rows = self.manifest.rows(opened.job, block)
-        where = address(self.manifest, opened.job, block)
+    def _fit(self, job: Job) -> Future:
+        request = self._request(job)
+        if self.land:
+            return self._fit_for_tiles(request, self.land)
+        key = self._training_key(job)
+        shared_later = self._is_shared_later(job, key)
+        if shared_later and key not in self.shared and job.learner != plugins.ORACLE:
+            self.shared[key] = self.pool.submit("fit-outcome", tasks.fit_outcome_model, request)
+        trained = self.shared.get(key) if shared_later else self.shared.pop(key, None)
+        return self.pool.submit("fit", tasks.fit, request, after=trained)
+
+    def _is_shared_later(self, job: Job, key: str) -> bool:
+        """Jobs come by replication, and only those of one replication can train alike."""
+        if job.replication != self._sharing:
+            self._sharing, self.shared = job.replication, {}
+            later = takewhile(lambda part: part[0].replication == job.replication, self._waiting)
+            self._sharers = Counter([key, *(self._training_key(other) for other, _ in later)])
+        self._sharers[key] -= 1
+        return self._sharers[key] > 0
+
+    def _fit_for_tiles(self, request: tasks.FitRequest, land: LargeLand) -> Future:
+        experiment, name = self.manifest.experiment, request.replication.name
+        numbers, doses = experiment.replications_of(name), cast(Data, experiment.data).doses
+        fits = [
+            self.pool.submit(
+                "fit",
+                tile_tasks.fit_fold,
+                replace(request, replication=Replication(experiment, name, number)),
+                doses,
+                number == numbers[-1],
+            )
+            for number in numbers
+        ]
+        tile_of = [tile for tile, *_ in self.manifest.layouts[name].tiles or ()]
+        return self.pool.submit("fits", tile_tasks.TileFits, request, land, tile_of, after=fits)
+
+    def _infer(self, opened: OpenJob, slots: int) -> None:
+        job, each = opened.job, self.pace.seconds(opened.job, 1, with_fit=False)
+        count = min(int(self.pace.task_seconds(slots) / each), self._most_blocks(slots))
+        count = 1 if job in self.unbatched else min(max(count, 1), len(opened.waiting))
+        blocks = [opened.waiting.popleft() for _ in range(count)]
         opened.running += 1
         # Ahead of the fits, so that results are stored and memory is freed as soon as can be.
-        future = self._submit("infer", tasks.infer, opened.fitted, rows, where, priority=1)
-        self._watch((opened, block), future)
+        future = self.pool.submit(
+            "infer", tasks.infer, self._orders(job, blocks), after=opened.fitted, priority=1
+        )
+        self.pool.watch(Batch(((job, tuple(blocks)),), opened), future)
 
-    def _record(self, job: Job, block: int, outcome: Any) -> None:
+    def _record(self, batch: Batch, outcome: Any) -> None:
         if isinstance(outcome, InputError):
             raise outcome
-        if earlier := self.suspects.pop((job, block), None):
+        (job, blocks), opened = batch.parts[0], batch.opened
+        if opened:
+            opened.running -= 1
+        if earlier := self.suspects.pop((job, blocks[0]), None):
             self.reducer.pardon(earlier)
         if not isinstance(outcome, BaseException):
-            self.reducer.add(job, outcome)
-            return
-        killed = isinstance(outcome, KilledWorker)
-        error = f"{type(outcome).__name__}: {KILLED if killed else outcome}"
-        failure = Failure(*job, block, error, "".join(traceback.format_exception(outcome)))
+            for (job, blocks), done in zip(
+                batch.parts, [outcome] if opened else outcome, strict=True
+            ):
+                self.reducer.add(job, done.tally, len(blocks))
+                self.pace.learn(job, done)
+        elif opened and len(blocks) == 1:
+            self._fail(job, blocks[0], outcome)
+        else:
+            self.unbatched.update(job for job, _ in batch.parts)
+            if opened:
+                opened.waiting.extend(blocks)
+            else:
+                self._waiting.extendleft((job, list(blocks)) for job, blocks in batch.parts[::-1])
+
+    def _fail(self, job: Job, block: int, error: BaseException) -> None:
+        killed = isinstance(error, KilledWorker)
+        reason = f"{type(error).__name__}: {KILLED if killed else error}"
+        failure = Failure(*job, block, reason, "".join(traceback.format_exception(error)))
         self.reducer.fail(failure)
         if killed:
             self.suspects[job, block] = failure
@@ -146,64 +226,42 @@ class Dispatcher:
     def _reduce(self) -> list[list[Row]]:
         arguments = list(self.reducer.reductions())
         for number, some in enumerate(arguments):
-            self._watch(number, self._submit("reduce", summary_rows, *some))
+            self.pool.watch(number, self.pool.submit("reduce", summary_rows, *some))
         rows: dict[int, Any] = {}
-        while self.watched:
-            rows |= dict(self._finished())
+        while self.pool.watched:
+            rows |= dict(self.pool.finished())
         return [
             summary_rows(*some) if isinstance(rows[number], BaseException) else rows[number]
             for number, some in enumerate(arguments)
         ]
 
+    def _most_blocks(self, slots: int) -> int:
+        return self.pace.most_blocks(self.reducer.blocks - self.reducer.finished, slots)
+
+    def _request(self, job: Job) -> tasks.FitRequest:
+        return fit_request(self.manifest, self.workspace, job)
+
+    def _orders(self, job: Job, blocks: list[int]) -> list[tasks.Order]:
+        manifest = self.manifest
+        return [tasks.Order(manifest.rows(job, b), address(manifest, job, b)) for b in blocks]
+
     def _training_key(self, job: Job) -> str:
         replication = Replication(self.manifest.experiment, job.configuration, job.replication)
         return job.learner + training_key(replication)
 
-    def _submit(
-        self, name: str, task: Callable[..., Any], *arguments: Any, priority: int = 0
-    ) -> Future:
-        self.submitted += 1
-        key = (f"{name}-{self.workspace.attempt}", self.submitted)
-        return self.client.submit(task, *arguments, key=key, retries=RETRIES, priority=priority)
-
-    def _watch(self, tag: Any, future: Future) -> None:
-        """Results are fetched on the client's own loop, so a lost one never stalls the driver."""
-
-        async def fetch() -> None:
-            try:
-                outcome = await self.client.gather(future, asynchronous=True)
-            except (Exception, asyncio.CancelledError) as error:
-                outcome = error
-            self.outcomes.put((tag, outcome))
-
-        self.watched[tag] = future
-        cast(IOLoop, self.client.loop).add_callback(fetch)
-
-    def _finished(self) -> Iterator[tuple[Any, Any]]:
-        try:
-            batch = [self.outcomes.get(timeout=1)]
-        except Empty:
-            batch = []
-        batch += [self.outcomes.get() for _ in range(self.outcomes.qsize())]
-        self.connection.check()
-        for tag, outcome in batch:
-            if isinstance(outcome, CancelledError | asyncio.CancelledError):
-                raise InputError(LOST)  # no fault of the block's
-            self.watched.pop(tag).release()
-            yield tag, outcome
+    def _fits(self) -> list[Future]:
+        return [*self.shared.values(), *(opened.fitted for opened in self.open)]
 
     @contextmanager
-    def _borrowing_cluster(self) -> Iterator[None]:
-        """A caller's cluster outlives the run, and must not go on working for it."""
+    def _own_modules(self) -> Iterator[None]:
         modules, name = OwnModules(self.manifest.experiment), f"geodose-{self.workspace.attempt}"
+        client = self.pool.client
         if modules.fingerprints:
-            self.client.register_plugin(modules, name=name)
+            with self.pool.borrowing():
+                client.register_plugin(ModulesPlugin(modules), name=name)
         try:
             yield
         finally:
-            left = [*self.watched.values(), *self.shared.values(), *(o.fitted for o in self.open)]
-            if self.client.status == "running":
-                with suppress(OSError):  # a scheduler that has just gone needs no tidying
-                    self.client.cancel(left)
-                    if modules.fingerprints:
-                        self.client.unregister_worker_plugin(name)
+            if modules.fingerprints and client.status == "running":
+                with suppress(OSError):
+                    client.unregister_worker_plugin(name)

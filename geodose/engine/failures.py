@@ -7,8 +7,7 @@ from pathlib import Path
 
 from geodose.atomic import replacing
 from geodose.engine.manifest import Job
-
-FAILURES = "failures.json"
+from geodose.engine.progress import FAILURES
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A run's figures so far, worded once for the dashboard, the log and `geodose status`."""
 
 import math
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from geodose.engine.reducer import Reducer
 
+MOST_ERRORS = 5
 COLUMNS = {
     "n_queries": ("queries", ",.0f"),
     "n_refused": ("refused", ",.0f"),
@@ -37,6 +39,11 @@ def running_figures(reducer: Reducer, folder: Path) -> dict[str, Any]:
         "blocks": reducer.blocks,
         "progress": progress_line(reducer),
         "error": reducer.failures[0].error if reducer.failures else None,
+        "failed": len(reducer.failures),
+        "errors": Counter(f.error.partition("\n")[0] for f in reducer.failures).most_common(
+            MOST_ERRORS
+        ),
+        "slow_to_read": reducer.slow_to_read,
         "table": table,
         "note": f"Coverage is of returned sets; the aim is {1 - experiment.alpha:g}.{pooled}",
         "refusals": refusal_lines(reducer.refusals(), reducer.methods),

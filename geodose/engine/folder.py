@@ -9,29 +9,16 @@ import numpy as np
 
 from geodose.atomic import DRAFTS
 from geodose.engine import manifest as manifests
-from geodose.engine import store
+from geodose.engine import progress, store
 from geodose.engine.failures import read_failures
-from geodose.engine.lock import LOCK
 from geodose.engine.manifest import Manifest, read_manifest
 from geodose.engine.plan import Plan
 from geodose.engine.resume import as_it_was, resumed
 from geodose.engine.tables import TABLES, remove_tables
-from geodose.errors import InputError
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import open_substrate, write_substrate
 
 SUBSTRATES = "substrates"
-
-
-def refuse_foreign(folder: Path) -> None:
-    if folder.is_dir():
-        if all(path.name == LOCK or path.match(DRAFTS) for path in folder.iterdir()):
-            return
-        if (folder / manifests.NAME).exists():
-            read_manifest(folder)
-            return
-    if folder.exists():
-        raise InputError(f"{folder} exists and is not a geodose run. Choose a new or empty folder.")
 
 
 def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None]) -> Manifest:
@@ -40,15 +27,19 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
     _remove_drafts(folder)
     if (folder / manifests.NAME).exists():
         earlier = read_manifest(folder)
-        if store.has_blocks(folder) or _has_results(folder, earlier):
-            if earlier.results_revision != manifest.results_revision:
-                return as_it_was(folder, earlier, manifest, say)
-            manifest = resumed(folder, earlier, manifest, say)
+        if progress.has_blocks(folder) or _has_results(folder, earlier):
+            if earlier.results_revision == manifest.results_revision:
+                manifest = resumed(folder, earlier, manifest, say)
+            elif finished := as_it_was(folder, earlier, manifest, say):
+                return finished
+            else:
+                _set_aside(folder, earlier, say)
         else:  # nothing was finished, so a corrected experiment may take its place
             for part in (store.NAME, SUBSTRATES):
                 _remove(folder / part)
         if manifest.layouts != earlier.layouts:
             remove_tables(folder)
+    (folder / progress.NAME).unlink(missing_ok=True)
     manifest.write(folder)
     for name, substrate in plan.substrates.items():
         if not _is_stored(substrate, path := substrate_path(folder, name)):
@@ -62,6 +53,21 @@ def substrate_path(folder: Path, name: str) -> Path:
     return folder / SUBSTRATES / f"{name}.zarr"
 
 
+def _set_aside(folder: Path, earlier: Manifest, say: Callable[[str], None]) -> None:
+    """As a run of its own. The store moves last, so a kill on the way only repeats this."""
+    aside = folder / f"results-revision-{earlier.results_revision}"
+    aside.mkdir(exist_ok=True)
+    shutil.copy2(folder / manifests.NAME, aside)
+    for name in (*TABLES, progress.FAILURES, "report", "report.html", SUBSTRATES, store.NAME):
+        if (folder / name).exists():
+            (folder / name).rename(aside / name)
+    say(
+        f"Note: geodose {earlier.versions['geodose']} began this run, and corrections since then "
+        "change results. Blocks of the two must not be mixed, so all are computed afresh. The "
+        f"earlier ones are kept, as a run of their own, in {aside}."
+    )
+
+
 def _has_results(folder: Path, earlier: Manifest) -> bool:
     """Whether the tables hold finished work, as they do if only the store was deleted."""
     all_failed = len(read_failures(folder)) == earlier.block_count
@@ -70,7 +76,7 @@ def _has_results(folder: Path, earlier: Manifest) -> bool:
 
 def _remove_drafts(folder: Path) -> None:
     """What writers left behind when they were killed."""
-    for pattern in (DRAFTS, f"{SUBSTRATES}/.*.partial", f"{store.NAME}/*/*.partial"):
+    for pattern in (DRAFTS, f"{SUBSTRATES}/.*.partial", f"{store.NAME}/**/*.partial"):
         for draft in folder.glob(pattern):
             _remove(draft)
 

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from geodose.atomic import replacing
 from geodose.design.config import Experiment
+from geodose.engine.progress import is_slow_to_read
 from geodose.errors import InputError
 from geodose.metrics.strata import Strata
 
@@ -16,6 +17,7 @@ FORMAT = 2
 # Raised by every change that gives other sets for the same settings, so that no run mixes the two.
 RESULTS_REVISION = 2
 NAME = "run.json"
+BLOCK_SIZE = 1024  # queries, unless the user says otherwise
 
 
 class Job(NamedTuple):
@@ -34,6 +36,9 @@ class Layout(BaseModel):
     label: str
     strata: Strata
     queries: dict[int, int]  # by replication
+    # Where large land is answered by tiles, as one replication: each block's tile, and where
+    # it starts and stops among that tile's queries. The substrate is then the sample.
+    tiles: list[tuple[int, int, int]] | None = None
 
 
 class Manifest(BaseModel):
@@ -44,6 +49,7 @@ class Manifest(BaseModel):
     layouts: dict[str, Layout]
     claims: dict[str, str]  # what each method says of its coverage
     block_size: int
+    sampled: bool = False  # whether the substrates hold only a sample of the user's data
     versions: dict[str, str]
 
     def jobs(self) -> Iterator[Job]:
@@ -55,14 +61,30 @@ class Manifest(BaseModel):
                         yield Job(name, learner, replication)
 
     def blocks(self, job: Job) -> range:
-        return range(
-            -(-self.layouts[job.configuration].queries[job.replication] // self.block_size)
-        )
+        layout = self.layouts[job.configuration]
+        return range(self._blocks_for(layout, layout.queries[job.replication]))
 
     def rows(self, job: Job, block: int) -> slice:
-        """The job's queries that a block answers."""
-        queries = self.layouts[job.configuration].queries[job.replication]
+        """The queries that a block answers: of its job, or of its tile."""
+        layout = self.layouts[job.configuration]
+        if layout.tiles:
+            return slice(*layout.tiles[block][1:])
+        queries = layout.queries[job.replication]
         return slice(block * self.block_size, min((block + 1) * self.block_size, queries))
+
+    def _blocks_for(self, layout: Layout, queries: int) -> int:
+        return len(layout.tiles) if layout.tiles else -(-queries // self.block_size)
+
+    @property
+    def most_blocks(self) -> int:
+        """Of any job."""
+        return max(
+            self._blocks_for(one, max(one.queries.values())) for one in self.layouts.values()
+        )
+
+    @property
+    def is_slow_to_read(self) -> bool:
+        return is_slow_to_read(self.block_count, self.query_count * len(self.experiment.methods))
 
     @property
     def last_replication(self) -> int:
@@ -70,7 +92,10 @@ class Manifest(BaseModel):
 
     @property
     def block_count(self) -> int:
-        return sum(len(self.blocks(job)) for job in self.jobs())
+        each = sum(
+            self._blocks_for(one, n) for one in self.layouts.values() for n in one.queries.values()
+        )
+        return each * len(self.experiment.learners)
 
     @property
     def query_count(self) -> int:

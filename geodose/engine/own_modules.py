@@ -7,9 +7,6 @@ would use the code of the first and record the fingerprint of the edited file.
 import importlib
 import sys
 from pathlib import Path
-from typing import Any
-
-from distributed import WorkerPlugin
 
 from geodose.design import plugins
 from geodose.design.config import Experiment
@@ -18,9 +15,7 @@ from geodose.io.read.source import fingerprint
 _imported: dict[str, tuple[str, str]] = {}  # each module's folder and fingerprint
 
 
-class OwnModules(WorkerPlugin):
-    """As a plugin it also reaches the workers that join late."""
-
+class OwnModules:
     def __init__(self, experiment: Experiment) -> None:
         self.folder = str(experiment.folder)
         self.fingerprints = {
@@ -28,7 +23,7 @@ class OwnModules(WorkerPlugin):
             for path in plugins.own_files(experiment)
         }
 
-    def setup(self, worker: Any = None) -> None:
+    def setup(self) -> None:
         for name, content in self.fingerprints.items():
             plugins.make_importable(self.folder)
             earlier = _imported.get(name)

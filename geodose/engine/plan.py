@@ -1,4 +1,4 @@
-"""Checks an experiment and works out its size. Nothing is written and no worker is started."""
+"""Checks an experiment and works out its size."""
 
 import math
 import platform
@@ -6,26 +6,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import xgboost
 
 import geodose
 from geodose.design import plugins, substrates
-from geodose.design.config import Configuration, Experiment
+from geodose.design.config import Configuration, Data, Experiment
 from geodose.design.draw import draw
 from geodose.design.notes import notes_on
 from geodose.design.planted import land_deviation
 from geodose.design.replication import Replication
-from geodose.engine.manifest import RESULTS_REVISION, Layout, Manifest
+from geodose.engine.manifest import BLOCK_SIZE, RESULTS_REVISION, Layout, Manifest
 from geodose.engine.own_modules import OwnModules
+from geodose.engine.session import Session
+from geodose.engine.survey import LargeLand, Survey, read_whole, survey_data
 from geodose.errors import InputError, suggest
 from geodose.io.read.source import fingerprint
+from geodose.io.tiled.sampling import Census
 from geodose.io.units import Units
+from geodose.methods.protocol import Method
 from geodose.metrics.strata import Strata
 from geodose.spatial.substrate import Substrate
 
-BLOCK_SIZE = 1024
+TILE_QUERIES = 400_000  # in a block, at 300 bytes each
 DOSE_BINS = 5
 SIMULATION_KEYS = ("scenario", "substrate", "features", "dose")
 PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "distributed", "zarr", "xarray", "pandas")
@@ -36,33 +41,45 @@ PEER_PACKAGES = {"kriging": "gpboost", "quantile-forest": "quantile-forest", "cv
 class Plan:
     manifest: Manifest
     substrates: dict[str, Substrate]  # by the folder that each is stored in
-    units: Units | None  # the user's data, as read
+    units: Units | None  # the user's data as read, or their sample
+    land: LargeLand | None = None  # where the blocks are tiles of large data
+
+
+def check_settings(experiment: Experiment, block_size: int | None = None) -> dict[str, Method]:
+    """All that can be checked before any data are read. Gives the methods, uncalibrated."""
+    if block_size is not None and block_size < 1:
+        raise InputError(f"The block size must be at least 1, not {block_size}.")
+    OwnModules(experiment).setup()
+    methods = plugins.make_methods(experiment)
+    for label in experiment.learners:
+        plugins.make_learner(experiment, label)
+    for name in experiment.configurations:
+        _check_configuration(experiment, name)
+    return methods
+
+
+def plan_in(session: Session, experiment: Experiment, block_size: int | None = None) -> Plan:
+    """Only large data make this start the session's workers, to draw their sample."""
+    check_settings(experiment, block_size)
+    survey = survey_data(experiment, session) if experiment.data else None
+    return make_plan(experiment, session.say, block_size, survey)
 
 
 def make_plan(
     experiment: Experiment,
     say: Callable[[str], None],
     block_size: int | None = None,
-    units: Units | None = None,
+    survey: Survey | None = None,
 ) -> Plan:
-    """`units` are the experiment's data, if the caller has read them already."""
-    if block_size is not None and block_size < 1:
-        raise InputError(f"The block size must be at least 1, not {block_size}.")
-    OwnModules(experiment).setup()
-    methods = plugins.make_methods(experiment)
+    """Without a `survey`, the experiment's data are read whole."""
+    methods = check_settings(experiment, block_size)
     claims = {label: method.claim for label, method in methods.items()}
-    for label in experiment.learners:
-        plugins.make_learner(experiment, label)
-    for name in experiment.configurations:
-        _check_configuration(experiment, name)
-
-    observed = None
+    units, observed, census = None, None, survey.census if survey else None
     if data := experiment.data:
-        configurations = experiment.configurations.values()
-        units = units or substrates.read_units(data, any(c.cross_fitted for c in configurations))
+        units = (survey or read_whole(experiment)).units
         for note in notes_on(units, methods.values()):
             say(note)
-        screened = sorted({column for c in configurations for column in c.screen})
+        screened = sorted({name for c in experiment.configurations.values() for name in c.screen})
         observed = substrates.observed_substrate(units, data, screened)
 
     stored: dict[str, Substrate] = {}
@@ -77,7 +94,13 @@ def make_plan(
     manifest = Manifest(
         results_revision=RESULTS_REVISION,
         experiment=experiment,
-        fingerprints={str(path): fingerprint(path) for path in _inputs(experiment)},
+        fingerprints={
+            str(path): census.fingerprint
+            if census and data and path == data.path
+            else fingerprint(path)
+            for path in _inputs(experiment)
+        },
+        sampled=census is not None,
         layouts=layouts,
         claims=claims,
         block_size=-(-min(block_size or BLOCK_SIZE, most) // whole_curves) * whole_curves,
@@ -90,6 +113,29 @@ def make_plan(
         },
     )
     return Plan(manifest, stored, units)
+
+
+def plan_tiles(experiment: Experiment, say: Callable[[str], None], survey: Survey) -> Plan:
+    """For cross-fitting on large data: fits on the sample, and blocks that are tiles."""
+    plan, census = make_plan(experiment, say, survey=survey), cast(Census, survey.census)
+    each = len(cast(Data, experiment.data).doses) or 1
+    size = each * min(max(census.usable.values()), max(TILE_QUERIES // each, 1))
+    blocks = [
+        (tile, start, min(start + size, cells * each))
+        for tile, cells in sorted(census.usable.items())
+        for start in range(0, cells * each, size)
+    ]
+    ((name, layout),) = plan.manifest.layouts.items()
+    strata = replace(layout.strata, site_names=[*layout.strata.site_names, "without outcomes"])
+    changed = {
+        "queries": {1: each * sum(census.usable.values())},
+        "tiles": blocks,
+        "strata": strata,
+    }
+    manifest = plan.manifest.model_copy(
+        update={"layouts": {name: layout.model_copy(update=changed)}, "block_size": size}
+    )
+    return replace(plan, manifest=manifest, land=survey.land)
 
 
 def _peer_packages(experiment: Experiment) -> list[str]:

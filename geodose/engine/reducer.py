@@ -1,6 +1,6 @@
 """Adds up tallies as blocks finish. It never holds a query's row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +8,9 @@ import pandas as pd
 
 from geodose.engine.failures import Failure
 from geodose.engine.manifest import Job, Manifest
-from geodose.engine.store import ResultStore, address
+from geodose.engine.recovery import Blocks, Checked, check_blocks, checks, in_order, listed_blocks
 from geodose.metrics.summary import Row, rates, refusal_rows, stratum_rows, summary_rows
-from geodose.metrics.tally import Tally, Totals, tally
+from geodose.metrics.tally import Tally, Totals
 from geodose.seeds import Streams
 
 KEYS = ["configuration", "learner", "method"]
@@ -26,12 +26,13 @@ class Reducer:
             for learner in manifest.experiment.learners
         }
         self.blocks = manifest.block_count
+        self.slow_to_read = manifest.is_slow_to_read
         self.finished = 0
         self.failures: list[Failure] = []
 
-    def add(self, job: Job, part: Tally) -> None:
+    def add(self, job: Job, part: Tally, blocks: int = 1) -> None:
         self.totals[job.configuration, job.learner].add(job.replication, part)
-        self.finished += 1
+        self.finished += blocks
 
     def fail(self, failure: Failure) -> None:
         self._count_failed(failure, 1)
@@ -47,21 +48,18 @@ class Reducer:
         totals = self.totals[failure.configuration, failure.learner]
         totals.failed += sign * (rows.stop - rows.start)
 
-    def recover(self, folder: Path) -> dict[Job, list[int]]:
+    def recover(self, folder: Path) -> Blocks:
         """Add every sound block in the store, and return the ones that are still to do."""
-        missing: dict[Job, list[int]] = {}
-        try:
-            store = ResultStore(folder)
-        except (FileNotFoundError, ValueError, KeyError, TypeError):  # no store yet, or damaged
-            return {job: list(self.manifest.blocks(job)) for job in self.manifest.jobs()}
-        for job in self.manifest.jobs():
-            for block in self.manifest.blocks(job):
-                answers = store.read(address(self.manifest, job, block))
-                if answers is None:
-                    missing.setdefault(job, []).append(block)
-                else:
-                    self.add(job, tally(answers, self.manifest.layouts[job.configuration].strata))
-        return missing
+        stored, missing = listed_blocks(folder, self.manifest)
+        self.take_checked(check_blocks(folder, checks(self.manifest, stored)), missing)
+        return in_order(self.manifest, missing)
+
+    def take_checked(self, checked: Iterable[Checked], missing: Blocks) -> None:
+        for job, part, sound, damaged in checked:
+            if part:
+                self.add(job, part, sound)
+            if damaged:
+                missing.setdefault(job, []).extend(damaged)
 
     def running(self) -> pd.DataFrame:
         """Each method's figures so far, over all configurations and learners."""

@@ -29,21 +29,20 @@ def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str],
 
 def as_it_was(
     folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
-) -> Manifest:
-    """For a run whose sets this geodose would compute otherwise. Only a finished one will do."""
+) -> Manifest | None:
+    """For a run whose sets this geodose would compute otherwise. None unless it is finished."""
     _refuse_change(folder, earlier, now)
-    which = "an earlier" if earlier.results_revision < now.results_revision else "a later"
+    is_later = earlier.results_revision > now.results_revision
+    which = "a later" if is_later else "an earlier"
     origin = f"{folder} was computed by {which} geodose ({earlier.versions['geodose']})"
     added = any(
         layout.queries.keys() - earlier.layouts[name].queries.keys()
         for name, layout in now.layouts.items()
     )
     if added or Reducer(earlier).recover(folder):
-        raise InputError(
-            f"{origin}, and corrections between the two versions change results. Blocks from both "
-            "must not be mixed, so this one cannot add to it. Choose another folder to compute it "
-            "afresh, or finish it with that version. What it holds can still be read."
-        )
+        if is_later:
+            raise InputError(f"{origin}, so this one cannot add to it. Upgrade geodose.")
+        return None
     say(
         f"Note: {origin}. Its sets are kept as they are, though corrections between the two "
         "versions change results. Choose another folder to compute them afresh."

@@ -16,11 +16,14 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from geodose.arrays import Floats
 from geodose.atomic import scratch_in
 from geodose.engine.manifest import FORMAT, Job, Manifest
+from geodose.engine.progress import STORE as NAME
+from geodose.engine.progress import chunk_names
 from geodose.metrics.fields import FIELDS
 
-NAME = "results.zarr"
 MOST_GAPS = 15
 JOB_DIMS = ("configuration", "learner", "replication")
+# Chunks lie in nested folders, one level for each dimension. In this order the folders are few.
+CHUNKED_DIMS = ("configuration", "learner", "query", "replication")
 METHOD = "conformal_method"  # xarray would take sel(method=...) as its own option, silently
 UNIT, COMPONENTS = list(FIELDS).index("unit"), list(FIELDS).index("components")
 
@@ -37,8 +40,16 @@ def address(manifest: Manifest, job: Job, block: int) -> Address:
     )
 
 
-def has_blocks(folder: Path) -> bool:
-    return any((folder / NAME / "answers").glob("c.*"))
+def stored_addresses(folder: Path) -> set[Address]:
+    """Of the blocks that have a chunk, sound or not."""
+    found = set()
+    for name in chunk_names(folder / NAME / "answers"):
+        if name.startswith("c."):  # format 1
+            configuration, learner, replication, *_, block = map(int, name.split(".")[1:])
+        else:
+            *_, configuration, learner, block, replication = map(int, name.split("/")[1:])
+        found.add((configuration, learner, replication, block))
+    return found
 
 
 def prepare_store(folder: Path, manifest: Manifest) -> None:
@@ -70,8 +81,12 @@ def _write_metadata(path: Path, manifest: Manifest) -> None:
     numbers = np.arange(1, manifest.last_replication + 1)
     group.create_array("replication", data=numbers, dimension_names=["replication"], **flat)
 
-    jobs = len(manifest.layouts), len(experiment.learners), len(numbers)
-    queries = size * max(len(manifest.blocks(job)) for job in manifest.jobs())
+    sizes = (
+        len(manifest.layouts),
+        len(experiment.learners),
+        size * manifest.most_blocks,
+        len(numbers),
+    )
     for name, inner in (
         ("answers", {"field": len(FIELDS)}),
         ("gaps", {"gap": MOST_GAPS, "end": 2}),
@@ -79,14 +94,13 @@ def _write_metadata(path: Path, manifest: Manifest) -> None:
         block = len(experiment.methods), *inner.values()
         group.create_array(
             name,
-            shape=(*jobs, *block, queries),
-            chunks=(1, 1, 1, *block, size),
+            shape=(*block, *sizes),
+            chunks=(*block, 1, 1, size, 1),
             dtype="float64",
             fill_value=np.nan,
             compressors=[ZstdCodec(level=1), Crc32cCodec()],
-            dimension_names=[*JOB_DIMS, METHOD, *inner, "query"],
+            dimension_names=[METHOD, *inner, *CHUNKED_DIMS],
             attributes={"meanings": FIELDS} if name == "answers" else {},
-            **flat,
         )
 
 
@@ -94,7 +108,7 @@ class ResultStore:
     def __init__(self, folder: Path, mode: Any = "r") -> None:
         self.answers = zarr.open_array(folder / NAME / "answers", mode=mode)
         self.gaps = zarr.open_array(folder / NAME / "gaps", mode=mode)
-        self.block_size = self.answers.chunks[-1]
+        self.block_size = self.answers.chunks[_dimensions(self.answers).index("query")]
 
     def write(self, where: Address, answers: Floats, intervals: list[Floats]) -> None:
         """`answers` is (method, field, query), and `intervals` holds each method's components."""
@@ -112,15 +126,21 @@ class ResultStore:
     def read(self, where: Address) -> Floats | None:
         """A finished block's answers, or None if it is missing or damaged."""
         try:
-            answers = np.asarray(self.answers[self._region(where)])
+            answers = np.asarray(self.answers[self._region(self.answers, where)])
             gapped = answers[:, COMPONENTS] > 1
-            if gapped.any() and np.isnan(np.asarray(self.gaps[self._region(where)])).all():
+            if (
+                gapped.any()
+                and np.isnan(np.asarray(self.gaps[self._region(self.gaps, where)])).all()
+            ):
                 return None
         except (ValueError, RuntimeError):
             return None
         queries = int(np.isfinite(answers[0, UNIT]).sum())
         later = (0, 0), (0, len(FIELDS) - answers.shape[1]), (0, 0)  # fields that format 1 lacks
-        return np.pad(answers[..., :queries], later, constant_values=np.nan) if queries else None
+        if not queries:
+            return None
+        answers = answers[..., :queries]
+        return np.pad(answers, later, constant_values=np.nan) if later[1][1] else answers
 
     def finished(
         self, manifest: Manifest, jobs: Iterable[Job]
@@ -138,7 +158,7 @@ class ResultStore:
         lower, upper = (answers[:, list(FIELDS).index(name), None] for name in ("lower", "upper"))
         ends = [lower, upper]
         if count > 1:
-            padded = np.asarray(self.gaps[self._region(where)])
+            padded = np.asarray(self.gaps[self._region(self.gaps, where)])
             gaps = padded[:, : count - 1, :, : answers.shape[-1]]
             ends.append(gaps.reshape(len(answers), -1, answers.shape[-1]))
         ordered = np.sort(np.concatenate(ends, axis=1), axis=1)
@@ -146,23 +166,28 @@ class ResultStore:
 
     def _put(self, array: zarr.Array, where: Address, values: Floats) -> None:
         # Always the whole chunk: for a part, Zarr would first read the damaged one.
-        chunk = np.full((*values.shape[:-1], self.block_size), np.nan)
-        chunk[..., : values.shape[-1]] = values
-        array[self._region(where)] = chunk
+        if values.shape[-1] < self.block_size:
+            chunk = np.full((*values.shape[:-1], self.block_size), np.nan)
+            chunk[..., : values.shape[-1]] = values
+            values = chunk
+        # No chunk is all NaN, and Zarr need not look.
+        array.with_config({"write_empty_chunks": True})[self._region(array, where)] = values
 
-    def _region(self, where: Address) -> tuple[Any, ...]:
+    def _region(self, array: zarr.Array, where: Address) -> tuple[Any, ...]:
+        """By name, since the formats order their dimensions differently."""
         *job, block = where
-        return *job, ..., slice(block * self.block_size, (block + 1) * self.block_size)
+        chosen: dict[str, Any] = dict(zip(JOB_DIMS, job, strict=True))
+        chosen["query"] = slice(block * self.block_size, (block + 1) * self.block_size)
+        return tuple(chosen.get(name, slice(None)) for name in _dimensions(array))
 
 
-def as_pairs(intervals: Floats) -> list[list[tuple[float, float]]]:
-    """Each set's (low, high) pairs, from a (query, component, 2) array padded with NaN."""
-    return [[(low, high) for low, high in pieces if low <= high] for pieces in intervals.tolist()]
+def _dimensions(array: Any) -> list[str]:
+    return list(array.metadata.dimension_names)
 
 
 def open_dataset(folder: Path) -> xr.Dataset:
     """Lazily, with a variable for each field."""
-    stored = xr.open_zarr(folder / NAME, consolidated=False)
+    stored = xr.open_zarr(folder / NAME, consolidated=False).transpose(*JOB_DIMS, ..., "query")
     stored = stored.assign_coords(
         {
             name: stored[name].to_numpy().astype(object)

@@ -13,10 +13,12 @@ from geodose.engine.failures import read_failures
 from geodose.engine.folder import substrate_path
 from geodose.engine.lock import is_live
 from geodose.engine.manifest import Job, read_manifest
+from geodose.engine.progress import status_word
 from geodose.engine.reducer import Reducer
-from geodose.engine.store import Address, ResultStore, as_pairs, open_dataset
+from geodose.engine.store import Address, ResultStore, open_dataset
 from geodose.errors import InputError, suggest
 from geodose.metrics.fields import FIELDS
+from geodose.metrics.scoring import as_pairs
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import open_substrate
 
@@ -64,12 +66,8 @@ class Run:
     @property
     def status(self) -> str:
         """One of finished, running, failed and stopped."""
-        if self.finished_blocks == self.total_blocks:
-            return "finished"
-        if self._live:
-            return "running"
-        all_tried = self.finished_blocks + len(self.failures) == self.total_blocks
-        return "failed" if all_tried else "stopped"
+        failed = len(self.failures)
+        return status_word(self.finished_blocks, failed, self.total_blocks, self._live)
 
     @property
     def summary(self) -> pd.DataFrame:

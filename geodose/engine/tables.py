@@ -4,9 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from geodose.engine.progress import TABLES
 from geodose.io.write.csv import write_csv
-
-TABLES = ("summary.csv", "strata.csv", "refusals.csv")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

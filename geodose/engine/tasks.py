@@ -1,10 +1,14 @@
 """What workers run. Each task follows from paths and seeds, so any of them can be run again."""
 
+import pickle
+import time
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
+import cloudpickle
 import numpy as np
 
 from geodose.arrays import Floats, Ints
@@ -17,11 +21,13 @@ from geodose.engine.store import Address, ResultStore
 from geodose.inference import gates
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import Frozen, freeze, train
+from geodose.methods.protocol import Method
 from geodose.methods.transport import Transport, TransportedScores
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.strata import Strata
-from geodose.metrics.tally import Tally, tally
+from geodose.metrics.tally import Tally, merged, tally
 from geodose.models.outcome import FittedOutcome
+from geodose.models.sample import Truth
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import StoredSubstrate
 
@@ -46,16 +52,56 @@ class FitRequest:
     strata: Strata
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
+class Answering(ABC):
     """The result of a fit, which stays on the workers while its blocks need it."""
 
+    strata: Strata
+    workspace: Workspace
+    seconds: float  # that the fit took
+
+    @abstractmethod
+    def answer(self, rows: slice, block: int) -> tuple[Floats, list[Floats]]:
+        """A (method, field, query) array, and each method's components."""
+
+    def __sizeof__(self) -> int:
+        """Dask decides by this whether to move a fit to a block, or a block to a fit."""
+        return pickled_size(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Answering):
     frozen: Frozen
     facts: dict[str, Floats | Ints]  # the query fields, outcomes included; methods never see them
     strata: Strata
     workspace: Workspace
+    seconds: float
     substrate: str
     redrawn: Substrate | None  # where the scenario drew features that the stored one lacks
+
+    def answer(self, rows: slice, block: int) -> tuple[Floats, list[Floats]]:
+        reader = self.redrawn or _chunked(self.workspace, self.substrate)
+        facts = {name: np.asarray(values[rows], float) for name, values in self.facts.items()}
+        truth = facts["outcome"], facts["latent_outcome"]
+        scored = answer_block(self.frozen, rows, reader, *truth).values()
+        unknown = np.full(len(facts["unit"]), np.nan)
+        tables = (facts | method.fields for method in scored)
+        answers = np.array([[table.get(name, unknown) for name in FIELDS] for table in tables])
+        return answers, [method.intervals for method in scored]
+
+
+class Order(NamedTuple):
+    """One block to answer."""
+
+    rows: slice
+    where: Address
+
+
+class Done(NamedTuple):
+    """All that comes back of some blocks of one job."""
+
+    tally: Tally
+    fit_seconds: float
+    block_seconds: float  # on average
 
 
 def fit_outcome_model(request: FitRequest) -> FittedOutcome:
@@ -67,42 +113,59 @@ def fit_outcome_model(request: FitRequest) -> FittedOutcome:
 
 
 def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
+    started = time.perf_counter()
+    nuisances, truth, methods = fit_sample(request, trained)
+    frozen = freeze(nuisances, methods)
+    sample, workspace = nuisances.sample, request.workspace
+    facts = request.strata.describe(sample)
+    facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}
+    if sample.oracle:
+        facts["oracle_refuses"] = _oracle_refuses(nuisances, frozen)
+    stored = _whole(workspace, request.substrate)
+    redrawn = None if sample.substrate.columns is stored.columns else sample.substrate
+    seconds = time.perf_counter() - started
+    return Fitted(
+        frozen, facts, request.strata, workspace, seconds, request.seen_substrate, redrawn
+    )
+
+
+def fit_sample(
+    request: FitRequest, trained: FittedOutcome | None = None
+) -> tuple[Fit, Truth, dict[str, Method]]:
     replication, cache = request.replication, request.workspace.fit_cache
     methods = plugins.make_methods(replication.experiment)
     nuisances, truth = fit_replication(
         replication, *_substrates(request), _learner(request), methods.values(), trained, cache
     )
-    frozen = freeze(nuisances, methods)
-    sample = nuisances.sample
-    facts = request.strata.describe(sample)
-    facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}
-    if sample.oracle:
-        facts["oracle_refuses"] = _oracle_refuses(nuisances, frozen)
-    stored = _whole(request.workspace, request.substrate)
-    redrawn = None if sample.substrate.columns is stored.columns else sample.substrate
-    return Fitted(frozen, facts, request.strata, request.workspace, request.seen_substrate, redrawn)
+    return nuisances, truth, methods
 
 
-def infer(fitted: Fitted, rows: slice, where: Address) -> Tally:
-    """Answer one block, store its rows, and hand back only their tally."""
-    answers, intervals = answer(fitted, rows)
-    # Dask cannot stop a running task, and by now the folder may hold another experiment.
-    if (lease := fitted.workspace.lease) and not lease.exists():
-        raise FileNotFoundError(f"{lease} is gone, so the run that ordered this block has ended.")
-    _results(fitted.workspace).write(where, answers, intervals)
-    return tally(answers, fitted.strata)
+def infer(orders: list[Order], fitted: Answering) -> Done:
+    """Answer these blocks, store their rows, and hand back only their tally."""
+    started, total = time.perf_counter(), None
+    for rows, where in orders:
+        answers, intervals = fitted.answer(rows, where[-1])
+        # Dask cannot stop a running task, and by now the folder may hold another experiment.
+        if (lease := fitted.workspace.lease) and not lease.exists():
+            raise FileNotFoundError(f"{lease} is gone, so the run that ordered this has ended.")
+        _results(fitted.workspace).write(where, answers, intervals)
+        total = merged(total, tally(answers, fitted.strata))
+    return Done(cast(Tally, total), fitted.seconds, (time.perf_counter() - started) / len(orders))
 
 
-def answer(fitted: Fitted, rows: slice) -> tuple[Floats, list[Floats]]:
-    """A (method, field, query) array, and each method's components."""
-    reader = fitted.redrawn or _chunked(fitted.workspace, fitted.substrate)
-    facts = {name: np.asarray(values[rows], float) for name, values in fitted.facts.items()}
-    truth = facts["outcome"], facts["latent_outcome"]
-    scored = answer_block(fitted.frozen, rows, reader, *truth).values()
-    unknown = np.full(len(facts["unit"]), np.nan)
-    tables = (facts | method.fields for method in scored)
-    answers = np.array([[table.get(name, unknown) for name in FIELDS] for table in tables])
-    return answers, [method.intervals for method in scored]
+def fit_and_infer(jobs: list[tuple[FitRequest, list[Order]]]) -> list[Done]:
+    """Whole jobs, where each alone would take less time than Dask needs for a task."""
+    return [infer(orders, fit(request)) for request, orders in jobs]
+
+
+def pickled_size(value: object) -> int:
+    """Arrays are counted without being copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    try:
+        rest = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    except Exception:  # a researcher's method that cannot travel can still work where it is
+        return 0
+    return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
 
 
 def _substrates(request: FitRequest) -> tuple[Substrate, Substrate]:

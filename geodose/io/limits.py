@@ -2,6 +2,8 @@
 
 from geodose.errors import InputError
 
+LARGE = 500_000  # cells, above which a source is read by tiles if its format allows
+# Of whatever is read whole:
 MAX_UNITS = 5_000_000
 MAX_VALUES = 200_000_000  # rows x columns: 1.6 GB as float64
 MAX_TEXT_BYTES = 2_000_000_000
@@ -13,8 +15,9 @@ MAX_SITES = 1_000
 def check_size(name: str, rows: int, columns: int) -> None:
     if rows > MAX_UNITS:
         raise InputError(
-            f"{name} has at least {rows:,} rows or pixels, and the limit is {MAX_UNITS:,}. "
-            "Crop it, make its cells coarser, or split it by site."
+            f"{name} has at least {rows:,} rows or pixels, and the limit is {MAX_UNITS:,} for data "
+            "that are read whole. Give the geodose command a Parquet, GeoTIFF, NetCDF or Zarr "
+            "file, which it reads in tiles at any size."
         )
     if rows * columns > MAX_VALUES:
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, field_validator
 
-from geodose.arrays import Floats
+from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.substrate import Substrate
 
 
@@ -59,6 +59,28 @@ class Table:
     geometry: np.ndarray[Any, np.dtype[np.object_]] | None = None  # a shapely object a row
     grid: Grid | None = None
     substrate: Substrate | None = None  # where the source is a stored substrate
+    eligible: Bools | None = None  # there, whether each row passed its quality screens
+    about: dict[str, Any] = field(default_factory=dict)  # and its attributes
+    source_rows: Ints | None = None  # where this is a part of the source, its rows there
     unusable: dict[str, str] = field(default_factory=dict)  # variables left out, and why
     aliases: dict[str, str] = field(default_factory=dict)  # the names that x and y had
     notes: tuple[str, ...] = ()
+
+    def in_source(self, rows: Ints) -> Ints:
+        return rows if self.source_rows is None else self.source_rows[rows]
+
+
+@dataclass(frozen=True)
+class Part:
+    """What to read of a large source: a window of a grid, or some rows of a table."""
+
+    rows: range
+    across: range | None = None  # of a grid
+    names: frozenset[str] | None = None  # the columns; by default, all
+
+    def wants(self, name: str) -> bool:
+        return self.names is None or name in self.names
+
+    @property
+    def slices(self) -> list[slice]:
+        return [slice(run.start, run.stop) for run in (self.rows, self.across) if run is not None]

@@ -19,9 +19,9 @@ from geodose.io.columns import (
 )
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.crs import middle_of, project, unwrap
-from geodose.io.limits import MAX_FEATURES, MAX_SITES, MAX_VALUES, check_size
-from geodose.io.names import find_column
+from geodose.io.limits import MAX_SITES, MAX_VALUES, check_size
 from geodose.io.read.source import Source, read_table
+from geodose.io.roles import check_feature_count, find_names
 from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
 from geodose.spatial.adjacency import Adjacency, find_adjacency
 from geodose.spatial.graph import edges, keep_edges
@@ -36,6 +36,7 @@ class Units:
     outcome: str  # this and the next two name columns of the substrate
     treatment: str | None
     features: tuple[str, ...]
+    covariates: tuple[str, ...]  # the columns of the table that they were encoded from
     site: str | None  # the column of the table that names the sites
     site_features: tuple[str, ...]  # those of the features that mark a site with a 1
     table: Table
@@ -62,22 +63,19 @@ def load_units(
     The planar coordinates are always among the features, and so are the sites if there are several.
     """
     table = read_table(source, options)
-    outcome = find_column(table, outcome)
-    treatment = None if treatment is None else find_column(table, treatment)
-    features = [features] if isinstance(features, str) else [] if features is None else features
-    named = list(dict.fromkeys(find_column(table, name) for name in features))
-    site = find_column(table, site) if site else "site" if table.substrate else None
-    place = read_coordinates(table, coords, (outcome, treatment, site))
-    _check_roles(outcome, treatment, named, place.names)
-    _check_feature_count(len(named))
+    names = find_names(table, outcome, treatment, coords, features, site)
+    outcome, treatment, named, site = names.outcome, names.treatment, names.features, names.site
+    place = read_coordinates(table, names.coords)
 
     responses = {name: as_numbers(table, name) for name in (outcome, treatment) if name is not None}
     covariates = {name: as_feature(table, name) for name in named}
     sites = {site: as_labels(table, site)} if site else {}
     axes = dict(zip(place.names, place.values.T, strict=True))
-    rows, dropped = _complete_rows(
+    rows, dropped = complete_rows(
         table, axes | sites | covariates | ({} if keep_unobserved else responses)
     )
+    if not len(rows):
+        raise no_complete_row(table.name, dropped.value_counts())
     doses = [responses[treatment]] if treatment else []
     rows = _by_content(rows, [*axes.values(), *covariates.values(), *doses], responses[outcome])
     responses = {name: values[rows] for name, values in responses.items()}
@@ -99,7 +97,7 @@ def load_units(
     check_size(table.name, len(rows), len(encoded))
     notes = [
         *table.notes,
-        *_dropped_notes(dropped, len(table.frame)),
+        *dropped_notes(dropped.value_counts(), len(table.frame)),
         *(note for name, values in responses.items() for note in nodata_warnings(name, values)),
         *encoding_notes,
         *site_notes,
@@ -122,6 +120,7 @@ def load_units(
         outcome=outcome,
         treatment=treatment,
         features=tuple(encoded),
+        covariates=named,
         site=site,
         site_features=tuple(marks),
         table=table,
@@ -156,26 +155,6 @@ def _site_marks(
     return marks, [f"Adjusted for {count:,} sites, and judged doses within each."]
 
 
-def _check_roles(
-    outcome: str, treatment: str | None, features: list[str], coords: tuple[str, str]
-) -> None:
-    if outcome == treatment:
-        raise InputError(f"{outcome!r} is both the outcome and the treatment. Name two columns.")
-    for role, name in (("outcome", outcome), ("treatment", treatment)):
-        if name in features:
-            raise InputError(f"{name!r} is the {role}, so it cannot be a feature. Leave it out.")
-        if name in coords:
-            raise InputError(f"{name!r} is both the {role} and a coordinate. Check --coords.")
-
-
-def _check_feature_count(count: int) -> None:
-    if count > MAX_FEATURES:
-        raise InputError(
-            f"There are {count:,} features, counting one for each category, and the limit is "
-            f"{MAX_FEATURES}. Name fewer."
-        )
-
-
 def _check_varies(table: Table, name: str, values: Floats) -> None:
     known = values[~np.isnan(values)]
     if not len(known):
@@ -187,31 +166,39 @@ def _check_varies(table: Table, name: str, values: Floats) -> None:
         )
 
 
-def _complete_rows(table: Table, needed: dict[str, Column]) -> tuple[Ints, pd.Series]:
+def complete_rows(table: Table, needed: dict[str, Column]) -> tuple[Ints, pd.Series]:
     """The rows that have all that is needed, and the first fault of each other row."""
     faults: dict[str, Bools] = {f"missing {name}": pd.isna(v) for name, v in needed.items()}
-    if table.substrate:
-        faults = {"failed a quality screen": ~table.substrate.eligible} | faults
+    if table.eligible is not None:
+        faults = {"failed a quality screen": ~table.eligible} | faults
+    return by_first_fault(faults)
+
+
+def by_first_fault(faults: dict[str, Bools]) -> tuple[Ints, pd.Series]:
     first_fault = np.select(list(faults.values()), list(range(len(faults))), -1)
     faulty = np.flatnonzero(first_fault >= 0)
     reasons = np.array(list(faults), object)[first_fault[faulty]]
     dropped = pd.Series(reasons, pd.Index(faulty, name="row"), dtype=str, name="reason")
-    if len(dropped) == len(table.frame):
-        raise InputError(
-            f"{table.name} has no complete row: {_tally(dropped)}. Fill in or leave out the "
-            "empty columns."
-        )
     return np.flatnonzero(first_fault < 0), dropped
 
 
-def _tally(dropped: pd.Series) -> str:
-    return ", ".join(f"{count:,} {reason}" for reason, count in dropped.value_counts().items())
-
-
-def _dropped_notes(dropped: pd.Series, total: int) -> list[str]:
-    return (
-        [f"Dropped {len(dropped):,} of {total:,} rows: {_tally(dropped)}."] if len(dropped) else []
+def no_complete_row(name: str, reasons: pd.Series) -> InputError:
+    """`reasons` counts the rows that were dropped for each."""
+    return InputError(
+        f"{name} has no complete row: {_listed(reasons)}. Fill in or leave out the empty columns."
     )
+
+
+def dropped_notes(reasons: pd.Series, total: int) -> list[str]:
+    return (
+        [f"Dropped {reasons.sum():,} of {total:,} rows: {_listed(reasons)}."]
+        if len(reasons)
+        else []
+    )
+
+
+def _listed(reasons: pd.Series) -> str:
+    return ", ".join(f"{count:,} {reason}" for reason, count in reasons.items())
 
 
 def _site_labels(name: str, labels: pd.Categorical) -> pd.Categorical:
@@ -274,7 +261,7 @@ def _encode(
         else:
             encoded[name] = values
             notes += nodata_warnings(name, values)
-        _check_feature_count(len(encoded) - len(place.names))
+        check_feature_count(len(encoded) - len(place.names))
     return encoded, notes
 
 

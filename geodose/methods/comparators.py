@@ -61,6 +61,8 @@ class ContinuousTreatment(Split):
 class ShiftWeighted(DoseWeighted):
     """E2: scores weighted by r q / g."""
 
+    answers_tiles = False  # its weights need all the targets
+
     gates_doses = False
 
     ratio: RatioName = "auto"

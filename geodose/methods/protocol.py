@@ -9,7 +9,7 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.methods.block import Block
-from geodose.methods.fit import Fit
+from geodose.methods.fit import Fit, Observed
 
 # The p-value of one outcome a query. The second argument is the share of ties that counts.
 PValue = Callable[[Floats, Any], Floats]
@@ -50,12 +50,23 @@ class Method(ABC):
     uses_location: ClassVar[bool] = True  # False saves the fit behind `block.location`
     # Whether `predict` may deal single places to its folds, and show it `fit.fold_mates`.
     scattered_folds: ClassVar[bool] = False
+    # Whether it can answer cells that `calibrate` never heard of, from their places, features and
+    # doses alone. `predict` then runs it on land of any size.
+    answers_tiles: ClassVar[bool] = False
 
     @abstractmethod
     def calibrate(self, fit: Fit) -> None: ...
 
     @abstractmethod
     def predict(self, block: Block) -> Sets: ...
+
+    def widened(self, halo: Observed, reach: float) -> "Method":
+        """For one tile of large land: a copy that may draw on these observed cells as well.
+
+        None of them was fitted on. A target may use those within `reach`, but for any at its own
+        place. By default they are not used.
+        """
+        return self
 
     @property
     def claim(self) -> str:

@@ -17,6 +17,7 @@ from geodose.methods.transport import Transport, TransportedScores
 class Split(Method):
     """M1: one quantile of the calibration residuals' sizes."""
 
+    answers_tiles = True
     graph_safe: ClassVar[bool] = False
 
     def transport(self, fit: Fit) -> Transport:
@@ -83,10 +84,12 @@ class DoseWeighted(Split):
 class GraphSafeSplit(Split):
     """GS: M1 on calibration units of which none is next to another, or to the target."""
 
+    answers_tiles = False
     graph_safe = True
 
 
 class GraphSafeWeighted(DoseWeighted):
     """M5: M2 on calibration units of which none is next to another, or to the target."""
 
+    answers_tiles = False
     graph_safe = True

@@ -77,6 +77,11 @@ def score(
     return Scored(fields | {"refusal": refusal.astype(float)}, intervals, prediction)
 
 
+def as_pairs(intervals: Floats) -> list[list[tuple[float, float]]]:
+    """Each set's (low, high) pairs, from a (query, component, 2) array padded with NaN."""
+    return [[(low, high) for low, high in pieces if low <= high] for pieces in intervals.tolist()]
+
+
 def _within(intervals: Floats, block: Block) -> tuple[Floats, Floats]:
     """The components that touch the domain, in order, and each set's length within the domain."""
     low, high = block.domain

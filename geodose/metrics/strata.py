@@ -7,6 +7,7 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.inference.gates import Refusal
+from geodose.models.dose_space import DoseSpace
 from geodose.models.sample import Sample
 from geodose.spatial.neighbours import NeighbourIndex, spacing
 from geodose.spatial.splits import Role, axis_rank
@@ -65,14 +66,17 @@ class Strata:
         if self.asked:
             fields["dose_bin"] = np.searchsorted(self.asked, queries.dose)
         elif sample.dose_space:
-            bins = np.searchsorted(self.dose_edges[1:-1], queries.dose, side="right")
-            atoms = len(self.labels["dose"]) - 1
-            fields["dose_bin"] = np.where(sample.dose_space.is_atom(queries.dose), atoms, bins)
+            fields["dose_bin"] = self.dose_bins(queries.dose, sample.dose_space)
         return fields
+
+    def dose_bins(self, dose: Floats, space: DoseSpace) -> Ints:
+        bins = np.searchsorted(self.dose_edges[1:-1], dose, side="right")
+        return np.where(space.is_atom(dose), len(self.labels["dose"]) - 1, bins)
 
 
 def groups_of(fields: dict[str, Floats]) -> dict[str, Floats]:
     """Each query's group under each way of grouping, or NaN."""
     same = {name: fields[name] for name in ("site", "band", "refusal", "cluster")}
     distance = np.searchsorted(DISTANCE_EDGES, fields["distance"]).astype(float)
+    distance[np.isnan(fields["distance"])] = np.nan
     return same | {"dose": fields["dose_bin"], "distance": distance}

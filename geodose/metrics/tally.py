@@ -50,15 +50,23 @@ def tally(answers: Floats, strata: Strata) -> Tally:
     prediction, outcome = (fields[name] / strata.deviation for name in ("prediction", "outcome"))
     curves = curve_terms(prediction, outcome, len(strata.asked))
     terms |= {name: values / FINE for name, values in curves.items()}
-    values = np.stack([terms[name] if name in terms else fields[name] for name in SUMS], axis=-1)
-    whole = np.rint(np.nan_to_num(values))
+    # A sum that nothing adds to is left out, and most are where the outcomes are unknown.
+    every = (terms[name] if name in terms else fields[name] for name in SUMS)
+    sums = {n: values for n, values in enumerate(every) if n == 0 or not np.isnan(values).all()}
+    whole = np.rint(np.nan_to_num(np.array(list(sums.values()), float))).reshape(len(sums), -1)
     result: Tally = {}
-    labels = strata.labels
+    labels, method = strata.labels, np.arange(len(answers))[:, None]
     for kind, group in groups_of(fields).items():
-        result[kind] = np.zeros((len(answers), len(labels[kind]), len(SUMS)))
-        method, query = np.nonzero(~np.isnan(group))
-        np.add.at(result[kind], (method, group[method, query].astype(int)), whole[method, query])
+        size = len(labels[kind]) + 1  # the last is for queries in no group
+        slot = (method * size + np.nan_to_num(group, nan=size - 1)).astype(int).ravel()
+        totals = np.zeros((len(SUMS), len(answers) * size))
+        totals[list(sums)] = [np.bincount(slot, values, totals.shape[1]) for values in whole]
+        result[kind] = totals.T.reshape(len(answers), size, -1)[:, :-1].copy()
     return result
+
+
+def merged(total: Tally | None, part: Tally) -> Tally:
+    return part if total is None else {kind: total[kind] + part[kind] for kind in part}
 
 
 def _area(strata: Strata) -> float:

@@ -62,6 +62,7 @@ class Sample:
     observed_sites: Ints | None = None  # where given, a query at any other site is refused
     fold_outcome: Floats | None = None  # by unit, of a scattered fold; see `Fit.fold_mates`
     planted_doses: tuple[float, ...] = ()  # under a planted response, what each target is asked
+    asks_anywhere: bool = False  # the queries name only doses; the cells will come with the tiles
     as_received: bool = False  # queries are at received doses; their centres serve the gates alone
     cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
 
@@ -76,14 +77,19 @@ class Sample:
 
     def gates(self) -> Ints:
         """A refusal code for each query that the data cannot speak of, whatever the method."""
-        site, passed = self.substrate.site[self.queries.unit], np.zeros(len(self.queries), int)
-        unknown_site = (
-            passed if self.observed_sites is None else ~np.isin(site, self.observed_sites)
-        )
-        return gates.first(
-            self.support.gates(self.queries.dose, site) if self.support else passed,
-            Refusal.NO_LOCAL_CALIBRATION.where(unknown_site > 0),
-        )
+        site = self.substrate.site[self.queries.unit]
+        return data_gates(self.support, self.observed_sites, self.queries.dose, site)
+
+
+def data_gates(
+    support: DoseSupport | None, observed_sites: Ints | None, dose: Floats, site: Ints
+) -> Ints:
+    passed = np.zeros(len(site), int)
+    unknown_site = passed if observed_sites is None else ~np.isin(site, observed_sites)
+    return gates.first(
+        support.gates(dose, site) if support else passed,
+        Refusal.NO_LOCAL_CALIBRATION.where(unknown_site > 0),
+    )
 
 
 @dataclass(frozen=True, eq=False)

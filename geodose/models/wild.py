@@ -23,9 +23,17 @@ class WildRule:
     """
 
     def __init__(
-        self, coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
+        self,
+        coords: Floats,
+        site: Ints,
+        outcome: Floats,
+        columns: Sequence[Floats] = (),
+        far: float | None = None,
     ) -> None:
-        """Units whose outcome is NaN are passed over. `columns` are their features and doses."""
+        """Units whose outcome is NaN are passed over. `columns` are their features and doses.
+
+        For a part of the land, `far` is that of the rule for all of it.
+        """
         known = np.isfinite(outcome)
         self._coords, self._site, self._columns = (
             coords[known],
@@ -33,12 +41,16 @@ class WildRule:
             [c[known] for c in columns],
         )
         self._index, self._outcome = NeighbourIndex(coords[known], site[known]), outcome[known]
-        some = np.flatnonzero(known)[:: known.sum() // MOST_MEASURED + 1]
-        gaps = np.abs(np.median(self._around(coords[some], site[some]), axis=1) - outcome[some])
+        self.far = far or self._far_among_own()
+
+    def _far_among_own(self) -> float:
+        some = slice(None, None, len(self._site) // MOST_MEASURED + 1)
+        around = self._around(self._coords[some], self._site[some])
+        gaps = np.abs(np.median(around, axis=1) - self._outcome[some])
         gaps = np.sort(gaps[~np.isnan(gaps)])
         ignored = max(FEWEST_IGNORED, int(MOST_WILD * len(gaps)))
         usual = gaps[-1 - ignored] if len(gaps) > 4 * ignored else 0.0
-        self._far = WILD_RATIO * usual or np.inf
+        return WILD_RATIO * usual or np.inf
 
     def judge(
         self, coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
@@ -46,7 +58,7 @@ class WildRule:
         """Whether each of these outcomes is wild, and the median of its neighbours'."""
         around = self._around(coords, site)
         second_closest = np.partition(np.abs(around - outcome[:, None]), 1, axis=1)[:, 1]
-        wild, usual = second_closest > self._far, np.median(around, axis=1)
+        wild, usual = second_closest > self.far, np.median(around, axis=1)
         for known, values in zip(self._columns, columns, strict=True):
             if len(suspects := np.flatnonzero(wild)):
                 gap = (outcome - usual)[suspects]
@@ -80,4 +92,13 @@ def wild_outcomes(
     wild[known] = rule.judge(
         coords[known], site[known], outcome[known], [c[known] for c in columns]
     )[0]
+    return wild
+
+
+def wild_in_order(coords: Floats, site: Ints, outcome: Floats, far: float) -> Bools:
+    """Quickly, for a tile in spatial order: only units far from the next or the last are judged."""
+    leaps, wild = np.abs(np.diff(outcome)) > far, np.zeros(len(outcome), bool)
+    if len(suspects := np.flatnonzero(np.append(leaps, False) | np.append(False, leaps))):
+        rule = WildRule(coords, site, outcome, far=far)
+        wild[suspects] = rule.judge(coords[suspects], site[suspects], outcome[suspects])[0]
     return wild

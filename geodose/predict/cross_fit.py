@@ -11,14 +11,14 @@ from sklearn.dummy import DummyRegressor
 from geodose.arrays import Floats, Ints
 from geodose.design.config import Experiment
 from geodose.design.replication import Replication
-from geodose.engine.plan import BLOCK_SIZE
+from geodose.engine.manifest import BLOCK_SIZE
 from geodose.engine.steps import answer_block, fit_replication
-from geodose.engine.store import as_pairs
+from geodose.io.encoding import Rows
 from geodose.methods.fit import Fit
 from geodose.methods.frozen import freeze
 from geodose.methods.protocol import Method
+from geodose.metrics.scoring import as_pairs
 from geodose.models.sample import Queries
-from geodose.predict.inputs import Rows
 from geodose.predict.request import CONFIGURATION
 from geodose.predict.sets import ANSWERS
 from geodose.spatial import graph as graphs

@@ -23,7 +23,7 @@ from geodose.design.notes import notes_on
 from geodose.design.substrates import observed_substrate
 from geodose.errors import InputError, TooFewUnits
 from geodose.io.coordinates import Coordinates, read_coordinates
-from geodose.io.names import matches
+from geodose.io.encoding import Encoding, Rows
 from geodose.io.table import Table
 from geodose.io.units import Units, load_units
 from geodose.io.write.cubes import to_cube
@@ -32,8 +32,9 @@ from geodose.methods.protocol import Method
 from geodose.models.support import DoseSupport
 from geodose.predict.arguments import Key, asked_doses, column_names, listed_doses, with_outcome
 from geodose.predict.cross_fit import CrossFit
-from geodose.predict.inputs import Encoding, Rows, as_table, column_name, per_row, zone_labels
+from geodose.predict.inputs import as_table, column_name, per_row
 from geodose.predict.points_only import PointsOnly
+from geodose.predict.population import Population
 from geodose.predict.prescription import checked_prices, findings, make_choice, prescription_table
 from geodose.predict.request import cross_fitting
 from geodose.predict.response import response_table
@@ -94,8 +95,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             raise InputError("X has 1 feature(s), and its coordinates alone take two. Add them.")
         if len(table.frame) == 1:
             raise InputError("X has only 1 sample, so there is nothing to learn from it. Add rows.")
-        encoding = self._encode(*with_outcome(table, X, y))
-        units = encoding.units
+        units = self._units(*with_outcome(table, X, y))
         for note in notes_on(units, [method]):
             serious = note.startswith(("Dropped", "Warning"))
             logger.log(logging.WARNING if serious else logging.INFO, note)
@@ -111,7 +111,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         except TooFewUnits as error:
             logger.warning("Only point predictions can be made. %s", error)
             self._fits = PointsOnly(units, learner, experiment.seed, str(error))
-        self._encoding, self.n_features_in_ = encoding, table.frame.shape[1]
+        self._encoding, self.n_features_in_ = Encoding.of(units), table.frame.shape[1]
         self.feature_names_in_ = table.frame.columns.to_numpy(object)
         return self
 
@@ -166,19 +166,9 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         It uses M8's regression, whatever `method` and `estimator` are.
         """
         fit, table = self._whole_fit("A response curve"), self._table(X)
-        units = self._encoding.units
-        received = np.full(len(table.frame), np.nan)
-        if by is not None and matches(cast(str, units.treatment), table.frame.columns):
-            received = per_row(units.treatment, X, table, "dose")
-        curve = response_table(
-            fit,
-            self._encoding.rows(table),
-            received,
-            None if doses is None else listed_doses(doses),
-            reference,
-            None if by is None else zone_labels(table, by),
-        )
-        curve.attrs |= {"outcome": units.outcome, "treatment": units.treatment}
+        names, listed = self._encoding.names, None if doses is None else listed_doses(doses)
+        curve = response_table(fit, Population.of(table, self._encoding, by), listed, reference)
+        curve.attrs |= {"outcome": names.outcome, "treatment": names.treatment}
         return curve
 
     def prescribe(
@@ -232,7 +222,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             return type(self.method).__name__, self.method
         return str(self.method), plugins.make_method(str(self.method), {}, Path.cwd())
 
-    def _encode(self, table: Table, outcome: str) -> Encoding:
+    def _units(self, table: Table, outcome: str) -> Units:
         treatment, site = (
             None if key is None else column_name(table, key) for key in (self.treatment, self.site)
         )
@@ -243,7 +233,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         if features is None:
             taken = {outcome, treatment, site, *place.names}
             features = [name for name in table.frame if name not in taken]
-        units = load_units(
+        return load_units(
             table,
             outcome=outcome,
             treatment=treatment,
@@ -252,7 +242,6 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             site=site,
             keep_unobserved=True,
         )
-        return Encoding(units, tuple(features))
 
     def _learner(self, experiment: Experiment, units: Units) -> Any:
         learner = self.estimator
@@ -272,7 +261,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         if isinstance(self._fits, PointsOnly):
             raise InputError(self._fits.why_no_sets)
         answers = self._fits.answer(rows, asked, aimed=dose is not None or doses is not None)
-        sets = tabulate(answers, asked, rows.dropped, self._encoding.units, rows.site_labels)
+        sets = tabulate(answers, asked, rows.dropped, self._encoding.names, rows.site_labels)
         return sets, table, rows
 
     def _points(self, X: Any) -> tuple[Floats, Table, Coordinates]:
@@ -289,7 +278,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         self, X: Any, dose: Any, doses: Any, keep_unknown: bool = False
     ) -> tuple[Table, Floats, Rows]:
         """X as a table, its (row, dose) matrix, and its usable rows."""
-        table, treatment = self._table(X), self._encoding.units.treatment
+        table, treatment = self._table(X), self._encoding.names.treatment
         asked = asked_doses(X, table, treatment, dose, doses)
         rows = self._encoding.rows(table, keep_unknown)
         if treatment:
@@ -311,7 +300,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
 
     def _whole_fit(self, wanted: str) -> Fit:
         check_is_fitted(self)
-        if self._encoding.units.treatment is None:
+        if self._encoding.names.treatment is None:
             raise InputError(
                 f"{wanted} needs a treatment. Set treatment= to its column, and refit."
             )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from geodose.arrays import Floats
+from geodose.io.encoding import Rows
 from geodose.io.units import Units
 from geodose.models.outcome import fit_outcome
-from geodose.predict.inputs import Rows
 from geodose.spatial.cells import Cells
 
 

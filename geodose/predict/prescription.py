@@ -1,6 +1,7 @@
 """The table of `geodose prescribe`: each row's best dose, its gain, and its set there."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -8,12 +9,14 @@ import pandas as pd
 
 from geodose.arrays import Bools, Floats
 from geodose.errors import InputError
+from geodose.io.encoding import Rows
 from geodose.methods.fit import Fit
+from geodose.methods.rehearsal.points import Scales
 from geodose.methods.rehearsal.policy import Choice, Policy, best
 from geodose.methods.rehearsal.response import Response
+from geodose.models.sample import data_gates
 from geodose.models.support import DoseSupport
 from geodose.predict.doses import checked_reference, finite_number, try_instead, usual_doses
-from geodose.predict.inputs import Rows
 
 
 def checked_prices(price: object, cost: object) -> tuple[float, float]:
@@ -36,52 +39,82 @@ def make_choice(
 ) -> tuple[Choice, list[str]]:
     """Among the supported doses, in rising order, and a note on any others."""
     asked = usual_doses(observed, support) if doses is None else np.unique(doses)
-    supported = support.gates(asked) == 0
-    passed_over = ", ".join(f"{dose:g}" for dose in asked[~supported])
-    if not supported.any():
+    usable = support.gates(asked) == 0
+    passed_over = ", ".join(f"{dose:g}" for dose in asked[~usable])
+    if not usable.any():
         raise InputError(
             f"The data support none of these doses: {passed_over}. {try_instead(observed, support)}"
         )
     reference = checked_reference(reference, asked, observed, support)
     notes = [f"Passed over doses that the data do not support: {passed_over}."] * bool(passed_over)
-    return Choice(tuple(asked[supported].tolist()), reference, price, cost), notes
+    return Choice(tuple(asked[usable].tolist()), reference, price, cost), notes
+
+
+@dataclass(frozen=True, eq=False)
+class Prescriber:
+    """Turns the sets at every dose into a row for each cell. It is small, and goes to workers."""
+
+    scales: Scales
+    choice: Choice
+    policy: Policy | None  # None if no cell may get any dose
+
+    @classmethod
+    def fitted(cls, fit: Fit, rows: Rows, allowed: Bools, choice: Choice) -> "Prescriber":
+        """`fit` holds out nothing. `allowed` is (usable row, dose)."""
+        response, some = Response.of(fit), allowed.any(axis=1)
+        cells = response.cells(rows.coords[some], rows.site[some], rows.features[some])
+        policy = response.policy(cells, allowed[some], choice, fit.alpha) if len(cells) else None
+        return cls(response.scales, choice, policy)
+
+    def __call__(self, sets: pd.DataFrame, rows: Rows) -> pd.DataFrame:
+        """A row that has a set at no dose gets no dose, and keeps the reason at the lowest."""
+        allowed = returned(sets, self.choice)
+        gains, each = np.zeros(allowed.shape), np.arange(len(allowed))
+        if self.policy and len(rows.row):
+            cells = self.scales.points(rows.coords, rows.site, rows.features, None)
+            gains[rows.row] = self.policy.rule.gains(cells)
+        chosen, has_dose = best(gains, allowed), allowed.any(axis=1)
+        table = sets.iloc[each * allowed.shape[1] + chosen].reset_index(drop=True)
+        table["dose"] = table["dose"].where(has_dose)
+        after_dose = cast(int, table.columns.get_loc("dose")) + 1
+        table.insert(after_dose, "gain", np.where(has_dose, gains[each, chosen], np.nan))
+        return table
+
+    def totals(self, cells: int, alpha: float) -> dict[str, float]:
+        """Over this many cells, which got a dose."""
+        if self.policy is None:
+            return {}
+        gain = self.policy.gain
+        return {
+            "alpha": alpha,
+            "reference": self.choice.reference,
+            "cells": cells,
+            "total_gain": cells * gain.value,
+            "total_gain_lower": cells * gain.lower,
+            "total_gain_upper": cells * gain.upper,
+            "flat_dose": self.policy.flat_dose,
+            "gain_over_flat": cells * self.policy.gain_over_flat,
+        }
+
+
+def returned(sets: pd.DataFrame, choice: Choice) -> Bools:
+    """(row, dose)."""
+    return (sets["refusal"] == "").to_numpy().reshape(-1, len(choice.doses))
+
+
+def supported(fit: Fit, rows: Rows, choice: Choice) -> Bools:
+    """(usable row, dose), as the data's own gates have it before any set is made."""
+    dose, site = np.tile(choice.doses, len(rows.site)), rows.site.repeat(len(choice.doses))
+    refusal = data_gates(fit.sample.support, fit.sample.observed_sites, dose, site)
+    return refusal.reshape(len(rows.site), -1) == 0
 
 
 def prescription_table(fit: Fit, rows: Rows, sets: pd.DataFrame, choice: Choice) -> pd.DataFrame:
-    """`sets` has every row of the table at each of the doses, and `fit` holds out nothing."""
-    allowed = (sets["refusal"] == "").to_numpy().reshape(-1, len(choice.doses))
-    usable = allowed[rows.row].any(axis=1)
-    gains, attrs = np.full(allowed.shape, np.nan), {}
-    if usable.any():
-        response, row = Response.of(fit), rows.row[usable]
-        cells = response.cells(rows.coords[usable], rows.site[usable], rows.features[usable])
-        policy = response.policy(cells, allowed[row], choice, fit.alpha)
-        gains[row], attrs = policy.rule.gains(cells), policy_attrs(policy, choice, len(row))
-    table = chosen_sets(sets, gains, allowed)
-    table.attrs = sets.attrs | {"alpha": fit.alpha} | attrs
+    """`sets` has every row of the table at each of the doses."""
+    prescriber = Prescriber.fitted(fit, rows, returned(sets, choice)[rows.row], choice)
+    table = prescriber(sets, rows)
+    table.attrs = sets.attrs | prescriber.totals(int(table["dose"].count()), fit.alpha)
     return table
-
-
-def chosen_sets(sets: pd.DataFrame, gains: Floats, allowed: Bools) -> pd.DataFrame:
-    """A row that has a set at no dose gets no dose, and keeps the reason at the lowest."""
-    chosen, each = best(np.nan_to_num(gains), allowed), np.arange(len(gains))
-    table = sets.iloc[each * gains.shape[1] + chosen].reset_index(drop=True)
-    table["dose"] = table["dose"].where(allowed.any(axis=1))
-    table.insert(cast(int, table.columns.get_loc("dose")) + 1, "gain", gains[each, chosen])
-    return table
-
-
-def policy_attrs(policy: Policy, choice: Choice, cells: int) -> dict[str, float]:
-    """Gains are totals over the cells that got a dose."""
-    return {
-        "reference": choice.reference,
-        "cells": cells,
-        "total_gain": cells * policy.gain.value,
-        "total_gain_lower": cells * policy.gain.lower,
-        "total_gain_upper": cells * policy.gain.upper,
-        "flat_dose": policy.flat_dose,
-        "gain_over_flat": cells * policy.gain_over_flat,
-    }
 
 
 def findings(attrs: dict[str, float]) -> list[str]:

@@ -39,5 +39,5 @@ def check_set_count(rows: int, doses: int) -> None:
     if rows * doses > MAX_SETS:
         raise InputError(
             f"{rows:,} rows at {doses:,} doses make {rows * doses:,} sets, and the limit is "
-            f"{MAX_SETS:,}. Ask for fewer doses at a time."
+            f"{MAX_SETS:,}. Ask for fewer doses at a time, or for fewer rows."
         )

@@ -16,7 +16,7 @@ from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.response import Response
 from geodose.models.support import DoseSupport
 from geodose.predict.doses import checked_reference, usual_doses, within_reach
-from geodose.predict.inputs import Rows
+from geodose.predict.population import Population
 from geodose.spatial.neighbours import NeighbourIndex
 
 NUMBERS = ("mean", "effect", "effect_lower", "effect_upper")
@@ -30,30 +30,47 @@ BEYOND_ZONE = "This dose lies beyond those that this zone received."
 
 def response_table(
     fit: Fit,
-    rows: Rows,
-    received: Floats,
+    population: Population,
     doses: Sequence[float] | None,
     reference: float | None,
-    zones: pd.Series | None = None,
+    fitted: Population | None = None,
 ) -> pd.DataFrame:
-    """`fit` holds out nothing.
-
-    `received` has each row's own dose, or NaN, and `zones` its label. Both are of the whole table.
-    """
+    """`fit` holds out nothing. If its units are not in the population, `fitted` has their zones."""
     support, observed = cast(DoseSupport, fit.sample.support), cast(Floats, fit.observed.dose)
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
     reference = checked_reference(reference, asked, observed, support)
     response = Response.of(fit)
-    usable = np.isin(rows.site, fit.observed.site)  # nothing tells another site's level
-    if not usable.any():
-        raise InputError("No row is complete and at a site with outcomes. Check the columns.")
-    place = rows.coords[usable], rows.site[usable]
-    cells = response.scales.points(*place, rows.features[usable], received[rows.row[usable]])
-    curves = _Curves(response, asked, reference, fit.alpha)
+
+    def cells_of(some: Population) -> tuple[Points, pd.Series | None]:
+        rows = some.rows
+        usable = np.isin(rows.site, fit.observed.site)  # nothing tells another site's level
+        if not usable.any():
+            raise InputError("No row is complete and at a site with outcomes. Check the columns.")
+        row, place = rows.row[usable], (rows.coords[usable], rows.site[usable])
+        cells = response.scales.points(
+            *place, rows.features[usable], some.received[row], some.outcome[row]
+        )
+        return cells, None if some.zones is None else some.zones.iloc[row]
+
+    curves, (cells, zones) = _Curves(response, asked, reference, fit.alpha), cells_of(population)
     if zones is None:
         table = curves.of(cells, observed, support)
     else:
-        table = _by_zone(curves, cells, zones.iloc[rows.row[usable]], observed, support)
+        zone, labels = pd.factorize(zones, sort=True)
+        if not 0 < len(labels) <= MOST_ZONES:
+            raise InputError(
+                f"{zones.name!r} names {len(labels):,} zones, and there must be 1 to {MOST_ZONES}. "
+                "Name a column that puts the cells into a few groups."
+            )
+        labelled, their_zones = cells_of(fitted or population)
+        of_units = _zones_at(
+            response.fitted.sample,
+            labelled,
+            labels.get_indexer(pd.Index(cast(pd.Series, their_zones))),
+        )
+        table = _by_zone(curves, cells, zone, of_units, observed[response.fitted.fitted], support)
+        name = "zone" if zones.name in COLUMNS else str(zones.name)
+        table.insert(0, name, np.repeat(np.asarray(labels), len(asked)))
     table.attrs = {"reference": reference, "alpha": fit.alpha}
     return table
 
@@ -103,18 +120,17 @@ class _Curves:
 
 
 def _by_zone(
-    curves: _Curves, cells: Points, zones: pd.Series, observed: Floats, support: DoseSupport
+    curves: _Curves,
+    cells: Points,
+    zone: Ints,
+    zone_of_unit: Ints,
+    dose: Floats,
+    support: DoseSupport,
 ) -> pd.DataFrame:
-    zone, labels = pd.factorize(zones, sort=True)
-    if not 0 < len(labels) <= MOST_ZONES:
-        raise InputError(
-            f"{zones.name!r} names {len(labels):,} zones, and there must be 1 to {MOST_ZONES}. "
-            "Name a column that puts the cells into a few groups."
-        )
-    fitted = curves.response.fitted
-    zone_of_unit, dose = _zones_at(fitted.sample, cells, zone), observed[fitted.fitted]
+    """`zone_of_unit` and `dose` are of the units that the regression was fitted on."""
+    fitted, count = curves.response.fitted, zone.max() + 1
     supports, reasons = {}, {}
-    for number in range(len(labels)):
+    for number in range(count):
         given = dose[zone_of_unit == number]
         if len(given) < FEWEST_IN_ZONE:
             reasons[number] = (
@@ -135,12 +151,9 @@ def _by_zone(
         curves.refused(int(np.sum(zone == number)), reasons[number])
         if number in reasons
         else curves.of(cells[zone == number], *supports[number], curve, list(judged).index(number))
-        for number in range(len(labels))
+        for number in range(count)
     ]
-    table = pd.concat(tables, ignore_index=True)
-    name = "zone" if zones.name in COLUMNS else str(zones.name)
-    table.insert(0, name, np.repeat(np.asarray(labels), len(curves.doses)))
-    return table
+    return pd.concat(tables, ignore_index=True)
 
 
 def _zones_at(units: Points, cells: Points, zone: Ints) -> Ints:

@@ -1,19 +1,24 @@
 """The table of sets: a row for each input row and dose, with bounds or the reason for none."""
 
 import json
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from geodose.arrays import Floats
-from geodose.engine.stored_run import Run
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.io.columns import as_labels
 from geodose.io.coordinates import Coordinates
+from geodose.io.encoding import Encoding
+from geodose.io.roles import Names
 from geodose.io.units import Units
 from geodose.models.dose_space import DoseSpace
 from geodose.models.support import DoseSupport
+
+if TYPE_CHECKING:
+    from geodose.engine.stored_run import Run
 
 NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")
 ANSWERS = (*NUMBERS, "refusal")
@@ -24,7 +29,7 @@ COLUMNS = (
 EMPTY = "The set is empty: no outcome within the domain fits this cell and dose."
 
 
-def sets_of_run(run: Run, units: Units, doses: list[float]) -> pd.DataFrame:
+def sets_of_run(run: "Run", units: Units, doses: list[float]) -> pd.DataFrame:
     """From a finished run of the `folds` split."""
     answers = run.queries()
     if (answers["components"] > 1).any():
@@ -35,14 +40,14 @@ def sets_of_run(run: Run, units: Units, doses: list[float]) -> pd.DataFrame:
         gated = dose_support(observed_doses(units), run.experiment.bandwidth).gates(asked.ravel())
         answers["refusal"] = gates.first(gated[answers["position"]], answers["refusal"].to_numpy())
     sites = as_labels(units.table, units.site) if units.site else None
-    return tabulate(answers, asked, units.dropped, units, sites)
+    return tabulate(answers, asked, units.dropped, Encoding.of(units).names, sites)
 
 
 def tabulate(
     answers: pd.DataFrame,
     asked: Floats,
     dropped: pd.Series,
-    fitted: Units,
+    fitted: Names,
     sites: pd.Categorical | None,
 ) -> pd.DataFrame:
     """`asked` is the (row, dose) matrix, and each answer has its `position` in the flattened one.
@@ -54,8 +59,10 @@ def tabulate(
     code = found["refusal"].fillna(0).to_numpy(int)
     refusal = pd.Series(code).map({int(reason): reason.sentence for reason in Refusal})
     refusal[(code == 0) & (found["components"] == 0).to_numpy()] = EMPTY
-    left_out = ("This row was left out: " + dropped.astype(str) + ".").reindex(rows)
-    refusal = left_out.reset_index(drop=True).fillna(refusal).astype(str)
+    if len(dropped):
+        why = dropped.map({reason: left_out(reason) for reason in dropped.unique()}).reindex(rows)
+        refusal = why.reset_index(drop=True).fillna(refusal)
+    refusal = refusal.astype(str)
 
     sets = found.reindex(columns=NUMBERS).astype(float).reset_index(drop=True)
     sets.loc[refusal != ""] = np.nan
@@ -70,6 +77,10 @@ def tabulate(
         sets["site"] = pd.Series(sites[rows]).astype(object).fillna("").astype(str)
     sets.attrs = {"outcome": fitted.outcome, "treatment": fitted.treatment}
     return sets
+
+
+def left_out(reason: str) -> str:
+    return f"This row was left out: {reason}."
 
 
 def _as_json(pairs: list[tuple[float, float]]) -> str:

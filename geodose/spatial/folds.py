@@ -38,8 +38,8 @@ class Folds:
 
         Fit n holds out fold n, and the last fit holds out none.
         """
-        found, distance = self._index.nearest(coords, site, 1)
-        return np.where(distance[:, 0] <= self._reach, self.fold[found[:, 0]], self.count)
+        found = self._index.nearest(coords, site, 1, within=self._reach)[0][:, 0]
+        return np.where(found >= 0, self.fold[found], self.count)
 
     def fitting_roles(self, fit: int, rng: np.random.Generator) -> Ints:
         """The role of each observed unit in one fit. The fit's own fold is left unused."""

@@ -35,14 +35,17 @@ class NeighbourIndex:
         count: int,
         beyond: Floats | float = -1.0,
         before: Ints | float = np.inf,
+        within: Floats | float = np.inf,
     ) -> tuple[Ints, Floats]:
         """Indices and distances, nearest first, padded with -1 and infinity.
 
-        Only units farther than `beyond`, and with a rank below `before`, are found.
+        Only units farther than `beyond`, nearer than `within`, and with a rank below `before`, are
+        found.
         """
-        queries = np.empty((len(site), 5))
+        queries = np.empty((len(site), 6))
         queries[:, :2], queries[:, 2], queries[:, 3] = self.ruler.marks(coords, site), site, before
         queries[:, 4] = beyond * np.abs(beyond) / self.ruler.mark**2
+        queries[:, 5] = (within / self.ruler.mark) ** 2
         found, squared = _search(self.points, self.low, self.high, queries, count)
         return found, np.sqrt(squared) * self.ruler.mark
 
@@ -82,11 +85,12 @@ def _search(
 ) -> tuple[Ints, Floats]:
     found = np.full((len(queries), count), -1, np.int64)
     squared = np.full((len(queries), count), np.inf)
-    leaves, nothing = len(low) // 2, _key(np.inf)
+    leaves = len(low) // 2
     stack, gaps, best = np.empty(128, np.int64), np.empty(128, np.int64), np.empty(count, np.int64)
     for query in range(len(queries)):
         x, y, site = queries[query, 0], queries[query, 1], queries[query, 2]
         before, beyond = queries[query, 3], queries[query, 4]
+        nothing = _key(queries[query, 5])
         best[:], worst = nothing, nothing
         stack[0], gaps[0], depth = 1, 0, 1
         while depth:

@@ -18,7 +18,8 @@ from geodose.spatial.substrate import Substrate
 
 FORMAT = 1
 CHUNK_SIZE = 4096
-CACHED_CHUNKS = 128
+CACHED_UNITS = 128 * CHUNK_SIZE
+SECOND_DIMENSIONS = {"coords": ["axis"], "columns": ["column"], "neighbours": ["neighbour"]}
 
 
 def is_substrate(path: Path) -> bool:
@@ -39,35 +40,49 @@ def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CH
     """Store a substrate, all of it or none."""
     check_destination(Path(path))
     with replacing(Path(path)) as draft:
-        _write(substrate, zarr.open_group(draft, mode="w"), chunk_size)
+        arrays = stored_arrays(substrate, padded(substrate.graph))
+        create_arrays(draft, arrays, len(substrate), chunk_size)
+        fill_arrays(draft, arrays, 0)
+        describe_store(draft, substrate)
 
 
-def _write(substrate: Substrate, group: zarr.Group, chunk_size: int) -> None:
-    arrays = {
-        "coords": (substrate.coords, ("unit", "axis")),
-        "site": (substrate.site, ("unit",)),
-        "eligible": (substrate.eligible, ("unit",)),
-        "row": (substrate.row, ("unit",)),
-        "columns": (substrate.columns.to_numpy(float), ("unit", "column")),
-        "neighbours": (padded(substrate.graph), ("unit", "neighbour")),
-    }
-    for name, (values, dimensions) in arrays.items():
+def stored_arrays(substrate: Substrate, neighbours: Ints) -> dict[str, np.ndarray]:
+    parts = {name: getattr(substrate, name) for name in ("coords", "site", "eligible", "row")}
+    return parts | {"columns": substrate.columns.to_numpy(float), "neighbours": neighbours}
+
+
+def create_arrays(path: Path, like: dict[str, np.ndarray], size: int, chunk_size: int) -> None:
+    """For `size` units, of the types and widths of these arrays."""
+    group = zarr.open_group(path, mode="w")
+    for name, values in like.items():
         group.create_array(
             name,
-            data=np.ascontiguousarray(values),
-            chunks=(min(chunk_size, len(values)), *(max(n, 1) for n in values.shape[1:])),
-            dimension_names=dimensions,
+            shape=(size, *values.shape[1:]),
+            dtype=values.dtype,
+            chunks=(min(chunk_size, size), *(max(n, 1) for n in values.shape[1:])),
+            dimension_names=("unit", *SECOND_DIMENSIONS.get(name, ())),
             compressors=[ZstdCodec(), Crc32cCodec()],
             chunk_key_encoding={"name": "default", "separator": "."},
-            config={"write_empty_chunks": True},  # so that a missing file always means damage
         )
-    group.attrs.update(
+
+
+def fill_arrays(path: Path, arrays: dict[str, np.ndarray], start: int) -> None:
+    """From the unit `start` on. No two writers may share a chunk."""
+    for name, values in arrays.items():
+        # Empty chunks are written too, so that a missing file always means damage.
+        array = zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
+        array[start : start + len(values)] = np.ascontiguousarray(values)
+
+
+def describe_store(path: Path, like: Substrate) -> None:
+    """Last of all, for this is what makes the folder a substrate."""
+    zarr.open_group(path, mode="r+").attrs.update(
         geodose_substrate_format=FORMAT,
-        column_names=list(substrate.columns),
-        site_names=list(substrate.site_names),
-        cell_size=substrate.cell_size,
-        crs=substrate.crs,
-        about=substrate.attrs,
+        column_names=list(like.columns),
+        site_names=list(like.site_names),
+        cell_size=like.cell_size,
+        crs=like.crs,
+        about=like.attrs,
     )
 
 
@@ -91,7 +106,7 @@ class StoredSubstrate:
             raise InputError(f"{path} was written by a newer geodose. Upgrade geodose to open it.")
         self.arrays = dict(group.arrays())
         self.size, self.chunk_size = self.arrays["site"].shape[0], self.arrays["site"].chunks[0]
-        self.chunk = lru_cache(CACHED_CHUNKS)(self._read_chunk)
+        self.chunk = lru_cache(max(CACHED_UNITS // self.chunk_size, 8))(self._read_chunk)
 
     def features(self, units: Ints, names: Sequence[str]) -> Floats:
         wanted = [self.attrs["column_names"].index(name) for name in names]
@@ -100,14 +115,21 @@ class StoredSubstrate:
     def neighbours(self, units: Ints) -> Ints:
         return self._rows("neighbours", units)
 
-    def load(self) -> Substrate:
-        whole = {name: self._read_all(name) for name in self.arrays}
+    def load(self, units: Ints | None = None) -> Substrate:
+        """All of it, or these units in ascending order, with the edges among them."""
+        if units is None:
+            whole = {name: self._read_all(name) for name in self.arrays}
+        else:
+            whole = {name: self._rows(name, units) for name in self.arrays}
+            position = np.searchsorted(units, whole["neighbours"])
+            among = units.take(position, mode="clip") == whole["neighbours"]
+            whole["neighbours"] = np.where(among, position, -1).astype(np.int32)
         return Substrate(
             coords=whole["coords"],
             site=whole["site"],
             site_names=tuple(self.attrs["site_names"]),
             columns=pd.DataFrame(whole["columns"], columns=self.attrs["column_names"], copy=False),
-            graph=unpadded(whole["neighbours"], self.size),
+            graph=unpadded(whole["neighbours"], len(whole["site"])),
             eligible=whole["eligible"],
             row=whole["row"],
             cell_size=self.attrs["cell_size"],

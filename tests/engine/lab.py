@@ -50,6 +50,12 @@ def tables(out):
     return [(out / name).read_bytes() for name in TABLES]
 
 
+def chunks(out, array="answers"):
+    """In the order of their addresses: configuration, learner, replication and block."""
+    found = [path for path in (out / "results.zarr" / array).glob("c/**/*[0-9]") if path.is_file()]
+    return sorted(found, key=lambda path: [int(path.parts[n]) for n in (-4, -3, -1, -2)])
+
+
 def snapshot(folder):
     """Every file and folder with its time, to show that nothing was written."""
     return {path: path.stat().st_mtime_ns for path in [folder, *folder.rglob("*")]}
@@ -96,7 +102,7 @@ class Lab:
             (self.folder / flag).unlink(missing_ok=True)
 
     def chunks(self, array="answers"):
-        return sorted((self.out / "results.zarr" / array).glob("c.*[0-9]"))
+        return chunks(self.out, array)
 
     def holder(self):
         """The pid of the worker that waits on `hold`."""

@@ -12,6 +12,7 @@ from clusters.rig import wait_until
 from engine.lab import BLOCK_SIZE, BLOCKS, MAIN, command, has_ended, tables
 
 import geodose
+from geodose.engine.store import stored_addresses
 
 # The driver kills itself as it is about to rename a finished draft onto a given path.
 KILLED_AT = """
@@ -25,8 +26,8 @@ sys.addaudithook(watch)
 
 def assert_resumes(lab, expected):
     """To the undisturbed result, with no block done twice and nothing left over."""
-    stored = [chunk.name for chunk in lab.chunks()]
-    unfinished = [n for n in range(3) if sum(c.startswith(f"c.0.0.{n}.") for c in stored) < 3]
+    stored = stored_addresses(lab.out)
+    unfinished = [n for n in range(3) if sum(where[2] == n for where in stored) < 3]
     lab.clear("hold", "die", "calls")
     lab.run()
     assert len(lab.calls("infer")) == BLOCKS - len(stored)

@@ -12,9 +12,11 @@ import geodose
 from geodose import InputError
 from geodose.design.load import load_experiment
 from geodose.engine.clusters.compute import Compute
-from geodose.engine.dispatch import RETRIES
 from geodose.engine.driver import execute
 from geodose.engine.plan import make_plan
+from geodose.engine.pool import RETRIES
+from geodose.engine.session import open_session
+from geodose.engine.store import stored_addresses
 
 
 def leftovers(dask_scheduler):
@@ -112,13 +114,14 @@ def test_an_interrupted_run_leaves_the_cluster_clean_and_stores_nothing_later(la
 
     lab.set("hold")
     plan = make_plan(load_experiment(lab.toml), print, BLOCK_SIZE)
-    with pytest.raises(KeyboardInterrupt):
-        execute(plan, lab.out, Compute(client=lab.client), say=print, watch=interrupt)
+    session = open_session(lab.out, Compute(client=lab.client), print)
+    with pytest.raises(KeyboardInterrupt), session as opened:
+        execute(plan, opened, watch=interrupt)
     wait_until(lambda: not lab.client.run_on_scheduler(leftovers), seconds=10)
     lab.clear("hold")
     workers = lab.client.cluster.workers.values()
     wait_until(lambda: not any(worker.state.executing for worker in workers))
-    assert "c.0.0.1.0.0.0" not in [chunk.name for chunk in lab.chunks()]
+    assert (0, 0, 1, 0) not in stored_addresses(lab.out)
     lab.run()
     assert tables(lab.out) == expected
 

@@ -77,7 +77,7 @@ def test_a_block_reads_only_the_chunks_that_it_needs(tmp_path, client, monkeypat
         return real(self, name, chunks)
 
     monkeypatch.setattr(StoredSubstrate, "_read", spy)
-    tasks.answer(fitted, slice(0, 3))
+    fitted.answer(slice(0, 3), 0)
     own = set(fitted.frozen.queries.unit[:3] // 64)
     assert read == {"columns": own, "neighbours": own}
 

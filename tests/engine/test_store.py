@@ -61,8 +61,9 @@ def test_a_set_is_stored_whole_or_not_at_all(finished):
 
 def test_a_run_holds_only_text_and_typed_arrays(undisturbed):
     for path in filter(Path.is_file, undisturbed.folder.rglob("*")):
-        if path.name.startswith("c."):
-            about = json.loads(path.with_name("zarr.json").read_text())
+        if path.name.startswith("c.") or path.name.isdigit():
+            array = next(folder for folder in path.parents if (folder / "zarr.json").exists())
+            about = json.loads((array / "zarr.json").read_text())
             codecs = {codec["name"] for codec in about["codecs"]}
             assert codecs <= {"bytes", "vlen-utf8", "zstd", "crc32c"}
         else:

@@ -1,4 +1,4 @@
-"""A run of an earlier release is served as it is, and never added to.
+"""A run of an earlier release is served as it is if it is finished, and else computed afresh.
 
 predict-0.1.0/ holds made-up plots, and the run and the sets that geodose 0.1.0 made of them with
 COMMAND and `--method M1`. Without that flag the folder must keep its method. It is never remade.
@@ -45,26 +45,29 @@ def test_the_same_command_on_a_finished_run_changes_no_set(folder):
     assert stored(folder / "run") == before
 
 
-def test_an_unfinished_run_is_refused_and_left_as_it_is(folder):
+def test_an_unfinished_run_is_finished_afresh_and_its_blocks_are_kept(folder):
     min((folder / "run/results.zarr/answers").glob("c.*")).unlink()
-    before, manifest = stored(folder / "run"), (folder / "run/run.json").read_bytes()
-    with pytest.raises(geodose.InputError, match=r"earlier geodose \(0.1.0\).*must not be mixed"):
-        command(*COMMAND.split())
-    assert stored(folder / "run") == before and (folder / "run/run.json").read_bytes() == manifest
-    assert geodose.open_run("run").finished_blocks == 5
+    before = geodose.open_run("run").queries()
+    result = command(*COMMAND.split())
+    assert result.exit_code == 0 and "computed afresh" in result.output
+    assert geodose.open_run("run").status == "finished"
+    pd.testing.assert_frame_equal(geodose.open_run("run/results-revision-1").queries(), before)
+    fresh = COMMAND.replace("run --out again", "new --out fresh").split()
+    assert command(*fresh, "--method", "M1").exit_code == 0
+    assert Path("again.csv").read_bytes() == Path("fresh.csv").read_bytes()
 
 
-def test_replications_are_not_added_to_a_run_of_another_revision(tmp_path):
+def test_replications_are_not_added_to_a_run_of_a_later_revision(tmp_path):
     lattice = {"scenario": "controlled", "substrate": "lattice-17", "split": "given"}
     experiment = {"defaults": lattice, "learners": ["oracle"], "methods": ["M1"]}
     with threads(1) as cluster, cluster.get_client() as client:
         geodose.run_experiment(experiment, tmp_path, client=client, replications=1)
         manifest = json.loads((tmp_path / "run.json").read_text())
-        manifest["results_revision"] -= 1
+        manifest["results_revision"] += 1
         (tmp_path / "run.json").write_text(json.dumps(manifest))
         same = geodose.run_experiment(experiment, tmp_path, client=client, replications=1)
         assert same.status == "finished"
-        with pytest.raises(geodose.InputError, match="must not be mixed"):
+        with pytest.raises(geodose.InputError, match="Upgrade geodose"):
             geodose.run_experiment(experiment, tmp_path, client=client, replications=2)
 
 

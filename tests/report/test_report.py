@@ -6,6 +6,7 @@ import sys
 
 import pandas as pd
 import pytest
+from engine import lab
 from engine.lab import command
 from report.names import CONFIGURATION, METHOD
 
@@ -24,7 +25,7 @@ QUIET_CHROMIUM = [
 
 
 def chunks(folder):
-    return sorted((folder / "results.zarr" / "answers").glob("c.*"))
+    return lab.chunks(folder)
 
 
 def name_study(folder, name, home):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 def methods_of(folder: Path | None, usual: list[str]) -> list[str]:
     from geodose.engine.manifest import NAME, read_manifest
-    from geodose.engine.store import has_blocks
+    from geodose.engine.progress import has_blocks
 
     if folder is None:
         return usual

@@ -1,5 +1,7 @@
 """A run as the terminal sees it: its size, its progress and its result."""
 
+from pathlib import Path
+
 import typer
 
 from geodose.cli.shared.groups import RunOptions
@@ -12,7 +14,8 @@ from geodose.engine.clusters.compute import Compute
 from geodose.engine.driver import execute
 from geodose.engine.failures import FAILURES
 from geodose.engine.manifest import Manifest
-from geodose.engine.plan import make_plan
+from geodose.engine.plan import plan_in
+from geodose.engine.session import open_session
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
 
@@ -21,21 +24,20 @@ def run_in_terminal(experiment: Experiment, options: RunOptions, compute: Comput
     out = options.out
     if out is None and not options.dry_run:
         raise InputError("Say where the run goes with --out DIR, or ask for a --dry-run.")
-    compute.validate()
-    plan = make_plan(experiment, say, options.block_size)
-    say(describe(plan.manifest))
-    if options.dry_run or out is None:
-        return
-    with showing_progress() as watch:
-        run = execute(
-            plan,
-            out,
-            compute,
-            say=say,
-            watch=watch,
-            chunk_size=options.chunk_size,
-            fit_cache=options.fit_cache,
-        )
+    kept = out is not None and not options.dry_run
+    with open_session(out if out and kept else Path(), compute, say, kept) as session:
+        plan = plan_in(session, experiment, options.block_size)
+        say(describe(plan.manifest))
+        if out is None or options.dry_run:
+            return
+        with showing_progress() as watch:
+            run = execute(
+                plan,
+                session,
+                watch=watch,
+                chunk_size=options.chunk_size,
+                fit_cache=options.fit_cache,
+            )
     print_results(run)
     studied = show_studies(run)
     say(report_hint(out))

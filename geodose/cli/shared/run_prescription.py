@@ -5,22 +5,15 @@ from typing import cast
 import pandas as pd
 from rich.table import Table
 
+from geodose.cli.shared import make_sets
 from geodose.cli.shared.groups import OutputOptions
-from geodose.cli.shared.run_prediction import (
-    NO_CONFOUNDING,
-    check_before_reading,
-    compute_sets,
-    write_located,
-    wrote,
-)
+from geodose.cli.shared.run_prediction import NO_CONFOUNDING
 from geodose.cli.shared.terminal import console, say
 from geodose.design.config import Data, Experiment
-from geodose.design.substrates import read_units
 from geodose.engine.clusters.compute import Compute
-from geodose.engine.plan import make_plan
+from geodose.io.encoding import fitted_rows
 from geodose.predict.cross_fit import whole_fit
-from geodose.predict.inputs import fitted_rows
-from geodose.predict.prescription import findings, make_choice, prescription_table
+from geodose.predict.prescription import Prescriber, findings, make_choice, returned, supported
 from geodose.predict.sets import dose_support, observed_doses
 
 
@@ -33,39 +26,47 @@ def prescribe_in_terminal(
     compute: Compute,
 ) -> None:
     """The run holds the sets at every dose, so other prices can use its folder again."""
-    check_before_reading(output, compute)
     data = cast(Data, experiment.data)
-    units = read_units(data, keep_unobserved=True)
-    observed = observed_doses(units)
-    support = dose_support(observed, experiment.bandwidth)
-    choice, notes = make_choice(observed, support, data.doses or None, price, cost, reference)
-    for note in notes:
-        say(note)
-    data = data.model_copy(update={"doses": list(choice.doses)})
-    plan = make_plan(experiment.model_copy(update={"data": data}), say, units=units)
-    sets = compute_sets(plan, output, compute)
-    (substrate,) = plan.substrates.values()
-    table = prescription_table(whole_fit(experiment, substrate), fitted_rows(units), sets, choice)
-    located = write_located(table, units, output.out)
+    with make_sets.session_for(output, compute) as session:
+        survey = make_sets.read_for_sets(experiment, output, session, prescribing=True)
+        units, observed = survey.units, observed_doses(survey.units)
+        support = dose_support(observed, experiment.bandwidth)
+        choice, notes = make_choice(observed, support, data.doses or None, price, cost, reference)
+        for note in notes:
+            say(note)
+        data = data.model_copy(update={"doses": list(choice.doses)})
+        plan = make_sets.plan_sets(experiment.model_copy(update={"data": data}), survey)
+        (substrate,) = plan.substrates.values()
+        fit = whole_fit(experiment, substrate)
+        if survey.land and survey.scattered:
+            rows = survey.land.encoding.rows(survey.scattered, keep_unknown=True)
+            prescriber = Prescriber.fitted(fit, rows, supported(fit, rows, choice), choice)
+            written = make_sets.answer_and_write_tiles(plan, survey, session, output, prescriber)
+        else:
+            sets, rows = make_sets.sets_in_memory(plan, session), fitted_rows(units)
+            prescriber = Prescriber.fitted(fit, rows, returned(sets, choice)[rows.row], choice)
+            written = make_sets.write_from_memory(prescriber(sets, rows), units, output)
     if output.plots:
         from geodose.predict.plots import plot_prescription, save_figures
 
-        maps = {name: plot_prescription(located, name) for name in ("dose", "gain")}
+        maps = {name: plot_prescription(written.overview, name) for name in ("dose", "gain")}
         save_figures(maps, output.plots.expanduser())
-    say(wrote(len(table), output))
-    _print_doses(table)
-    for finding in findings(cast(dict[str, float], table.attrs)):
+    say(make_sets.wrote(written, output))
+    dosed = written.counts[written.counts["refusal"] == ""]
+    _print_doses(dosed.sort_values("dose"))
+    for reason, count in written.counts.drop(dosed.index).groupby("refusal")["rows"].sum().items():
+        say(f"{count:,} without a dose: {reason}")
+    for finding in findings(prescriber.totals(int(dosed["rows"].sum()), experiment.alpha)):
         say(f"\n{finding}")
     say(f"\nGains are price x outcome - cost x dose. {NO_CONFOUNDING}")
 
 
-def _print_doses(prescription: pd.DataFrame) -> None:
+def _print_doses(counts: pd.DataFrame) -> None:
     table = Table(box=None, pad_edge=False)
     for heading in ("dose", "cells", "mean gain", "mean prediction", "mean width"):
         table.add_column(heading, justify="right")
-    for dose, rows in prescription.groupby("dose"):
-        means = (f"{rows[name].mean():.4g}" for name in ("gain", "prediction", "width"))
-        table.add_row(f"{dose:.10g}", f"{len(rows):,}", *means)
+    for row in counts.to_dict("records"):
+        means = (f"{row[name] / row['rows']:.4g}" for name in ("gain", "prediction"))
+        width = f"{row['width'] / row['bounded']:.4g}" if row["bounded"] else "-"
+        table.add_row(f"{row['dose']:.10g}", f"{row['rows']:,}", *means, width)
     console.print(table)
-    for reason, count in prescription["refusal"].value_counts().drop("", errors="ignore").items():
-        say(f"{count:,} without a dose: {reason}")

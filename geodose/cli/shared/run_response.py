@@ -9,12 +9,15 @@ from rich.table import Table
 from geodose.cli.shared.terminal import console, say
 from geodose.design.config import Data, Experiment
 from geodose.design.notes import notes_on
-from geodose.design.substrates import observed_substrate, read_units
-from geodose.io.columns import as_numbers
+from geodose.design.substrates import observed_substrate
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.session import open_session
+from geodose.engine.survey import survey_data
+from geodose.io.encoding import Encoding
 from geodose.io.folders import check_writable
 from geodose.io.write.tables import check_table_output, write_table
 from geodose.predict.cross_fit import whole_fit
-from geodose.predict.inputs import fitted_rows, zone_labels
+from geodose.predict.population import Population
 from geodose.predict.response import response_table
 from geodose.predict.sets import observed_doses
 from geodose.report.text import printable
@@ -26,19 +29,24 @@ def response_in_terminal(
     by: str | None,
     out: Path | None,
     plots: Path | None,
+    compute: Compute,
 ) -> None:
     data = cast(Data, experiment.data)
     if out:
         check_table_output(out, data.path)
     if plots:
         check_writable(plots.expanduser().resolve(), "--plots")
-    units = read_units(data, keep_unobserved=True)
+    with open_session(out.parent if out else Path(), compute, say, kept=False) as session:
+        survey = survey_data(experiment, session, () if by is None else (by,), scatter=True)
+    units, encoding = survey.units, Encoding.of(survey.units)
     for note in notes_on(units, []):
         say(note)
-    zones = None if by is None else zone_labels(units.table, by)
+    population, fitted = Population.of(units.table, encoding, by), None
+    if survey.scattered:
+        population, fitted = Population.of(survey.scattered, encoding, by, True), population
+        say(f"Means are over {len(survey.scattered.frame):,} cells, strewn evenly over the land.")
     fit = whole_fit(experiment, observed_substrate(units, data, ()))
-    received = as_numbers(units.table, cast(str, units.treatment))
-    curve = response_table(fit, fitted_rows(units), received, data.doses or None, reference, zones)
+    curve = response_table(fit, population, data.doses or None, reference, fitted)
     curve.attrs |= {"outcome": units.outcome, "treatment": units.treatment}
     if out:
         write_table(curve, out)

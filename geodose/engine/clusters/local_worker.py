@@ -4,6 +4,7 @@ import asyncio
 import os
 import sys
 import threading
+from importlib import import_module
 
 from distributed import Worker
 
@@ -25,6 +26,8 @@ async def work(address: str) -> None:
     os._exit(0)  # without waiting for a task that nobody wants any more
 
 
-if __name__ == "__main__" and (scheduler := sys.stdin.readline().strip()):
-    threading.Thread(target=exit_with_driver, daemon=True).start()
-    asyncio.run(work(scheduler))
+if __name__ == "__main__":
+    import_module("geodose.engine.tasks")  # while the driver starts its scheduler
+    if scheduler := sys.stdin.readline().strip():
+        threading.Thread(target=exit_with_driver, daemon=True).start()
+        asyncio.run(work(scheduler))

@@ -6,9 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import dask
+
 LOOPBACK = "127.0.0.1"
 # Dask moves to a free port when this one is taken.
 DASHBOARD_PORT = 8787
+# Else the scheduler profiles and times itself a hundred times a second, on a shared login node.
+IDLING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 
 def announce_tunnel(host: str, port: int, say: Callable[[str], None]) -> None:
@@ -32,7 +36,8 @@ def quiet_dask() -> Iterator[None]:
         logger.setLevel(logging.CRITICAL + 1)
     warnings.filterwarnings("ignore", message=r"Port \d+ is already in use", module="distributed")
     try:
-        yield
+        with dask.config.set(IDLING):
+            yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,34 +12,49 @@ from geodose.errors import InputError, require
 from geodose.io.limits import check_size
 from geodose.io.names import EASTINGS, LATITUDES, LONGITUDES, NORTHINGS, axis_name
 from geodose.io.read.numbers import is_nodata
-from geodose.io.table import Grid, ReadOptions, Table
+from geodose.io.table import Grid, Part, ReadOptions, Table
 from geodose.spatial.substrate_store import StoredSubstrate, is_substrate
 
 
-def read_netcdf(path: Path, options: ReadOptions) -> Table:
+def read_cube(path: Path, options: ReadOptions, part: Part | None = None) -> Table:
+    """A NetCDF file or a Zarr folder."""
+    if path.is_dir() and is_substrate(path):
+        return _read_substrate(path, part)
+    with _opened(path) as data:
+        return from_dataset(data, path.name, options, part)
+
+
+def cube_shape(path: Path) -> tuple[int, ...]:
+    if path.is_dir() and is_substrate(path):
+        return (StoredSubstrate(path).size,)
+    with _opened(path) as data:
+        return tuple(
+            data.sizes[dim] for dim in _grid_axes(data) or _table_dimension(data, path.name)
+        )
+
+
+def _opened(path: Path) -> xr.Dataset:
+    raw: dict[str, Any] = {"mask_and_scale": False, "decode_times": False}
+    if path.is_dir():
+        return xr.open_zarr(path, chunks=None, consolidated=False, **raw)
     require("netCDF4", f"Reading {path.name}")
-    with xr.open_dataset(path, engine="netcdf4", mask_and_scale=False, decode_times=False) as data:
-        return from_dataset(data, path.name, options)
+    return xr.open_dataset(path, engine="netcdf4", **raw)
 
 
-def read_zarr(path: Path, options: ReadOptions) -> Table:
-    if is_substrate(path):
-        return _read_substrate(path)
-    with xr.open_zarr(
-        path, chunks=None, consolidated=False, mask_and_scale=False, decode_times=False
-    ) as data:
-        return from_dataset(data, path.name, options)
-
-
-def from_dataset(data: xr.Dataset, name: str, options: ReadOptions) -> Table:
+def from_dataset(
+    data: xr.Dataset, name: str, options: ReadOptions, part: Part | None = None
+) -> Table:
     axes = _grid_axes(data)
     dims = axes or _table_dimension(data, name)
+    if part:
+        data = data.isel(dict(zip(dims, part.slices, strict=True)))
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim not in dims])
     has_grid = bool(axes) and all(dim in data.coords for dim in dims)
     variables, unusable = _split_variables(data, dims, skip=dims if has_grid else ())
     if unusable and not variables:
         raise InputError(f"{name}: {next(iter(unusable.values()))}")
     sizes = {dim: data.sizes[dim] for dim in dims}
+    variables = {key: v for key, v in variables.items() if part is None or part.wants(key)}
     check_size(name, math.prod(sizes.values()), len(variables))
     columns = {key: _values(values, sizes, options) for key, values in variables.items()}
     crs = _crs(data)
@@ -132,13 +148,22 @@ def _crs(data: xr.Dataset) -> str | None:
     return next((str(crs) for crs in found if crs), None)
 
 
-def _read_substrate(path: Path) -> Table:
+def _read_substrate(path: Path, part: Part | None) -> Table:
     stored = StoredSubstrate(path)
-    check_size(path.name, stored.size, len(stored.attrs["column_names"]))
-    substrate = stored.load()
+    if part is None:
+        check_size(path.name, stored.size, len(stored.attrs["column_names"]))
+    substrate = stored.load(None if part is None else np.array(part.rows))
     frame = substrate.columns.assign(
         x=substrate.coords[:, 0],
         y=substrate.coords[:, 1],
         site=pd.Categorical.from_codes(substrate.site, substrate.site_names),
     )
-    return Table(frame, path.name, substrate.crs, coords=("x", "y"), substrate=substrate)
+    return Table(
+        frame,
+        path.name,
+        substrate.crs,
+        coords=("x", "y"),
+        substrate=substrate if part is None else None,
+        eligible=substrate.eligible,
+        about=substrate.attrs,
+    )

@@ -12,7 +12,7 @@ from geodose.arrays import Floats
 from geodose.errors import InputError, require
 from geodose.io.limits import check_size
 from geodose.io.read.numbers import is_nodata
-from geodose.io.table import Grid, ReadOptions, Table
+from geodose.io.table import Grid, Part, ReadOptions, Table
 
 GEOTIFF = (".tif", ".tiff")
 
@@ -22,25 +22,38 @@ def geotiffs_in(folder: Path) -> list[Path]:
     return sorted(path for path in visible if path.suffix.lower() in GEOTIFF)
 
 
-def read_geotiff(path: Path, options: ReadOptions) -> Table:
+def read_geotiff(path: Path, options: ReadOptions, part: Part | None = None) -> Table:
     rasterio = require("rasterio", f"Reading {path.name}")
     files = geotiffs_in(path) if path.is_dir() else [path]
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         rasters = [stack.enter_context(rasterio.open(file, driver="GTiff")) for file in files]
         first = rasters[0]
-        check_size(path.name, first.width * first.height, sum(r.count for r in rasters))
+        if part is None:
+            check_size(path.name, first.width * first.height, sum(r.count for r in rasters))
+            part = Part(range(first.height), range(first.width))
         for raster in rasters[1:]:
             _check_aligned(raster, first)
-        grid = _grid(first)
+        whole, (down, across) = _grid(first), part.slices
+        grid = Grid(whole.x[across], whole.y[down])
         columns = [pd.Series(values, name=name) for name, values in grid.coordinates().items()]
         columns += [
-            pd.Series(_band(raster, band, options), name=_band_name(raster, band, path.is_dir()))
+            pd.Series(_band(raster, band, options, part), name=name)
             for raster in rasters
             for band in range(raster.count)
+            if part.wants(name := _band_name(raster, band, path.is_dir()))
         ]
         crs = first.crs.to_string() if first.crs else None
     return Table(pd.concat(columns, axis=1), path.name, crs, coords=("x", "y"), grid=grid)
+
+
+def geotiff_shape(path: Path) -> tuple[int, ...]:
+    rasterio = require("rasterio", f"Reading {path.name}")
+    with (
+        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+        rasterio.open(geotiffs_in(path)[0] if path.is_dir() else path, driver="GTiff") as raster,
+    ):
+        return raster.shape
 
 
 def _grid(raster: Any) -> Grid:
@@ -78,8 +91,9 @@ def _band_name(raster: Any, band: int, in_folder: bool) -> str:
     return f"{stem}_{name}" if in_folder else name
 
 
-def _band(raster: Any, band: int, options: ReadOptions) -> Floats:
-    stored = raster.read(band + 1, masked=True).ravel()
+def _band(raster: Any, band: int, options: ReadOptions, part: Part) -> Floats:
+    window = tuple((run.start, run.stop) for run in part.slices)
+    stored = raster.read(band + 1, window=window, masked=True).ravel()
     values = stored.astype(float).filled(np.nan)
     values[is_nodata(stored.data, options.nodata)] = np.nan
     return values * raster.scales[band] + raster.offsets[band]

@@ -2,28 +2,45 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from geodose.errors import InputError, suggest
 from geodose.io.crs import parse_crs
 from geodose.io.limits import check_size
-from geodose.io.read.datasets import from_dataset, read_netcdf, read_zarr
 from geodose.io.read.delimited import read_delimited
-from geodose.io.read.geotiff import GEOTIFF, geotiffs_in, read_geotiff
+from geodose.io.read.geotiff import GEOTIFF, geotiff_shape, geotiffs_in, read_geotiff
 from geodose.io.read.numbers import is_nodata, parse_numbers
+from geodose.io.read.parquet import parquet_shape, read_parquet
 from geodose.io.read.sheets import read_excel
-from geodose.io.read.vectors import from_frame, read_parquet, read_vector, shapefile_parts
-from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
+from geodose.io.read.vectors import from_frame, read_vector, shapefile_parts
+from geodose.io.table import DEFAULT_OPTIONS, Part, ReadOptions, Table
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table
-Reader = Callable[[Path, ReadOptions], Table]
+if TYPE_CHECKING:
+    import xarray as xr
+
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table"
+Reader = Callable[..., Table]  # of a path and options, and for those in SHAPES of a Part too
+
+
+# xarray and Zarr are slow to import, so they wait for a file that needs them.
+def read_cube(path: Path, options: ReadOptions, part: Part | None = None) -> Table:
+    from geodose.io.read import datasets
+
+    return datasets.read_cube(path, options, part)
+
+
+def cube_shape(path: Path) -> tuple[int, ...]:
+    from geodose.io.read import datasets
+
+    return datasets.cube_shape(path)
+
 
 READERS: dict[str, Reader] = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ""), read_delimited),
@@ -31,7 +48,12 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys((".parquet", ".geoparquet", ".pq"), read_parquet),
     **dict.fromkeys((".gpkg", ".geojson", ".json", ".shp"), read_vector),
     **dict.fromkeys(GEOTIFF, read_geotiff),
-    **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), read_cube),
+}
+SHAPES: dict[Reader, Callable[[Path], tuple[int, ...]]] = {
+    read_parquet: parquet_shape,
+    read_geotiff: geotiff_shape,
+    read_cube: cube_shape,
 }
 OTHER_FORMATS = {
     **dict.fromkeys((".xls", ".xlsb", ".ods", ".numbers"), "Save it as .xlsx or .csv."),
@@ -47,24 +69,49 @@ def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
     if isinstance(source, pd.DataFrame):
         check_size("The DataFrame", *source.shape)
         return _tidy(from_frame(source, "The DataFrame"), options)
-    if isinstance(source, xr.Dataset):
-        return _tidy(from_dataset(source, "The Dataset", options), options)
     if not isinstance(source, str | os.PathLike):
+        import xarray as xr
+
+        from geodose.io.read.datasets import from_dataset
+
+        if isinstance(source, xr.Dataset):
+            return _tidy(from_dataset(source, "The Dataset", options), options)
         raise InputError(
             f"Give a path, a DataFrame or an xarray Dataset, not a {type(source).__name__}."
         )
     path = _existing(source)
-    try:
+    with _reading(path):
         reader = _reader_for(path)
         table = reader(path, options)
+    return _tidy(replace(table, path=path), options, parsed=reader is read_delimited)
+
+
+def shape_of(source: Path) -> tuple[int, ...] | None:
+    """A grid's height and width, or a table's length. None if the format must be read whole."""
+    path = _existing(source)
+    with _reading(path):
+        measure = SHAPES.get(_reader_for(path))
+        return measure(path) if measure else None
+
+
+def read_part(source: Path, options: ReadOptions, part: Part) -> Table:
+    """Of a source that has a shape."""
+    path = _existing(source)
+    with _reading(path):
+        table = _reader_for(path)(path, options, part)
+    return _tidy(replace(table, path=path), options)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (InputError, MemoryError):
         raise
     except OSError as error:
         raise _unreadable(path, error.strerror or error) from error
     except Exception as error:  # each format's library has errors of its own for a damaged file
         raise _unreadable(path, error) from error
-    table = replace(table, path=path)
-    return _tidy(table, options, parsed=reader is read_delimited)
 
 
 def fingerprint(path: str | os.PathLike[str]) -> str:
@@ -116,7 +163,7 @@ def _reader_for(path: Path) -> Reader:
     suffix = path.suffix.lower()
     if path.is_dir():
         if (path / "zarr.json").exists() or (path / ".zgroup").exists():
-            return read_zarr
+            return read_cube
         if geotiffs_in(path):
             return read_geotiff
         if READERS.get(suffix) is read_parquet:

@@ -1,4 +1,4 @@
-"""Reading points and polygons, and Parquet, which may hold them."""
+"""Reading points and polygons, and data frames, which may hold them."""
 
 import warnings
 from dataclasses import replace
@@ -41,17 +41,6 @@ def shapefile_parts(path: Path) -> list[Path]:
     return [
         p for p in path.parent.iterdir() if p.stem == path.stem and p.suffix.lower() in suffixes
     ]
-
-
-def read_parquet(path: Path, options: ReadOptions) -> Table:
-    from pyarrow import dataset
-
-    files = dataset.dataset(path, format="parquet")
-    check_size(path.name, files.count_rows(), len(files.schema))
-    if b"geo" in (files.schema.metadata or {}):
-        geopandas = require("geopandas", f"Reading the geometry in {path.name}")
-        return from_frame(geopandas.read_parquet(path), path.name)
-    return from_frame(pd.read_parquet(path), path.name)
 
 
 def from_frame(source: Any, name: str) -> Table:

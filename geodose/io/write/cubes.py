@@ -13,36 +13,13 @@ import xarray as xr
 from geodose.arrays import Ints
 from geodose.errors import InputError
 from geodose.io.coordinates import Coordinates
-from geodose.io.crs import parse_crs, unwrap
-from geodose.io.limits import MAX_UNITS, MAX_VALUES
-from geodose.io.table import Grid, Table
-from geodose.spatial.lattice import find_lattice
+from geodose.io.crs import parse_crs
+from geodose.io.limits import MAX_VALUES
+from geodose.io.table import Table
+from geodose.io.write.pixels import NO_ROW, find_pixels
 
 FORMAT_KEY = "geodose_sets_format"
-NO_ROW = -1
 MAX_LEGEND = 1_000
-MAX_PIXELS = 4 * MAX_UNITS  # a lattice's bounding box is larger than the lattice
-
-
-def find_pixels(table: Table, place: Coordinates) -> tuple[Grid, Ints] | str:
-    """A grid and each row's pixel in it, or the reason that there is none."""
-    if table.grid and place.names == table.coords:
-        return table.grid, np.arange(len(table.frame))
-    placed = ~np.isnan(place.values).any(axis=1)
-    points = place.values[placed]
-    if place.in_degrees and len(points):
-        points[:, 0] = unwrap(points[:, 0])
-    if not len(points) or (lattice := find_lattice(points)) is None:
-        return "its units are not the cells of one lattice"
-    width, height = lattice.cells.max(axis=0) + 1
-    if width * height > MAX_PIXELS:
-        return f"its cells lie so far apart that the grid would have {width * height:,} pixels"
-    pixels = np.full(len(table.frame), NO_ROW)
-    pixels[placed] = (height - 1 - lattice.cells[:, 1]) * width + lattice.cells[:, 0]
-    if not pd.Index(pixels[placed]).is_unique:
-        return "several rows share a cell"
-    (west, south), (across, up) = lattice.origin, lattice.step
-    return Grid(west + across * np.arange(width), south + up * np.arange(height)[::-1]), pixels
 
 
 def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
@@ -78,7 +55,7 @@ def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
     if not pd.Index(slots).is_unique:
         raise InputError("A row has several sets for one dose. Write them as CSV or Parquet.")
     variables = {name: _variable(sets.loc[kept, name], slots, sizes) for name in names}
-    return _georeferenced(xr.Dataset(variables, coords, {FORMAT_KEY: 1}), place)
+    return georeferenced(xr.Dataset(variables, coords, {FORMAT_KEY: 1}), place)
 
 
 def _variable(column: pd.Series, slots: Ints, sizes: Mapping[str, int]) -> xr.Variable:
@@ -88,21 +65,28 @@ def _variable(column: pd.Series, slots: Ints, sizes: Mapping[str, int]) -> xr.Va
         values, empty = column.to_numpy(float, na_value=np.nan), np.nan
     else:
         text = column.astype("string").fillna("")
-        legend = sorted({"", *text.unique()})
-        if len(legend) > MAX_LEGEND and column.name != "refusal":
+        labels = sorted({"", *text.unique()})
+        if len(labels) > MAX_LEGEND and column.name != "refusal":
             values, empty = text.to_numpy(object), ""
         else:
-            values, empty = pd.Index(legend).get_indexer(text).astype(np.int32), NO_ROW
-            legend[0] = "returned" if column.name == "refusal" else "none"
-            attrs = _legend(legend)
+            values, empty, attrs = (
+                as_codes(text, labels),
+                NO_ROW,
+                legend_of(str(column.name), labels),
+            )
     flat = np.full(math.prod(sizes.values()), empty, values.dtype)
     flat[slots] = values
     return xr.Variable(list(sizes), flat.reshape(list(sizes.values())), attrs)
 
 
-def _legend(labels: list[str]) -> dict[str, Any]:
-    """As CF flags, which allow no spaces, and word for word as JSON."""
-    meanings = dict(enumerate(["no data", *labels], NO_ROW))
+def as_codes(text: pd.Series, labels: list[str]) -> Ints:
+    return pd.Index(labels).get_indexer(text).astype(np.int32)
+
+
+def legend_of(name: str, labels: list[str]) -> dict[str, Any]:
+    """As CF flags, which allow no spaces, and word for word as JSON. The first label is empty."""
+    first = "returned" if name == "refusal" else "none"
+    meanings = dict(enumerate(["no data", first, *labels[1:]], NO_ROW))
     return {
         "flag_values": np.array(list(meanings), np.int32),
         "flag_meanings": " ".join(re.sub(r"\W+", "_", label) for label in meanings.values()),
@@ -110,7 +94,7 @@ def _legend(labels: list[str]) -> dict[str, Any]:
     }
 
 
-def _georeferenced(cube: xr.Dataset, place: Coordinates) -> xr.Dataset:
+def georeferenced(cube: xr.Dataset, place: Coordinates) -> xr.Dataset:
     for axis, name, towards in (("x", "longitude", "east"), ("y", "latitude", "north")):
         cube[axis].attrs = {"axis": axis.upper()} | (
             {"standard_name": name, "units": f"degrees_{towards}"}

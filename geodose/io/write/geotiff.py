@@ -6,25 +6,24 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from geodose.arrays import Floats
-from geodose.io.table import Grid
-from geodose.io.write.cubes import NO_ROW
-from geodose.spatial.lattice import TOLERANCE
+from geodose.io.write.pixels import NO_ROW, pixel_size
 
-
-def is_even(grid: Grid) -> bool:
-    """Whether a GeoTIFF, which has one pixel size, can hold the grid."""
-    return grid.x.size * grid.y.size > 1 and all(
-        np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() <= TOLERANCE * _step(axis)
-        for axis in (grid.x, grid.y)
-    )
+WINDOW = 1024  # a multiple of the 256 pixels of GDAL's tiles
+GDAL_CACHE_BYTES = 2**27
 
 
 def write_geotiff(cube: xr.Dataset, path: Path) -> None:
-    """A band for each dose and column, north up. Text without a legend cannot be stored."""
-    import rasterio
+    """A band for each dose and column, north up. Text without a legend cannot be stored.
 
-    cube = cube.sortby("x").sortby("y", ascending=False)
+    It is written window by window, so the cube may lie on disk.
+    """
+    import rasterio
+    from rasterio.windows import Window
+
+    eastward, northward = (bool(cube[axis][-1] > cube[axis][0]) for axis in "xy")
+    cube = cube.isel(
+        x=slice(None, None, 1 if eastward else -1), y=slice(None, None, -1 if northward else 1)
+    )
     names = [str(name) for name in cube.data_vars if cube[name].dtype != object]
     layers = (
         {f" dose={dose:.15g}": cube.sel(dose=dose) for dose in cube["dose"].to_numpy()}
@@ -32,31 +31,35 @@ def write_geotiff(cube: xr.Dataset, path: Path) -> None:
         else {"": cube}
     )
     x, y = cube["x"].to_numpy(), cube["y"].to_numpy()
-    width, height = _step(x) or _step(y), _step(y) or _step(x)
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        width=len(x),
-        height=len(y),
-        count=len(layers) * len(names),
-        dtype="float64",
-        nodata=np.nan,
-        crs=cube.attrs.get("crs"),
-        transform=rasterio.Affine(width, 0, x[0] - width / 2, 0, -height, y[0] + height / 2),
-        compress="deflate",
-        interleave="band",
-        bigtiff="if_safer",
-    ) as raster:
+    width, height = pixel_size(x) or pixel_size(y), pixel_size(y) or pixel_size(x)
+    with (
+        rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES),
+        rasterio.open(
+            path,
+            "w",
+            driver="GTiff",
+            width=len(x),
+            height=len(y),
+            count=len(layers) * len(names),
+            dtype="float64",
+            nodata=np.nan,
+            crs=cube.attrs.get("crs"),
+            transform=rasterio.Affine(width, 0, x[0] - width / 2, 0, -height, y[0] + height / 2),
+            compress="deflate",
+            zlevel=1,
+            tiled=max(len(x), len(y)) > WINDOW,
+            interleave="band",
+            bigtiff="if_safer",
+        ) as raster,
+    ):
         for band, (suffix, name) in enumerate(product(layers, names), 1):
-            values = layers[suffix][name]
+            values = layers[suffix][name].variable
             if legend := values.attrs.get("legend"):
-                values = values.where(values != NO_ROW)
                 raster.update_tags(band, legend=legend)
                 raster.update_tags(**{f"{name}_legend": legend})
-            raster.write(values.to_numpy().astype(float), band)
             raster.set_band_description(band, name + suffix)
-
-
-def _step(axis: Floats) -> float:
-    return float(np.ptp(axis)) / max(len(axis) - 1, 1)
+            for top, left in product(range(0, len(y), WINDOW), range(0, len(x), WINDOW)):
+                part = values[top : top + WINDOW, left : left + WINDOW].to_numpy().astype(float)
+                if legend:
+                    part[part == NO_ROW] = np.nan
+                raster.write(part, band, window=Window(left, top, *part.shape[::-1]))

@@ -8,17 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import zarr
 
-from geodose.atomic import replacing
+from geodose.atomic import put_in_place, scratch_in
 from geodose.errors import InputError, require
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.folders import check_writable
 from geodose.io.read.geotiff import GEOTIFF, geotiffs_in
 from geodose.io.table import Table
 from geodose.io.write.csv import write_csv
-from geodose.io.write.cubes import FORMAT_KEY, find_pixels, to_cube
-from geodose.io.write.geotiff import is_even, write_geotiff
+from geodose.io.write.pixels import find_pixels, is_even
 from geodose.io.write.shapefile import is_our_archive, write_shapefile
 
 NEEDS = {
@@ -29,11 +27,25 @@ NEEDS = {
 }
 SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr", ".zip")
 LAYER = "sets"
+PARTS_MARK = "_geodose"  # in a folder of Parquet files; their readers pass over such a name
 
 
 def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = None) -> None:
     """Refuse now, before the work is done, what `write_sets` would refuse after it."""
     path = Path(path).expanduser().absolute()
+    check_path(path, table.path)
+    if path.suffix.lower() in GEOTIFF:
+        found = find_pixels(table, read_coordinates(table, coords))
+        if isinstance(found, str) or not is_even(found[0]):
+            reason = found if isinstance(found, str) else "its grid is not evenly spaced"
+            raise InputError(
+                f"{table.name} cannot be written as a GeoTIFF, because {reason}. "
+                "Write .gpkg, .parquet, .nc or .csv."
+            )
+
+
+def check_path(path: Path, source: Path | None) -> None:
+    """The part of `check_output` that needs no data."""
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
         raise InputError(
@@ -42,15 +54,7 @@ def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = 
         )
     if suffix in NEEDS:
         require(NEEDS[suffix], f"Writing {path.name}")
-    check_harmless(path, table.path)
-    if suffix in GEOTIFF:
-        found = find_pixels(table, read_coordinates(table, coords))
-        if isinstance(found, str) or not is_even(found[0]):
-            reason = found if isinstance(found, str) else "its grid is not evenly spaced"
-            raise InputError(
-                f"{table.name} cannot be written as a GeoTIFF, because {reason}. "
-                "Write .gpkg, .parquet, .nc or .csv."
-            )
+    check_harmless(path, source)
 
 
 def check_harmless(path: Path, source: Path | None) -> None:
@@ -70,9 +74,14 @@ def write_sets(
     """
     check_output(path, table, coords)
     path = Path(path).expanduser().absolute()
-    place = read_coordinates(table, coords)
-    with explaining_failure(path), replacing(path) as draft:
-        _write(sets.reset_index(drop=True), table, place, draft, path.suffix.lower())
+    place, suffix = read_coordinates(table, coords), path.suffix.lower()
+    with explaining_failure(path):
+        path = path.resolve()  # write through a link, not over it
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with scratch_in(path.parent) as scratch:
+            draft = Path(scratch, path.name)
+            _write(sets.reset_index(drop=True), table, place, draft, suffix)
+            put_in_place(draft, path)
 
 
 @contextmanager
@@ -87,7 +96,7 @@ def explaining_failure(path: Path) -> Iterator[None]:
 
 def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str) -> None:
     if suffix == ".csv":
-        write_csv(_located(sets, place), path)
+        write_csv(with_places(sets, place), path)
     elif suffix == ".gpkg":
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
@@ -97,8 +106,18 @@ def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suf
     elif suffix == ".parquet" and table.geometry is not None:
         _with_geometry(sets, table, place).to_parquet(path, index=False)
     elif suffix == ".parquet":
-        _located(sets, place).to_parquet(path, index=False)
-    elif suffix == ".nc":
+        with_places(sets, place).to_parquet(path, index=False)
+    else:
+        _write_cube(sets, table, place, path, suffix)
+
+
+def _write_cube(
+    sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str
+) -> None:
+    from geodose.io.write.cubes import to_cube  # loads xarray
+    from geodose.io.write.geotiff import write_geotiff
+
+    if suffix == ".nc":
         to_cube(sets, table, place).to_netcdf(path, engine="netcdf4")
     elif suffix == ".zarr":
         to_cube(sets, table, place).to_zarr(path, zarr_format=3, consolidated=False)
@@ -106,7 +125,7 @@ def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suf
         write_geotiff(to_cube(sets, table, place), path)
 
 
-def _located(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
+def with_places(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
     located = sets.copy(deep=False)
     for axis, name in enumerate(place.names):
         if name not in sets:
@@ -124,7 +143,7 @@ def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
         shapes[pd.isna(place.values).any(axis=1)] = None
     else:
         shapes, crs = table.geometry, table.crs
-    located = _located(sets, place)
+    located = with_places(sets, place)
     located.attrs = {}
     return geopandas.GeoDataFrame(located, geometry=shapes[sets["row"].to_numpy()], crs=crs)
 
@@ -139,7 +158,8 @@ def _would_change(source: Path, output: Path) -> bool:
 
 def _check_replaceable(path: Path) -> None:
     suffix = path.suffix.lower()
-    if path.is_dir() and not (suffix == ".zarr" and _is_empty_or_sets(path)):
+    in_parts = suffix == ".parquet" and (path / PARTS_MARK).exists()
+    if path.is_dir() and not (in_parts or (suffix == ".zarr" and _is_empty_or_sets(path))):
         raise InputError(f"{path} is a folder that geodose did not write. Choose another path.")
     if path.exists() and not path.is_dir() and (suffix == ".zarr" or not path.is_file()):
         raise InputError(f"{path} exists and is not a {suffix} output. Choose another path.")
@@ -153,6 +173,10 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _is_empty_or_sets(folder: Path) -> bool:
+    import zarr
+
+    from geodose.io.write.cubes import FORMAT_KEY
+
     try:
         return not any(folder.iterdir()) or FORMAT_KEY in zarr.open_group(folder, mode="r").attrs
     except (OSError, ValueError):

@@ -18,10 +18,14 @@ LARGE_POOL = 1000  # from here on, fitting them on the scored units costs under 
 REACH = 0.5  # deviations beyond the pool that growth with remoteness is carried
 
 
-def tamed(values: Floats) -> Floats:
-    """Clipped far outside their bulk, so that one typing error cannot move every set near it."""
-    middle = np.median(values)
-    reach = 5 * np.quantile(np.abs(values - middle), 0.95)
+def tamed(values: Floats, like: Floats | None = None) -> Floats:
+    """Clipped far outside their bulk, so that one typing error cannot move every set near it.
+
+    With `like`, it is the bulk of those.
+    """
+    bulk = values if like is None else like
+    middle = np.median(bulk)
+    reach = 5 * np.quantile(np.abs(bulk - middle), 0.95)
     return np.clip(values, middle - reach, middle + reach) if reach else values
 
 

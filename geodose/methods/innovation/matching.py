@@ -1,19 +1,29 @@
 """Distance-matched conditioning: held-out units are predicted from as far off as targets are."""
 
+from copy import copy
+from typing import cast
+
 import numpy as np
 
 from geodose.arrays import Floats, Ints
 from geodose.methods.fit import HeldOut
 from geodose.spatial.neighbours import NeighbourIndex, spacing
+from geodose.spatial.widened import WidenedIndex
 
 
 class Matcher:
     def __init__(self, pool: HeldOut, neighbours: int) -> None:
         self.coords, self.site, self.neighbours = pool.coords, pool.site, neighbours
-        self.index = NeighbourIndex(pool.coords, pool.site)
+        self.index: NeighbourIndex | WidenedIndex = NeighbourIndex(pool.coords, pool.site)
         self.step = spacing(pool.coords, pool.site)
         # Beyond the pool's own extent every octave has the same scores: the unconditioned ones.
         self.farthest = 2 * max(float(np.hypot(*np.ptp(pool.coords, axis=0))), self.step)
+
+    def widened(self, coords: Floats, site: Ints, reach: float) -> "Matcher":
+        wider = copy(self)
+        wider.coords, wider.site = np.vstack([self.coords, coords]), np.append(self.site, site)
+        wider.index = WidenedIndex(cast(NeighbourIndex, self.index), coords, site, reach)
+        return wider
 
     def around(self, coords: Floats, site: Ints, count: int | None = None) -> tuple[Ints, Ints]:
         """The nearest units, and the octave of the nearest one's distance in spacings.

@@ -1,5 +1,6 @@
 """Innovation calibration, our extension of the published method. docs/m7.md derives it."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -10,13 +11,14 @@ from geodose.arrays import Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block
-from geodose.methods.fit import Fit, TreatmentName
+from geodose.methods.fit import Fit, Observed, TreatmentName
 from geodose.methods.innovation.error_size import SizeTerms, local_level, optimism, tamed
 from geodose.methods.innovation.matching import Matcher
 from geodose.methods.protocol import Method, Sets
 from geodose.methods.transport import Transport, TransportedScores
 from geodose.models.covariance import CovarianceLaw, fit_covariance, predecessors
 from geodose.models.treatment import FlexibleLaw
+from geodose.spatial.cells import Cells
 from geodose.spatial.graph import groups
 from geodose.spatial.splits import Role
 
@@ -37,6 +39,7 @@ class Innovation(Method):
     """M7: residuals are whitened, so that every held-out unit can be compared with the target."""
 
     gates_doses = True
+    answers_tiles = True
 
     scores: Literal["matched", "ordered"] = "matched"
     transport: Literal["none", "dose", "balanced", "full"] = "balanced"
@@ -50,6 +53,7 @@ class Innovation(Method):
         pool = self.pool = (
             fit.calibration if ordered else fit.held_out(Role.SUPPORT, Role.CALIBRATION)
         )
+        self.outcome_model = fit.model
         self.values = pool.residual if ordered else tamed(pool.residual)
         fitted_on = fit.support if ordered else pool
         self.law = self.covariance or fit_covariance(
@@ -82,7 +86,7 @@ class Innovation(Method):
         if not self.terms:  # last in the order, the target follows every unit, on its spot or not
             found, _ = self.matcher.index.nearest(block.coords, block.site, self.neighbours)
         mean, spread, roughness = self.law.condition(
-            self.pool.coords, self.values, block.coords, found
+            self.matcher.coords, self.values, block.coords, found
         )
         rows_of = groups(octave) if self.terms else {0: np.arange(len(block))}
         if self.terms:
@@ -129,6 +133,13 @@ class Innovation(Method):
             diagnostics=diagnostics,
         )
 
+    def widened(self, halo: Observed, reach: float) -> "Innovation":
+        cells, model, method = Cells(halo.unit, halo.features), self.outcome_model, copy(self)
+        residual = (halo.outcome - model.location(cells, halo.dose)) / model.scale(cells, halo.dose)
+        method.values = np.append(self.values, tamed(residual, like=self.pool.residual))
+        method.matcher = self.matcher.widened(halo.coords, halo.site, reach)
+        return method
+
     @property
     def claim(self) -> str:
         claim = "Finite-sample valid only if the innovations are independent and the weights true."
@@ -147,6 +158,8 @@ class Innovation(Method):
         return Transport(fit.dose_space, law)
 
     def _octaves_of_targets(self, fit: Fit) -> list[int]:
+        if fit.sample.asks_anywhere:
+            return list(range(int(np.log2(self.matcher.farthest / self.matcher.step) + 1e-6) + 1))
         substrate, targets = fit.sample.substrate, np.unique(fit.sample.queries.unit)
         _, octaves = self.matcher.around(substrate.coords[targets], substrate.site[targets], 1)
         return np.unique(octaves).tolist()

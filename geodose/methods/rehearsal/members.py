@@ -1,6 +1,8 @@
 """The members that predict the land. Each is a trend, plus the kriging of its residuals."""
 
+from copy import copy
 from dataclasses import dataclass, fields
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from geodose.methods.rehearsal.regression import Regression
 from geodose.methods.rehearsal.trends import ForestTrend, RegressorTrend, UsersRegressor
 from geodose.models.field import TwoScaleLaw, as_matrix
 from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.widened import WidenedIndex
 
 NEAREST = 16
 OWN_PLACE = 0.26  # in spacings; no less than the reach of a fold's place
@@ -23,7 +26,14 @@ class Neighbourhood:
     """The observed units that kriging draws on."""
 
     def __init__(self, pool: Points) -> None:
-        self.pool, self.index = pool, NeighbourIndex(pool.position, pool.site)
+        self.pool = pool
+        self.index: NeighbourIndex | WidenedIndex = NeighbourIndex(pool.position, pool.site)
+
+    def widened(self, added: Points, reach: float) -> "Neighbourhood":
+        wider, own = copy(self), cast(NeighbourIndex, self.index)
+        wider.pool = self.pool.joined(added)
+        wider.index = WidenedIndex(own, added.position, added.site, reach)
+        return wider
 
     def around(self, points: Points) -> tuple[Points, Ints, Floats]:
         """The units in use, each point's among them padded with -1, and its distances to them.
@@ -58,7 +68,7 @@ class Lands:
 
     trends: Floats  # (cell, member), without the site's level
     tree_spreads: Floats  # (cell, 1), or no column without a forest
-    deviates: Floats  # how each independent error of the coefficients would move the additive trend
+    columns: Floats  # of the design: those of the land that are in use
     moderators: Floats
 
     def __getitem__(self, chosen: Ints) -> "Lands":
@@ -97,6 +107,9 @@ class Members:
         self.within_variance = within @ within / max(len(within) - sites, 1) * (sites > 1)
         terms, mean, level = regression.terms, coefficients.mean, self._level(sample)
         land = sample.outcome - level - design @ (mean * terms.in_response)
+        in_use = coefficients.root.any(axis=1)  # the prior has ruled out most terms
+        self._of_land = np.flatnonzero(in_use & ~terms.in_response)
+        self._of_response = np.flatnonzero(in_use & terms.in_response)
         self.forest = None
         if "forest" not in without:
             self.forest = ForestTrend(
@@ -121,15 +134,19 @@ class Members:
         weights, variance = field.weights(near.position, cells.position, local)
         kriging = as_matrix(weights, local, len(near))
 
-        base, deviates = self._base(points, own.moderators[cell])
-        near_base, near_deviates = self._base(near, theirs.moderators)
+        base, columns = self._base(points, own.moderators[cell])
+        near_base, near_columns = self._base(near, theirs.moderators)
         near_land = near.outcome - near_base
         residuals = near_land[:, None] - theirs.trends
         kriged = own.trends + kriging @ residuals
         trends, members = own.trends[cell] + base[:, None], kriged[cell] + base[:, None]
 
-        by_response = deviates - (kriging @ near_deviates)[cell]
-        by_both = by_response + (own.deviates - kriging @ theirs.deviates)[cell]
+        # How each independent error of the coefficients would move the additive member. The root
+        # is triangular, so the response's terms meet only the last of those errors.
+        root, last = self.coefficients.root, slice(len(self._of_land), None)
+        by_response = (columns - (kriging @ near_columns)[cell]) @ root[self._of_response, last]
+        by_both = ((own.columns - kriging @ theirs.columns) @ root[self._of_land])[cell]
+        by_both[:, last] += by_response
         response_doubt, doubt = (np.einsum("ij,ij->i", by, by) for by in (by_response, by_both))
         variance, local, distances = variance[cell], local[cell], distances[cell]
         # Kriging mends an error in a site's level as far as the weights add up to 1.
@@ -175,27 +192,22 @@ class Members:
         return self.regression.level(points) + self.site_shifts.take(points.site, mode="clip")
 
     def _base(self, points: Points, moderators: Floats) -> tuple[Floats, Floats]:
-        """All of an outcome that is not the land, and the response's deviates, as in Lands."""
-        terms, coefficients = self.regression.terms, self.coefficients
-        found = self.regression.products(
-            terms.response(points.dose, moderators),
-            terms.in_response,
-            points.site,
-            np.column_stack([coefficients.mean, coefficients.root]),
-        )
-        return self._level(points) + found[:, 0], found[:, 1:]
+        """All of an outcome that is not the land, and the response's columns that are in use."""
+        terms, used = self.regression.terms, self._of_response
+        columns = terms.response(points.dose, moderators).take(used - np.sum(~terms.in_response), 1)
+        columns = self.regression.centred(columns, used, points.site)
+        return self._level(points) + columns @ self.coefficients.mean[used], columns
 
     def _lands(self, cells: Points) -> Lands:
-        terms, mean = self.regression.terms, self.coefficients.mean
+        terms, mean = self.regression.terms, self.coefficients.mean[self._of_land]
         columns, moderators = terms.land(cells)
-        matrix = np.column_stack([mean, mean * terms.in_smooth_land, self.coefficients.root])
-        found = self.regression.products(columns, ~terms.in_response, cells.site, matrix)
-        additive, smooth = found[:, 0], found[:, 1]
-        trends = [additive]
+        columns = self.regression.centred(columns.take(self._of_land, 1), self._of_land, cells.site)
+        additive, smooth = columns @ mean, columns @ (mean * terms.in_smooth_land[self._of_land])
+        trends: list[Floats] = [additive]
         spreads: Floats = np.empty((len(cells), 0))
         if self.forest:
             trend, spread = self.forest(cells, additive)
             trends, spreads = [additive, trend], spread[:, None]
         if self.regressor:
             trends.append(self.regressor(cells) - self._level(cells) + smooth)
-        return Lands(np.column_stack(trends), spreads, found[:, 2:], moderators)
+        return Lands(np.column_stack(trends), spreads, columns, moderators)

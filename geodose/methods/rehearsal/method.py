@@ -1,5 +1,6 @@
 """M8 behind the method protocol: its conformal step and its gates. docs/m8.md derives it."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from geodose.inference.gates import Refusal
 from geodose.inference.quantiles import WeightedScores
 from geodose.methods.block import Block
 from geodose.methods.effects import Advice
-from geodose.methods.fit import Fit
+from geodose.methods.fit import Fit, Observed
 from geodose.methods.protocol import Method, Sets
 from geodose.methods.rehearsal.model import RehearsedModel
 from geodose.methods.rehearsal.parts import Part
@@ -42,6 +43,7 @@ class Rehearsal(Method):
     gates_doses = True
     scattered_folds = True
     uses_location = False
+    answers_tiles = True
 
     without: tuple[Part, ...] = ()
 
@@ -99,6 +101,13 @@ class Rehearsal(Method):
             pvalue=pvalue,
             diagnostics=diagnostics,
         )
+
+    def widened(self, halo: Observed, reach: float) -> "Rehearsal":
+        method, scales = copy(self), self.model.scales
+        model = method.model = copy(self.model)
+        in_spacings = reach / scales.ruler.mark / scales.step
+        model.neighbourhood = model.neighbourhood.widened(scales.observed(halo), in_spacings)
+        return method
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice:
         response, substrate = Response.of(fit, frozenset(self.without)), fit.sample.substrate

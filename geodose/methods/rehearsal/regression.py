@@ -34,10 +34,11 @@ class Regression:
     def design(self, points: Points) -> Floats:
         return self.terms(points) - self._site_terms.take(points.site, axis=0, mode="clip")
 
-    def products(self, columns: Floats, which: Bools, site: Ints, matrix: Floats) -> Floats:
-        """Some columns of the design times their rows of `matrix`. They come uncentred."""
-        by_site = self._site_terms[:, which] @ matrix[which]
-        return columns @ matrix[which] - by_site.take(site, axis=0, mode="clip")
+    def centred(self, columns: Floats, which: Ints, site: Ints) -> Floats:
+        """These columns of the terms, as they are in the design."""
+        if len(self._site_terms) == 2:  # one site, whose means any other gets too
+            return columns - self._site_terms[0, which]
+        return columns - self._site_terms[:, which].take(site, axis=0, mode="clip")
 
     def level(self, points: Points) -> Floats:
         return self._site_outcomes.take(points.site, mode="clip")

@@ -58,17 +58,20 @@ class Response:
         return (curve or self.curve).effects(total / len(cells), scaled[:-1], scaled[-1], zone)
 
     def outcomes(self, cells: Points, dose: float) -> Floats:
-        """Each cell's outcome at this dose, with its own residual where it was observed."""
+        """Each cell's outcome at this dose, with its own residual where it or the fit has one."""
         pool, field = self.fitted.pool, self.fitted.whitening.field
         residual = np.concatenate([some.outcome - self._trend(some) for some in _in_parts(pool)])
         usual, index, found = residual.mean(), NeighbourIndex(pool.position, pool.site), []
         for some in _in_parts(cells):
-            some.dose[:] = self._dose(np.array([dose]))
             near, distance = index.nearest(some.position, some.site, NEAREST)
             weights, _ = field.weights(pool.position, some.position, near)
             own = distance <= OWN_PLACE
             weights[own[:, 0]] = own[own[:, 0]] / own[own[:, 0]].sum(axis=1, keepdims=True)
-            found.append(self._trend(some) + usual + (weights * (residual[near] - usual)).sum(1))
+            theirs = usual + (weights * (residual[near] - usual)).sum(axis=1)
+            if (known := np.isfinite(some.outcome + some.dose)).any():
+                theirs[known] = some.outcome[known] - self._trend(some[known])
+            some.dose[:] = self._dose(np.array([dose]))
+            found.append(self._trend(some) + theirs)
         return self.scales.outcome.undo(np.concatenate(found))
 
     def policy(self, cells: Points, allowed: Bools, choice: Choice, alpha: float) -> Policy:

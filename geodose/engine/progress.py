@@ -1,0 +1,66 @@
+"""progress.json: a run's figures so far, so that `geodose status` need not read every block.
+
+It is a copy of what the blocks say, and never the record. This module imports nothing heavy.
+"""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from geodose.atomic import replacing
+
+NAME, STORE = "progress.json", "results.zarr"
+TABLES = ("summary.csv", "strata.csv", "refusals.csv")
+FAILURES = "failures.json"
+CHUNK = re.compile(r"c([./]\d+){6}")
+# A store beyond either of these takes over a few seconds to read.
+MOST_READ_BLOCKS, MOST_READ_ANSWERS = 2000, 5_000_000
+
+
+def is_slow_to_read(blocks: int, answers: int) -> bool:
+    return blocks > MOST_READ_BLOCKS or answers > MOST_READ_ANSWERS
+
+
+def chunk_names(array: Path) -> Iterator[str]:
+    """The keys of the chunks of `answers`, in either format."""
+    for folder, _, files in os.walk(array):
+        within = Path(folder).relative_to(array).as_posix()
+        names = files if within == "." else (f"{within}/{name}" for name in files)
+        yield from filter(CHUNK.fullmatch, names)
+
+
+def has_blocks(folder: Path) -> bool:
+    return any(chunk_names(folder / STORE / "answers"))
+
+
+def write_progress(folder: Path, figures: dict[str, Any]) -> None:
+    # The disk that failed a block may fail this too.
+    with suppress(OSError), replacing(folder / NAME) as draft:
+        draft.write_text(json.dumps(figures), "utf-8")
+
+
+def read_progress(folder: Path) -> dict[str, Any] | None:
+    """None if they are missing, or if the store has changed since and is quick to read."""
+    try:
+        figures = json.loads((folder / NAME).read_text("utf-8"))
+        if figures["slow_to_read"]:
+            return figures
+        written = (folder / NAME).stat().st_mtime_ns
+        parts = [folder / "run.json", folder / STORE, *(folder / STORE).rglob("*")]
+        unchanged = all(path.stat().st_mtime_ns <= written for path in parts)
+        stored = sum(1 for _ in chunk_names(folder / STORE / "answers"))
+        return figures if unchanged and stored == figures["finished"] else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def status_word(finished: int, failed: int, blocks: int, live: bool) -> str:
+    if finished == blocks:
+        return "finished"
+    if live:
+        return "running"
+    return "failed" if finished + failed == blocks else "stopped"

@@ -1,0 +1,132 @@
+"""One command's hold on a run's folder and on a cluster. Each is taken only when first needed."""
+
+import shutil
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from geodose.atomic import DRAFTS
+from geodose.engine import manifest
+from geodose.engine.clusters.compute import Compute
+from geodose.engine.lock import LEASES, LOCK, locked
+from geodose.engine.progress import has_blocks
+from geodose.errors import InputError
+
+if TYPE_CHECKING:
+    from geodose.engine.clusters.connection import Connection
+
+SCRATCH = "scratch"
+PIECES = "pieces"  # of a large substrate
+LONGEST_SILENCE = 20  # seconds
+T = TypeVar("T")
+
+
+class Session:
+    def __init__(
+        self, stack: ExitStack, out: Path, kept: bool, compute: Compute, say: Callable[[str], None]
+    ) -> None:
+        self._stack, self._out, self.kept = stack, out, kept
+        self.compute, self.say = compute, say
+
+    @cached_property
+    def folder(self) -> Path:
+        """Locked. One that is not kept lies in `out`, since workers may not share the system's."""
+        folder = self._out.expanduser().resolve()
+        self._stack.enter_context(_explaining(folder))
+        if not self.kept:
+            folder.mkdir(parents=True, exist_ok=True)
+            made = TemporaryDirectory(
+                prefix=".geodose-run-", dir=folder, ignore_cleanup_errors=True
+            )
+            folder = Path(self._stack.enter_context(made))
+        _refuse_foreign(folder)
+        self._stack.enter_context(locked(folder))
+        return folder
+
+    @cached_property
+    def link(self) -> "Connection":
+        from geodose.engine.clusters.connect import connect  # loads Dask
+
+        return self._stack.enter_context(connect(self.compute, self.folder, self.say))
+
+    @cached_property
+    def scratch(self) -> Path:
+        """For what workers hand to each other. It goes when the session ends."""
+        folder = self.folder / SCRATCH
+        shutil.rmtree(folder, ignore_errors=True)
+        self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        return folder
+
+    @property
+    def earlier(self) -> manifest.Manifest | None:
+        """Of the run whose blocks the folder holds already. This takes no lock."""
+        folder = self._out.expanduser()
+        started = self.kept and (folder / manifest.NAME).exists() and has_blocks(folder)
+        return manifest.read_manifest(folder) if started else None
+
+    def each(
+        self, name: str, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
+    ) -> Iterator[Any]:
+        """Workers' results, in any order. `name` is a verb, as in "read"."""
+        from geodose.engine.pool import TaskPool
+
+        pool, spoke = TaskPool(self.link), time.monotonic()
+        with pool.borrowing():
+            for done, result in enumerate(pool.each(name, task, arguments), 1):
+                if time.monotonic() - spoke > LONGEST_SILENCE:
+                    spoke = time.monotonic()
+                    self.say(f"{done:,} of {len(arguments):,} tasks to {name} are finished.")
+                yield result
+
+    def do(self, name: str, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
+        for _ in self.each(name, task, arguments):
+            pass
+
+
+def batched(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+@contextmanager
+def open_session(
+    out: Path, compute: Compute, say: Callable[[str], None], kept: bool = True
+) -> Iterator[Session]:
+    """`out` is the run's folder, or if that is not to be `kept`, the folder to make one in."""
+    compute.validate()
+    with ExitStack() as stack:
+        yield Session(stack, out, kept, compute, say)
+
+
+@contextmanager
+def _explaining(folder: Path) -> Iterator[None]:
+    """Turns a full disk or a missing permission into one message."""
+    try:
+        yield
+    except BrokenPipeError:  # the terminal's, and no fault of the folder
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot work in {folder}: {error.strerror or error}"
+            f"{f' ({error.filename})' if error.filename else ''}. "
+            "Put that right and the same command resumes, or choose another --out."
+        ) from error
+
+
+def _refuse_foreign(folder: Path) -> None:
+    if (folder / manifest.NAME).exists():
+        manifest.read_manifest(folder)
+        return
+    # Large data are surveyed before there is a manifest, and a kill then leaves these behind.
+    ours = [
+        LOCK,
+        DRAFTS,
+        *([SCRATCH, PIECES, "logs", LEASES, ".geodose-*"] if (folder / LOCK).exists() else []),
+    ]
+    if folder.is_dir() and all(any(map(path.match, ours)) for path in folder.iterdir()):
+        return
+    if folder.exists():
+        raise InputError(f"{folder} exists and is not a geodose run. Choose a new or empty folder.")

@@ -1,0 +1,138 @@
+"""Reading the user's data: whole if they are small, and else as a sample that workers draw."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from geodose.design.config import Data, Experiment
+from geodose.design.substrates import read_units
+from geodose.engine.session import Session, batched
+from geodose.errors import InputError
+from geodose.io import limits
+from geodose.io.coordinates import read_coordinates
+from geodose.io.encoding import Encoding
+from geodose.io.read.source import shape_of
+from geodose.io.roles import find_names
+from geodose.io.table import Table
+from geodose.io.tiled import sampling, table_tiles, tiles
+from geodose.io.tiled.sampling import Census
+from geodose.io.tiled.source import LargeSource, first_rows
+from geodose.io.units import Units, dropped_notes, load_units, no_complete_row
+from geodose.seeds import Streams
+
+TILES_A_TASK = 16
+REACH = 24  # in cells. Less than a tile's halo, since degrees are not the same size everywhere.
+
+
+@dataclass(frozen=True, eq=False)
+class LargeLand:
+    """All that a worker needs to turn a tile into cells. It is small."""
+
+    tiles: tiles.Tiles
+    encoding: Encoding
+    reach: float  # within which a cell draws on its tile's halo, on the plane
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    units: Units  # all of the data, or their sample
+    # Only of large data:
+    land: LargeLand | None = None
+    census: Census | None = None
+    scattered: Table | None = None  # usable cells, strewn evenly
+
+
+def large_shape(data: Data, session: Session) -> tuple[int, ...] | None:
+    """That of data which are to be read by tiles. A run that read them whole goes on doing so."""
+    shape = shape_of(data.path)
+    if shape is None or math.prod(shape) <= limits.LARGE:
+        return None
+    return None if (earlier := session.earlier) and not earlier.sampled else shape
+
+
+def read_whole(experiment: Experiment) -> Survey:
+    cross_fitted = any(c.cross_fitted for c in experiment.configurations.values())
+    return Survey(read_units(cast(Data, experiment.data), keep_unobserved=cross_fitted))
+
+
+def survey_data(
+    experiment: Experiment, session: Session, also: tuple[str, ...] = (), scatter: bool = False
+) -> Survey:
+    """`also` names further columns to keep. With `scatter`, large data get `scattered` cells."""
+    data = cast(Data, experiment.data)
+    if (shape := large_shape(data, session)) is None:
+        return read_whole(experiment)
+    source = open_large(experiment, shape, also)
+    session.say(f"{source.empty.name}: reading {source.cells:,} cells in tiles.")
+    tiled, seed = _tiles_of(source, session), Streams(experiment.seed).integer("sample")
+    census = Census()
+    batches = [
+        (tiled, some, seed, sampling.SAMPLED) for some in batched(range(len(tiled)), TILES_A_TASK)
+    ]
+    for part in session.each("count cells", sampling.take_census, batches):
+        census.add(part, sampling.SAMPLED)
+    usable = sum(census.usable.values())
+    reasons = pd.Series(dict(sorted(census.dropped.items())), dtype=int)
+    if not usable:
+        raise no_complete_row(source.empty.name, reasons)
+    if not census.observed:
+        wanted = " and ".join(map(repr, source.names.responses))
+        raise InputError(f"{source.empty.name}: no usable row has {wanted}. Check the names.")
+
+    lots = census.chosen()
+    numbers = sorted(n for n, count in census.usable.items() if n in lots or (scatter and count))
+    share = scatter * sampling.SCATTERED / usable
+    orders = [
+        (tiled, {n: lots.get(n, np.empty(0)) for n in some}, seed, share)
+        for some in batched(numbers, TILES_A_TASK)
+    ]
+    sampled: list[pd.DataFrame] = []
+    scattered: list[pd.DataFrame] = []
+    for own, strewn in session.each("draw the sample", sampling.sampled_rows, orders):
+        sampled += own
+        scattered += strewn
+    units = load_units(sampling.as_table(tiled, sampled), **vars(source.names))
+    notes = [
+        *dropped_notes(reasons, source.cells),
+        f"Fits use {len(units.substrate):,} of the {census.observed:,} observed cells, in patches.",
+    ]
+    units = replace(units, notes=(*notes, *units.notes))
+    encoding = Encoding.of(units)
+    land = LargeLand(tiled, encoding, _reach(tiled, encoding))
+    return Survey(units, land, census, sampling.as_table(tiled, scattered) if scatter else None)
+
+
+def open_large(
+    experiment: Experiment, shape: tuple[int, ...], also: tuple[str, ...] = ()
+) -> LargeSource:
+    """This finds the columns, and reads only the first rows."""
+    data = cast(Data, experiment.data)
+    first = first_rows(data.path, data.read, shape)
+    names = find_names(first, data.outcome, data.treatment, data.coords, data.features, data.site)
+    screened = [name for c in experiment.configurations.values() for name in c.screen]
+    others = [*screened, *filter(None, [data.mask]), *also]
+    return LargeSource.of(first, data.read, shape, names, others)
+
+
+def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles:
+    if len(source.shape) == 2:
+        return tiles.GridTiles(source, tiles.SIDE)
+    parts, share = table_tiles.parts_of(source), table_tiles.share_of_places(source, tiles.SIDE)
+    found = session.each(
+        "find places", table_tiles.some_places, [(source, p, share) for p in parts]
+    )
+    tiled = table_tiles.TableTiles.around(
+        source, np.vstack(list(found)), tiles.SIDE, session.scratch
+    )
+    session.do("sort rows into tiles", tiled.sort, [(part,) for part in parts])
+    return tiled
+
+
+def _reach(tiled: tiles.Tiles, encoding: Encoding) -> float:
+    coords = encoding.names.coords
+    steps = replace(tiled.source.empty, frame=pd.DataFrame(tiled.steps(), columns=list(coords)))
+    middle, *beside = encoding.on_the_plane(read_coordinates(steps, coords))
+    return REACH * float(np.linalg.norm(beside - middle, axis=1).min())

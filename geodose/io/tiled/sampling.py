@@ -1,0 +1,152 @@
+"""A bounded, seeded sample of large data, in patches, so that near neighbours stay together.
+
+Every patch of the land draws a lot. The sample is the observed cells of the patches with the lowest
+lots, so tiles can be counted apart, in any order.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Bools, Floats
+from geodose.errors import InputError
+from geodose.io.columns import as_labels
+from geodose.io.coordinates import read_coordinates
+from geodose.io.limits import MAX_SITES
+from geodose.io.table import Table
+from geodose.io.tiled.hashes import shares_of
+from geodose.io.tiled.tiles import Tile, Tiles
+from geodose.io.units import complete_rows
+
+SAMPLED = 100_000  # observed cells
+SCATTERED = 50_000  # cells that stand for all, where an average over the land is wanted
+# So that a small site or a rare category is in the sample too:
+MOST_A_LABEL, FOR_ALL_LABELS = 8, 400
+
+
+@dataclass(eq=False)
+class Census:
+    """Of some tiles. Adding two gives that of all their tiles."""
+
+    rows: dict[int, int] = field(default_factory=dict)  # by tile
+    usable: dict[int, int] = field(default_factory=dict)  # those that can be asked about
+    digests: dict[int, bytes] = field(default_factory=dict)
+    observed: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
+    sites: set[str] = field(default_factory=set)
+    # The lowest lots, with columns lot, tile and cells, and those of each column and label.
+    patches: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_label: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def add(self, other: "Census", most: int) -> None:
+        self.rows |= other.rows
+        self.usable |= other.usable
+        self.digests |= other.digests
+        self.observed += other.observed
+        self.dropped += other.dropped
+        self.sites |= other.sites
+        if len(other.patches):
+            patches = pd.concat([self.patches, other.patches]).sort_values("lot")
+            before = patches["cells"].cumsum() - patches["cells"]
+            self.patches = patches[
+                patches["lot"] <= patches["lot"][(before < most).to_numpy()].max()
+            ]
+        if len(other.by_label):
+            lots = pd.concat([self.by_label, other.by_label], ignore_index=True)
+            self.by_label = lots[_rank_within_label(lots) <= MOST_A_LABEL]
+            for name, count in self.by_label.groupby("column")["label"].nunique().items():
+                if count > MAX_SITES:
+                    raise InputError(
+                        f"{name!r} has over {MAX_SITES:,} different labels, which is the limit. "
+                        "Leave it out, or group its values."
+                    )
+
+    def chosen(self) -> dict[int, Floats]:
+        """The lots of the sample's patches, by tile."""
+        lots = self.patches
+        if len(self.by_label):
+            labels = len(self.by_label.drop_duplicates(["column", "label"]))
+            each = np.clip(FOR_ALL_LABELS // labels, 1, MOST_A_LABEL)
+            lots = pd.concat([lots, self.by_label[_rank_within_label(self.by_label) <= each]])
+        return {int(str(tile)): some["lot"].to_numpy() for tile, some in lots.groupby("tile")}
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the values that are used, and of nothing else in the file."""
+        return hashlib.sha256(b"".join(d for _, d in sorted(self.digests.items()))).hexdigest()
+
+
+def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> Census:
+    census, names = Census(), tiles.source.names
+    labelled = [n for n in names.needed if n in tiles.source.labelled or n == names.site]
+    for number in numbers:
+        tile = tiles.read(number)
+        read_coordinates(tile.table, names.coords)  # refuses impossible degrees
+        usable, observed, dropped = _kinds_of_rows(tiles, tile)
+        lot = shares_of(tile.patch[observed], seed)
+        lots, cells = np.unique(lot, return_counts=True)
+        labels = {name: as_labels(tile.table, name) for name in labelled}
+        by_label = [
+            pd.DataFrame({"lot": lot, "label": values[observed]})
+            .drop_duplicates()
+            .astype({"label": str})
+            .assign(tile=number, column=name)
+            for name, values in labels.items()
+        ]
+        content = pd.util.hash_pandas_object(tile.table.frame, index=False).to_numpy()
+        one = Census(
+            rows={number: len(usable)},
+            usable={number: int(usable.sum())},
+            digests={number: hashlib.sha256(content.tobytes() + usable.tobytes()).digest()},
+            observed=len(lot),
+            dropped=Counter(dropped.value_counts().to_dict()),
+            sites=set(labels[names.site].categories) if names.site else set(),
+            patches=pd.DataFrame({"lot": lots, "tile": number, "cells": cells}),
+            by_label=pd.concat(by_label) if by_label else pd.DataFrame(),
+        )
+        census.add(one, most)
+    return census
+
+
+def sampled_rows(
+    tiles: Tiles, lots: dict[int, Floats], seed: int, scattered_share: float
+) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+    """These tiles' part of the sample, and that share of all their usable cells, strewn evenly.
+
+    Each frame has the source's rows for its index.
+    """
+    sampled, scattered = [], []
+    for number, wanted in lots.items():
+        tile = tiles.read(number)
+        usable, observed, _ = _kinds_of_rows(tiles, tile)
+        frame = tile.table.frame.set_axis(pd.Index(tile.table.source_rows))
+        sampled.append(frame[observed & np.isin(shares_of(tile.patch, seed), wanted)])
+        if scattered_share:
+            places = frame[list(tiles.source.names.coords)].to_numpy()
+            scattered.append(frame[usable & (shares_of(places, seed + 1) < scattered_share)])
+    return sampled, scattered
+
+
+def as_table(tiles: Tiles, frames: list[pd.DataFrame]) -> Table:
+    frame = pd.concat(frames).sort_index().astype(dict.fromkeys(tiles.source.labelled, "category"))
+    rows = frame.index.to_numpy()
+    return replace(tiles.source.empty, frame=frame.reset_index(drop=True), source_rows=rows)
+
+
+def _kinds_of_rows(tiles: Tiles, tile: Tile) -> tuple[Bools, Bools, pd.Series]:
+    """Which can be asked about, which of those are observed, and why each other row cannot."""
+    names, frame = tiles.source.names, tile.table.frame
+    rows, dropped = complete_rows(
+        tile.table, {name: frame[name].to_numpy() for name in names.needed}
+    )
+    usable = np.zeros(len(frame), bool)
+    usable[rows] = True
+    return usable, usable & frame[names.responses].notna().all(axis=1).to_numpy(), dropped
+
+
+def _rank_within_label(lots: pd.DataFrame) -> pd.Series:
+    return lots.groupby(["column", "label"])["lot"].rank(method="dense")

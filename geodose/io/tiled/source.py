@@ -1,0 +1,94 @@
+"""A large source, and the few of its columns that are used."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from geodose.io.columns import as_feature, as_labels, as_numbers
+from geodose.io.coordinates import read_coordinates
+from geodose.io.names import find_column
+from geodose.io.read.source import read_part
+from geodose.io.roles import Names
+from geodose.io.table import Grid, Part, ReadOptions, Table
+
+FIRST_ROWS, FIRST_PIXELS = 10_000, 2
+
+
+@dataclass(frozen=True, eq=False)
+class LargeSource:
+    path: Path
+    options: ReadOptions
+    shape: tuple[int, ...]  # a grid's height and width, or a table's length
+    names: Names
+    columns: tuple[str, ...]  # those of `names`, and any others that are used
+    labelled: frozenset[str]  # those of them that hold labels, and not numbers
+    on_grid: bool  # whether the coordinates are those of a grid's pixels
+    empty: Table  # without rows, for all else that the source says
+
+    @classmethod
+    def of(
+        cls,
+        first: Table,
+        options: ReadOptions,
+        shape: tuple[int, ...],
+        names: Names,
+        others: Sequence[str],
+    ) -> "LargeSource":
+        """`first` is from `first_rows`. They decide for all rows whether a column holds labels."""
+        used = [*names.needed, *names.responses, *(find_column(first, name) for name in others)]
+        either = set(used) - {*names.coords, *names.responses}
+        labelled = {name for name in either if isinstance(as_feature(first, name), pd.Categorical)}
+        frame = first.frame[list(dict.fromkeys(used))][:0]
+        empty = replace(first, frame=frame, geometry=None, grid=None, eligible=None)
+        # A file that states no CRS gets one from its coordinates, and that must hold in all tiles.
+        empty = replace(empty, crs=read_coordinates(first, names.coords).crs, coords=names.coords)
+        return cls(
+            Path(str(first.path)),
+            options,
+            shape,
+            names,
+            tuple(frame),
+            frozenset(labelled),
+            first.grid is not None and names.coords == first.coords,
+            empty,
+        )
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    def grid(self) -> Grid | None:
+        if not self.on_grid:
+            return None
+        height, width = map(range, self.shape)
+        across, down = (
+            cast(Grid, read_part(self.path, self.options, Part(*edge, frozenset())).grid)
+            for edge in ((range(1), width), (height, range(1)))
+        )
+        return Grid(across.x, down.y)
+
+    def read(self, rows: range, across: range | None = None) -> Table:
+        """The used columns, each as floats or as categories."""
+        table = read_part(self.path, self.options, Part(rows, across, frozenset(self.columns)))
+        source_rows = np.arange(rows.start, rows.stop)
+        if across is not None:
+            source_rows = (source_rows[:, None] * self.shape[1] + np.array(across)).ravel()
+        elif rows.start:  # so that an error's row can be found
+            table = replace(table, name=f"{table.name}, counting after row {rows.start:,}")
+        columns = {
+            name: (as_labels if name in self.labelled else as_numbers)(table, name)
+            for name in self.columns
+        }
+        frame = pd.DataFrame(columns, copy=False)
+        return replace(self.empty, frame=frame, eligible=table.eligible, source_rows=source_rows)
+
+
+def first_rows(path: Path, options: ReadOptions, shape: tuple[int, ...]) -> Table:
+    most = FIRST_ROWS if len(shape) == 1 else FIRST_PIXELS
+    rows, *across = (range(min(size, most)) for size in shape)
+    return read_part(path, options, Part(rows, across[0] if across else None))

@@ -1,0 +1,146 @@
+"""Tiles of a table, whose rows come in any order and so must first be sorted onto the disk."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow
+from pyarrow import ipc
+from scipy.spatial import KDTree
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.atomic import replacing
+from geodose.errors import InputError
+from geodose.io.tiled.hashes import shares_of
+from geodose.io.tiled.source import LargeSource
+from geodose.io.tiled.tiles import HALO, PATCH_SIDE, Tile
+
+ROWS_A_PART = 2**20
+PLACES_A_TILE, FEWEST_PLACES = 16, 20_000  # in the sample of places from which tiles are cut
+MEDIAN_GAP = 0.47  # to the nearest of points that are strewn at one to a unit of area
+ROW, INSIDE, ELIGIBLE = "geodose row", "geodose inside", "geodose eligible"
+
+
+class Cut(NamedTuple):
+    """Divides the plane. Each side is another cut, or a tile's number."""
+
+    axis: int
+    at: float
+    below: "Cut | int"
+    above: "Cut | int"
+
+
+def parts_of(source: LargeSource) -> list[range]:
+    starts = range(0, source.cells, ROWS_A_PART)
+    return [range(start, min(start + ROWS_A_PART, source.cells)) for start in starts]
+
+
+def share_of_places(source: LargeSource, side: int) -> float:
+    return min(max(FEWEST_PLACES / source.cells, PLACES_A_TILE / side**2), 1.0)
+
+
+def some_places(source: LargeSource, rows: range, share: float) -> Floats:
+    """Chosen by their coordinates, so that the order of the rows does not matter."""
+    places = source.read(rows).frame[list(source.names.coords)].dropna().to_numpy()
+    return places[shares_of(places, 0) < share]
+
+
+@dataclass(frozen=True, eq=False)
+class TableTiles:
+    """Boxes that hold about as many rows each. `folder` gets a file for each part of the source."""
+
+    source: LargeSource
+    folder: Path
+    cuts: Cut | int
+    count: int
+    middle: Floats
+    spacing: float
+
+    @classmethod
+    def around(cls, source: LargeSource, places: Floats, side: int, folder: Path) -> "TableTiles":
+        """`places` are those of `some_places`, from every part."""
+        share, distinct = share_of_places(source, side), np.unique(places, axis=0)
+        if len(distinct) < 2:
+            raise InputError(f"{source.empty.name} has too few distinct places. Check --coords.")
+        gap = np.median(KDTree(distinct).query(distinct, [2])[0])
+        count = 0
+
+        def cut(points: Floats) -> Cut | int:
+            nonlocal count
+            axis = int(np.ptp(points, axis=0).argmax())
+            below = points[:, axis] < (at := float(np.median(points[:, axis])))
+            if len(points) <= 1.4 * share * side**2 or not below.any():
+                count += 1
+                return count - 1
+            return Cut(axis, at, cut(points[below]), cut(points[~below]))
+
+        cuts, spacing = cut(places), float(gap / MEDIAN_GAP * np.sqrt(share))
+        return cls(source, folder, cuts, count, np.median(distinct, axis=0), spacing)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def steps(self) -> Floats:
+        return self.middle + self.spacing * np.array([[0, 0], [1, 0], [0, 1]])
+
+    def sort(self, rows: range) -> None:
+        """Write one part of the source, with a batch for each tile that it or its halo meets."""
+        table = self.source.read(rows)
+        frame = table.frame.astype(dict.fromkeys(self.source.labelled, "str"))
+        frame[ROW] = table.source_rows
+        if table.eligible is not None:
+            frame[ELIGIBLE] = table.eligible
+        places, every = frame[list(self.source.names.coords)].to_numpy(), np.arange(len(frame))
+        found = list(self._members(self.cuts, places, every, np.ones(len(frame), bool)))
+        whole = pyarrow.RecordBatch.from_pandas(frame, preserve_index=False)
+        schema = whole.schema.append(pyarrow.field(INSIDE, pyarrow.bool_()))
+        schema = schema.with_metadata({"tiles": json.dumps([tile for tile, _, _ in found])})
+        options = ipc.IpcWriteOptions(compression="lz4")
+        with (
+            replacing(self._file(rows)) as draft,
+            ipc.new_file(draft, schema, options=options) as file,
+        ):
+            for _, members, inside in found:
+                file.write_batch(whole.take(members).append_column(INSIDE, pyarrow.array(inside)))
+
+    def read(self, number: int, halo: bool = False) -> Tile:
+        frames = []
+        for rows in parts_of(self.source):
+            with pyarrow.memory_map(str(self._file(rows))) as mapped:
+                file = ipc.open_file(mapped)
+                if number in (tiles := json.loads(file.schema.metadata[b"tiles"])):
+                    frames.append(file.get_batch(tiles.index(number)).to_pandas())
+        frame = pd.concat(frames)
+        frame = (frame if halo else frame[frame[INSIDE]]).reset_index(drop=True)
+        table = replace(
+            self.source.empty,
+            frame=frame[list(self.source.columns)].astype(
+                dict.fromkeys(self.source.labelled, "category")
+            ),
+            eligible=frame[ELIGIBLE].to_numpy() if ELIGIBLE in frame else None,
+            source_rows=frame[ROW].to_numpy(),
+        )
+        offsets = np.nan_to_num(frame[list(self.source.names.coords)].to_numpy() - self.middle)
+        patch = np.floor(offsets / (PATCH_SIDE * self.spacing)).astype(np.int64)
+        return Tile(table, frame[INSIDE].to_numpy(), patch)
+
+    def _file(self, rows: range) -> Path:
+        return self.folder / f"{rows.start}.arrow"
+
+    def _members(
+        self, cut: Cut | int, places: Floats, rows: Ints, inside: Bools
+    ) -> Iterator[tuple[int, Ints, Bools]]:
+        """Each tile's rows and halo. A row without a place goes below every cut."""
+        if not len(rows):
+            return
+        if isinstance(cut, int):
+            yield cut, rows, inside
+            return
+        beyond = places[rows, cut.axis] - cut.at
+        near = np.abs(beyond) <= HALO * self.spacing
+        for side, own in ((cut.below, ~(beyond >= 0)), (cut.above, beyond >= 0)):
+            yield from self._members(side, places, rows[own | near], (inside & own)[own | near])

@@ -1,0 +1,158 @@
+"""Has the workers write the sets of large land, so that the output appears whole or not at all."""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import cast
+
+import pandas as pd
+
+from geodose.atomic import DRAFTS, put_in_place
+from geodose.design.config import Data
+from geodose.engine.session import Session, batched
+from geodose.engine.stored_run import Run
+from geodose.engine.survey import LargeLand, Survey
+from geodose.errors import InputError
+from geodose.io import limits
+from geodose.io.read.geotiff import GEOTIFF
+from geodose.io.table import Grid
+from geodose.io.tiled.sampling import Census
+from geodose.io.tiled.source import LargeSource
+from geodose.io.tiled.tiles import GridTiles
+from geodose.io.write.pixels import is_even
+from geodose.io.write.sets import PARTS_MARK, check_path, explaining_failure
+from geodose.predict import request, tile_writers
+from geodose.predict.counts import Written, added_up
+from geodose.predict.sets import EMPTY, left_out
+from geodose.predict.tile_sets import Finish, Stretch, TileSets
+from geodose.predict.tile_writers import Legends, Region
+from geodose.seeds import digest
+
+TILES_A_TASK = 4
+CUBES = (".zarr", ".nc", *GEOTIFF)
+
+
+def check_large_output(path: Path, source: LargeSource, rows_a_cell: int) -> None:
+    """Before any cell is read."""
+    check_path(path.expanduser().absolute(), source.path)
+    suffix, grid = path.suffix.lower(), source.grid()
+    if _is_written_whole(suffix, source, rows_a_cell):
+        return
+    fitting = [".zarr", ".parquet", ".nc", *(GEOTIFF if grid and is_even(grid) else ())]
+    if suffix not in fitting:
+        raise InputError(
+            f"{source.cells * rows_a_cell:,} sets of {source.empty.name} cannot be written as "
+            f"{suffix}. Write {', '.join(fitting[:4])}, which have no limit."
+        )
+
+
+def check_against_the_data(
+    path: Path, data: Data, source: LargeSource, rows_a_cell: int, session: Session
+) -> None:
+    """Only all of a table's rows can say whether they are the pixels of a GeoTIFF."""
+    if path.suffix.lower() in GEOTIFF and _is_written_whole(".tif", source, rows_a_cell):
+        order = data, source.names.coords, path.expanduser().absolute()
+        session.do("check the output", tile_writers.check_whole, [order])
+
+
+def write_tiles(
+    run: Run, survey: Survey, session: Session, path: Path, finish: Finish | None, plots: bool
+) -> Written:
+    land, census = cast(LargeLand, survey.land), cast(Census, survey.census)
+    data, suffix = cast(Data, run.experiment.data), path.suffix.lower()
+    sets, path = TileSets(run.folder, land, data.doses, finish, plots), path.expanduser().absolute()
+    stretches = _stretches(run, census)
+    if _is_written_whole(suffix, land.tiles.source, sets.rows_a_cell):
+        return _gathered(
+            session.each("write", tile_writers.write_whole, [(sets, stretches, data, path)])
+        )
+    with explaining_failure(path), _drafting(path, session) as draft:
+        if suffix == ".parquet":
+            draft.mkdir()
+            (draft / PARTS_MARK).touch()
+            orders = [(sets, some, draft) for some in batched(stretches, TILES_A_TASK)]
+            return _gathered(session.each("write", tile_writers.write_parquet_parts, orders))
+        cube, legends = (
+            draft if suffix == ".zarr" else draft.with_name("cube"),
+            _legends(run, census),
+        )
+        grid = land.tiles.source.grid()
+        chunk, regions = _regions(land, grid, census, stretches)
+        session.do(
+            "lay out the output",
+            tile_writers.start_cube,
+            [(sets, stretches[0], legends, grid, chunk, cube)],
+        )
+        filling = [(sets, some, legends, cube) for some in batched(regions, TILES_A_TASK)]
+        written = _gathered(session.each("write", tile_writers.write_regions, filling))
+        if cube != draft:
+            session.do("convert the output", tile_writers.convert_cube, [(cube, draft)])
+        return written
+
+
+def _is_written_whole(suffix: str, source: LargeSource, rows_a_cell: int) -> bool:
+    """One file in the source's order is the handier, as long as one worker can hold it."""
+    fits = source.cells <= limits.MAX_UNITS and source.cells * rows_a_cell <= request.MAX_SETS
+    return fits and not (suffix in CUBES and source.on_grid)
+
+
+def _stretches(run: Run, census: Census) -> list[Stretch]:
+    stretches = {tile: Stretch(tile, []) for tile, rows in sorted(census.rows.items()) if rows}
+    (layout,) = run._manifest.layouts.values()
+    for block, (tile, *_) in enumerate(layout.tiles or ()):
+        stretches[tile].blocks.append(block)
+    return list(stretches.values())
+
+
+def _regions(
+    land: LargeLand, grid: Grid | None, census: Census, stretches: list[Stretch]
+) -> tuple[int, list[Region]]:
+    """The side of a chunk, and each chunk: a tile of a grid, or else a run of the tiles' rows."""
+    if grid:
+        tiles = cast(GridTiles, land.tiles)
+        windows = (tuple(slice(r.start, r.stop) for r in tiles.window(s.tile)) for s in stretches)
+        return tiles.side, [Region(w, [s]) for w, s in zip(windows, stretches, strict=True)]
+    size, cells = 4 * max(census.rows.values()), land.tiles.source.cells
+    regions = [Region((slice(at, min(at + size, cells)),), []) for at in range(0, cells, size)]
+    start = 0
+    for stretch in stretches:
+        stop = start + census.rows[stretch.tile]
+        for (rows,), filling in regions[start // size : (stop - 1) // size + 1]:
+            filling.append(
+                stretch._replace(rows=slice(max(rows.start - start, 0), rows.stop - start))
+            )
+        start = stop
+    return size, regions
+
+
+def _legends(run: Run, census: Census) -> Legends:
+    reasons = {*run.refusals["reason"], *map(left_out, census.dropped), EMPTY}
+    sites = {"site": sorted({"", *census.sites})} if census.sites else {}
+    return {"refusal": sorted({"", *reasons}), "intervals": [""], **sites}
+
+
+@contextmanager
+def _drafting(path: Path, session: Session) -> Iterator[Path]:
+    """The draft's name follows from the run's, so a resume clears what a killed writer left."""
+    path = path.resolve()
+    folder = path.with_name(DRAFTS.replace("*", digest(path, session.folder)))
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield folder / path.name
+        put_in_place(folder / path.name, path)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _gathered(results: Iterable[list[Written]]) -> Written:
+    counts: list[pd.DataFrame] = []
+    overviews = []
+    for parts in results:
+        counts = [added_up([*counts, *(part.counts for part in parts)])]
+        overviews += [part.overview for part in parts if len(part.overview)]
+    overview = (
+        pd.concat(overviews).sort_values("row", kind="stable") if overviews else pd.DataFrame()
+    )
+    return Written(counts[0], overview)

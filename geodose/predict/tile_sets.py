@@ -1,0 +1,87 @@
+"""The table of sets for one tile of large land, from a run's stored blocks. Workers make it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geodose.engine.store import ResultStore
+from geodose.engine.survey import LargeLand
+from geodose.errors import InputError
+from geodose.io.encoding import Rows
+from geodose.io.tiled.hashes import shares_of
+from geodose.io.write.sets import with_places
+from geodose.metrics.fields import FIELDS
+from geodose.metrics.scoring import as_pairs
+from geodose.predict.counts import Written, count_sets
+from geodose.predict.sets import ANSWERS, tabulate, with_coordinates
+
+OVERVIEW_SETS = 250_000
+Finish = Callable[[pd.DataFrame, Rows], pd.DataFrame]
+
+
+class Stretch(NamedTuple):
+    """Some of a tile's rows, and the blocks that hold that tile's answers."""
+
+    tile: int
+    blocks: list[int]
+    rows: slice = slice(None)
+
+
+class TileTable(NamedTuple):
+    sets: pd.DataFrame  # `row` counts the source's rows, and the coordinates are among the columns
+    written: Written
+
+
+@dataclass(frozen=True, eq=False)
+class TileSets:
+    folder: Path
+    land: LargeLand
+    doses: list[float]
+    finish: Finish | None  # turns the sets at all doses into one row a cell
+    with_overview: bool
+
+    @property
+    def rows_a_cell(self) -> int:
+        return 1 if self.finish else len(self.doses) or 1
+
+    def of(self, stretch: Stretch) -> TileTable:
+        table = self.land.tiles.read(stretch.tile).table
+        cells = self.land.encoding.rows(table, keep_unknown=True)
+        source_rows = table.in_source(np.arange(len(table.frame)))
+        asked = np.tile(self.doses or [np.nan], (len(source_rows), 1))
+        answers = self._answers(stretch.blocks)
+        row = np.searchsorted(source_rows, answers["row"].to_numpy(int))
+        answers["position"] = row * asked.shape[1] + np.arange(len(answers)) % asked.shape[1]
+        sets = tabulate(answers, asked, cells.dropped, self.land.encoding.names, cells.site_labels)
+        if self.finish:
+            sets = self.finish(sets, cells)
+        first, stop, _ = stretch.rows.indices(len(source_rows))
+        sets = sets.iloc[first * self.rows_a_cell : stop * self.rows_a_cell]
+        shown = sets[self._in_overview(source_rows)[sets["row"]]]
+        overview = with_coordinates(shown, cells.place).assign(row=source_rows[shown["row"]])
+        located = with_places(sets, cells.place).assign(row=source_rows[sets["row"]])
+        return TileTable(located, Written(count_sets(sets), overview))
+
+    def _answers(self, blocks: list[int]) -> pd.DataFrame:
+        store, names, frames = ResultStore(self.folder), ["row", *ANSWERS], []
+        for where in ((0, 0, 0, block) for block in blocks):
+            if (answers := store.read(where)) is None:
+                raise InputError(f"A block of {self.folder} is damaged. The same command mends it.")
+            frame = pd.DataFrame({name: answers[0, list(FIELDS).index(name)] for name in names})
+            if (frame["components"] > 1).any():
+                frame["intervals"] = as_pairs(store.intervals(where, answers)[0])
+            frames.append(frame)
+        return pd.concat(frames) if frames else pd.DataFrame(columns=names, dtype=float)
+
+    def _in_overview(self, source_rows: np.ndarray) -> np.ndarray:
+        """A coarser grid of a grid, and a random share of a table."""
+        source = self.land.tiles.source
+        share = self.with_overview * OVERVIEW_SETS / (source.cells * self.rows_a_cell)
+        if len(source.shape) == 1 or not share:
+            return shares_of(source_rows[:, None], 0) < share
+        step = int(np.ceil(share**-0.5))
+        return (np.array(np.divmod(source_rows, source.shape[1])) % step == 0).all(axis=0)

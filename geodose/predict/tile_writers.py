@@ -1,0 +1,152 @@
+"""The tasks that write large output. Each writes its own files, so none waits for another."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from geodose.design.config import Data
+from geodose.errors import InputError
+from geodose.io.read.source import read_table
+from geodose.io.table import Grid
+from geodose.io.write.cubes import FORMAT_KEY, NO_ROW, as_codes, georeferenced, legend_of
+from geodose.io.write.geotiff import write_geotiff
+from geodose.io.write.sets import check_output, write_sets
+from geodose.predict.counts import Written
+from geodose.predict.tile_sets import Stretch, TileSets
+
+Legends = dict[str, list[str]]  # of each column of text, with the empty label first
+
+
+class Region(NamedTuple):
+    """One chunk of a cube, and the rows that fill it."""
+
+    where: tuple[slice, ...]
+    stretches: list[Stretch]
+
+
+def write_parquet_parts(sets: TileSets, stretches: list[Stretch], folder: Path) -> list[Written]:
+    written = []
+    for stretch in stretches:
+        table = sets.of(stretch)
+        table.sets.to_parquet(folder / f"tile-{stretch.tile:07}.parquet", index=False)
+        written.append(table.written)
+    return written
+
+
+def start_cube(
+    sets: TileSets, first: Stretch, legends: Legends, grid: Grid | None, chunk: int, path: Path
+) -> None:
+    """The arrays that `to_cube` would make, still empty. Without a grid they run along `row`."""
+    source = sets.land.tiles.source
+    names = [name for name in _columns(sets, sets.of(first).sets) if name not in ("x", "y")]
+    sizes = {"y": len(grid.y), "x": len(grid.x)} if grid else {"row": source.cells}
+    chunks = [chunk] * len(sizes)
+    coords: dict[str, Any] = {"y": grid.y, "x": grid.x} if grid else {}
+    if not grid:
+        names.remove("row")
+        coords = {
+            axis: ("row", dask.array.full(source.cells, np.nan, chunks=chunk)) for axis in "xy"
+        }
+    if sets.doses and not sets.finish:
+        sizes, chunks = {"dose": len(sets.doses), **sizes}, [1, *chunks]
+        coords["dose"] = np.sort(sets.doses)
+
+    def variable(name: str) -> xr.Variable:
+        empty = np.int32(NO_ROW) if name in legends else np.nan
+        values = dask.array.full(list(sizes.values()), empty, chunks=chunks)
+        return xr.Variable(
+            list(sizes), values, legend_of(name, legends[name]) if name in legends else {}
+        )
+
+    cube = xr.Dataset({name: variable(name) for name in names}, coords, {FORMAT_KEY: 1})
+    cube = georeferenced(cube, sets.land.encoding.place)
+    cube.to_zarr(path, zarr_format=3, consolidated=False, compute=False)
+    if not grid:  # xarray would hold an index whole
+        zarr.open_group(path, mode="r+", use_consolidated=False).create_array(
+            "row", shape=source.cells, chunks=(chunk,), dtype="int64", dimension_names=["row"]
+        )
+
+
+def write_regions(
+    sets: TileSets, regions: list[Region], legends: Legends, path: Path
+) -> list[Written]:
+    arrays, written = dict(zarr.open_group(path, mode="r+", use_consolidated=False).arrays()), []
+    by_dose = np.argsort(sets.doses) if sets.doses and not sets.finish else None
+    for where, stretches in regions:
+        tables = [sets.of(stretch) for stretch in stretches]
+        table = pd.concat(part.sets for part in tables)
+        shape = [run.stop - run.start for run in where]
+        for name, column in _columns(sets, table).items():
+            if len(where) == 2 and name in ("x", "y"):
+                continue
+            values = _numbers(column, legends.get(name)).reshape(*shape, sets.rows_a_cell)
+            if by_dose is not None and arrays[name].ndim > len(where):
+                arrays[name][:, *where] = np.moveaxis(values[..., by_dose], -1, 0)
+            else:
+                arrays[name][where] = values[..., 0]
+        written += [part.written for part in tables]
+    return written
+
+
+def convert_cube(cube_path: Path, path: Path) -> None:
+    """To a format that one process must write, a window at a time."""
+    if path.suffix.lower() != ".nc":
+        with xr.open_zarr(cube_path, chunks=None, consolidated=False) as cube:
+            write_geotiff(cube, path)
+        return
+    with xr.open_zarr(cube_path, consolidated=False) as cube:
+        chunks = {
+            name: {"chunksizes": values.data.chunksize} for name, values in cube.data_vars.items()
+        }
+        # Within this task, and not as tasks of the cluster that runs it.
+        cube.drop_encoding().to_netcdf(
+            path, engine="netcdf4", encoding=chunks, compute=False
+        ).compute(scheduler="synchronous")
+
+
+def check_whole(data: Data, coords: tuple[str, str], path: Path) -> None:
+    check_output(path, read_table(data.path, data.read), coords)
+
+
+def write_whole(sets: TileSets, stretches: list[Stretch], data: Data, path: Path) -> list[Written]:
+    """In the order of the source, and with its geometry, as small data are written."""
+    tables = [sets.of(stretch) for stretch in stretches]
+    whole = pd.concat(table.sets for table in tables).sort_values("row", kind="stable")
+    write_sets(
+        whole.drop(columns=_own_coordinates(sets, whole)),
+        read_table(data.path, data.read),
+        path,
+        sets.land.encoding.names.coords,
+    )
+    return [table.written for table in tables]
+
+
+def _own_coordinates(sets: TileSets, table: pd.DataFrame) -> list[str]:
+    """Those that `with_places` put after `row`. One that is named like another column is not."""
+    return [
+        name
+        for name in table.columns[1:3]
+        if name in sets.land.encoding.names.coords and name != "dose"
+    ]
+
+
+def _columns(sets: TileSets, table: pd.DataFrame) -> dict[str, pd.Series]:
+    """By their names in a cube."""
+    axes = dict(zip(sets.land.encoding.names.coords, "xy", strict=True))
+    renamed = table.rename(columns={name: axes[name] for name in _own_coordinates(sets, table)})
+    return {str(name): column for name, column in renamed.items() if name != "dose" or sets.finish}
+
+
+def _numbers(column: pd.Series, labels: list[str] | None) -> np.ndarray:
+    if labels is None:
+        return column.to_numpy(float, na_value=np.nan)
+    if ((codes := as_codes(column, labels)) == NO_ROW).any():
+        raise InputError(
+            "Large sets of several intervals cannot be written as arrays. Write .parquet."
+        )
+    return codes

@@ -1,0 +1,102 @@
+"""A substrate that workers build in squares, against the same one built in memory."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from engine.lab import command
+
+import geodose
+from geodose.design.substrates import simulation_substrate
+
+geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+
+LAYERS = """
+cell_size = 45
+[[layers]]
+path = "land.zarr"
+variable = "soil"
+[[layers]]
+path = "cover.zarr"
+kind = "categorical"
+[derived.open]
+max = ["cover_is_0", "cover_is_2"]
+"""
+FOOTPRINTS = '[footprints]\npath = "sites.gpkg"\nsite_column = "name"\n'
+
+
+@pytest.fixture
+def build(ask, land, address, monkeypatch):
+    monkeypatch.setattr("geodose.earth.large_build.SIDE", 24)
+    monkeypatch.setattr("geodose.earth.large_build.CHUNK_SIZE", 200)
+    cover = ((land["x"] - 5e5) // 1200 + 0 * land["y"]).transpose("y", "x")
+    xr.Dataset({"cover": cover}, attrs=land.attrs).to_zarr("cover.zarr", consolidated=False)
+    discs = [
+        shapely.Point(501_100, 5_001_300).buffer(1000),
+        shapely.Point(502_400, 5_001_500).buffer(700),
+    ]
+    geopandas.GeoDataFrame({"name": ["west", "east"]}, geometry=discs, crs=32612).to_file(
+        "sites.gpkg"
+    )
+
+    def run(recipe, *options):
+        Path("recipe.toml").write_text(recipe)
+        result = command(
+            "substrate", "recipe.toml", "--out", "built.zarr", "--scheduler", address, *options
+        )
+        assert result.exit_code == 0 and "Building about" in result.output
+        return geodose.open_substrate("built.zarr")
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "recipe", [LAYERS, "coarsen = 2" + LAYERS + FOOTPRINTS], ids=["rasters", "coarse sites"]
+)
+def test_it_is_the_substrate_that_memory_gives(build, recipe):
+    tiled, whole = build(recipe), geodose.build_substrate("recipe.toml")
+    assert not Path("built.zarr.building").exists()
+    assert (tiled.attrs, tiled.cell_size, tiled.crs) == (whole.attrs, whole.cell_size, whole.crs)
+    assert tiled.site_names == whole.site_names and (np.diff(tiled.site) >= 0).all()
+    tiled, whole = (one.take(np.lexsort((*one.coords.T, one.site))) for one in (tiled, whole))
+    assert np.array_equal(tiled.coords, whole.coords) and (tiled.eligible == whole.eligible).all()
+    assert (tiled.graph != whole.graph).nnz == 0
+    pd.testing.assert_frame_equal(tiled.columns, whole.columns, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_stopped_build_keeps_its_sound_pieces(build, monkeypatch):
+    from geodose.earth import large_build, pieces
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(large_build, "_in_spatial_order", lambda *_: 1 / 0)
+        build(LAYERS)
+    assert not Path("built.zarr").exists()
+    largest = max(Path("built.zarr.building").rglob("*.npz"), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:-100])
+    measured, measure = [], pieces.Pieces._measured
+    monkeypatch.setattr(pieces.Pieces, "_measured", lambda *a: measured.append(a) or measure(*a))
+    assert len(build(LAYERS)) == len(geodose.build_substrate("recipe.toml")) and len(measured) == 1
+
+
+def test_a_large_substrate_is_predicted_by_tiles_and_simulated_on_patches(ask, land, monkeypatch):
+    from geodose.spatial.substrate import Substrate
+
+    frame = land.to_dataframe().reset_index()
+    coords, usable = frame[["x", "y"]].to_numpy(), frame["x"] > frame["x"].min()
+    columns = frame[["soil", "rate", "crop"]]
+    whole = Substrate.build(coords, columns, eligible=usable, cell_size=30.0)
+    geodose.write_substrate(whole, "cells.zarr")
+    assert "in tiles" in ask("predict --method M1 --dose 1 --out sets.csv", "cells.zarr")
+    sets = pd.read_csv("sets.csv").fillna({"refusal": ""})
+    assert (sets["refusal"].str.contains("quality screen") == ~whole.eligible).all()
+    assert np.array_equal(
+        sets["prediction"].notna(), whole.eligible & np.isfinite(whole.column("soil"))
+    )
+
+    monkeypatch.setattr("geodose.design.substrates.PATCH", 64)
+    sample = simulation_substrate("cells.zarr")
+    units = np.flatnonzero(np.isin(whole.row, sample.row))
+    assert len(sample) == 25 * 64 and (sample.graph != whole.take(units).graph).nnz == 0
