@@ -89,7 +89,7 @@ def ceiling(workers: int) -> None:
             time.sleep(5)
             idle = (time.process_time() - before) / 5
             reducer = Reducer(manifest)
-            dispatcher = LightDispatcher(
+            dispatcher = Dispatcher(
                 Connection(client), Workspace(Path(), "light"), reducer, lambda: None
             )
             dispatcher.pool = LightPool(Connection(client))

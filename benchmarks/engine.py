@@ -2,8 +2,8 @@
 
 python benchmarks/engine.py workers   two workers, one, and a plain loop, on the xgb benchmark
 python benchmarks/engine.py memory    memory and files, at ten times the replications
-python benchmarks/engine.py start     a small `predict` and `status`, against importing the libraries
-python benchmarks/engine.py many      files and `status`, at 10,000 replications of 27 configurations
+python benchmarks/engine.py start     a small `predict`, and `status`, against the imports
+python benchmarks/engine.py many      files and `status`, at 27 x 10,000 replications
 """
 
 import os

@@ -19,3 +19,6 @@ Part = Literal[
     "dose-weights",
 ]
 Without = frozenset[Part]
+OF_THE_REGRESSION: Without = frozenset(
+    {"whitening", "neighbours-dose", "varying-response", "robust-weights", "smooth-land"}
+)

@@ -12,7 +12,7 @@ from geodose.methods.fit import Fit
 from geodose.methods.rehearsal.held_out import HeldOutCheck
 from geodose.methods.rehearsal.mean_curve import NO_ZONE, MeanCurve
 from geodose.methods.rehearsal.members import NEAREST, OWN_PLACE
-from geodose.methods.rehearsal.parts import Without
+from geodose.methods.rehearsal.parts import OF_THE_REGRESSION, Without
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.policy import Choice, Policy, find_policy
 from geodose.methods.rehearsal.response_fit import ResponseFit
@@ -31,6 +31,7 @@ class Response:
 
     @classmethod
     def of(cls, fit: Fit, without: Without = frozenset()) -> "Response":
+        without &= OF_THE_REGRESSION
         return fit.shared(("M8 effects", without), lambda fit: cls(ResponseFit.of(fit, without)))
 
     @cached_property

@@ -5,7 +5,7 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.errors import TooFewUnits
 from geodose.methods.fit import Fit
-from geodose.methods.rehearsal.parts import Without
+from geodose.methods.rehearsal.parts import OF_THE_REGRESSION, Without
 from geodose.methods.rehearsal.points import Scales
 from geodose.methods.rehearsal.regression import Whitening
 from geodose.spatial.graph import groups
@@ -35,6 +35,7 @@ class ResponseFit:
 
     @classmethod
     def of(cls, fit: Fit, without: Without = frozenset()) -> "ResponseFit":
+        without &= OF_THE_REGRESSION
         return fit.shared(("M8 response", without), lambda fit: cls(fit, without))
 
 
