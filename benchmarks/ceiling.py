@@ -42,6 +42,7 @@ def ceiling(workers: int) -> None:
     from geodose.design.load import load_experiment
     from geodose.engine.clusters.connection import Connection
     from geodose.engine.clusters.scheduler import IDLING
+    from geodose.engine.dispatch import Dispatcher
     from geodose.engine.plan import make_plan
     from geodose.engine.pool import TaskPool
     from geodose.engine.reducer import Reducer

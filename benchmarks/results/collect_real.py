@@ -1,17 +1,21 @@
-"""Reduces the real-data suite, `planted` and `plot-trials` to the files in docs/results/.
+"""Reduces the real-data suite, and the simulations that M8 ran, to the files in docs/results/.
 
     python benchmarks/results/collect_real.py RUNS
 
 RUNS holds a folder for each experiment, under its name. Further methods may have been run on their
-own, into folders such as real-meuse+M8: the seeds give them the same queries.
+own, into folders such as real-meuse+M8: the seeds give them the same queries. `m7` and `hard` must
+have been run with --methods M1,M7,M8.
 """
 
+import os
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import geodose
+from geodose.report.studies.effects import by_replication
 
 RESULTS = Path(__file__).parents[2] / "docs" / "results"
 PEERS = ["kriging", "quantile-forest", "cv-plus"]
@@ -29,7 +33,9 @@ def finished_runs(folder: Path, name: str) -> list:
 
 def against_the_best_peer(runs: list, configuration: str) -> pd.DataFrame:
     """Each method's interval score over the best peer's, on the queries that both answered."""
-    queries = pd.concat(run.queries(configuration) for run in runs)
+    having = (run for run in runs if configuration in run.experiment.configurations)
+    queries = pd.concat(run.queries(configuration) for run in having)
+    queries = queries.drop_duplicates(["replication", "query", "method"])
     scores = queries.pivot(
         index=["replication", "query"], columns="method", values="interval_score"
     )
@@ -41,8 +47,9 @@ def against_the_best_peer(runs: list, configuration: str) -> pd.DataFrame:
 
 def figures(folder: Path, name: str) -> pd.DataFrame:
     runs = finished_runs(folder, name)
-    summary = pd.concat(run.summary for run in runs)
+    summary = pd.concat(run.summary for run in runs).drop_duplicates(["configuration", "method"])
     strata = pd.concat(run.strata for run in runs).query("by == 'dose'")
+    strata = strata.drop_duplicates(["configuration", "method", "stratum"])
     parts = []
     for configuration, rows in summary.groupby("configuration", sort=False):
         rows = rows[["configuration", "method", *FIGURES, *PLANTED]]
@@ -57,6 +64,35 @@ def figures(folder: Path, name: str) -> pd.DataFrame:
     return table[table["return_rate"].fillna(0) > 0] if runs[0].experiment.data else table
 
 
+def effects(folder: Path, name: str) -> pd.DataFrame:
+    """A row for each planting and method that estimates effects."""
+    table = pd.concat(by_replication(run) for run in finished_runs(folder, name))
+    return table.assign(data=name.removeprefix("real-"))
+
+
+def lasrosas() -> pd.DataFrame:
+    """The trial's curve, beside what its plain means and a least-squares parabola say."""
+    trial = pd.read_csv(Path(os.environ["GEODOSE_DATA"], "lasrosas-1999.csv"))
+    model = geodose.ConformalDoseRegressor(treatment="nitro", features=["topo", "bv"])
+    curve = model.fit(trial, "yield").response(trial)
+    geodose.plot_curve(curve, trial["nitro"]).savefig(
+        RESULTS.parent / "img/lasrosas-curve.png", dpi=100
+    )
+    means = trial.groupby("nitro")["yield"].mean().to_numpy()
+    parabola = np.polyval(np.polyfit(trial["nitro"], trial["yield"], 2), curve["dose"])
+    kept = curve[["dose", "mean", "effect", "effect_lower", "effect_upper"]]
+    return kept.assign(plain_means=means - means[0], parabola=parabola - parabola[0])
+
+
+def benchmark(folder: Path) -> pd.DataFrame:
+    summary = pd.concat(
+        run.summary for name in ("m7", "hard") for run in finished_runs(folder, name)
+    )
+    return summary[
+        ["configuration", "method", *FIGURES, "coverage_low", "coverage_high", "local_q05"]
+    ]
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     names = sorted(path.name for path in folder.glob("real-*") if "+" not in path.name)
@@ -64,6 +100,8 @@ if __name__ == "__main__":
     planted = real["configuration"].str.contains(" ")
     tables = {"real-received": real[~planted], "real-planted": real[planted]}
     tables |= {name: figures(folder, name) for name in ("planted", "plot-trials")}
+    tables["effects"] = pd.concat(effects(folder, name) for name in [*names, "planted"])
+    tables |= {"benchmark": benchmark(folder), "lasrosas": lasrosas()}
     for name, table in tables.items():
         table = table.dropna(axis=1, how="all")
         table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")

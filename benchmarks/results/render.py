@@ -162,6 +162,103 @@ def stand_in() -> pd.DataFrame:
     return grid(table, "design", bias).join(means, on="method")
 
 
+def m8_benchmark() -> pd.DataFrame:
+    table = read("benchmark").set_index("configuration")
+    m7, m8 = (table[table["method"] == label] for label in ("M7", "M8"))
+    interval = m8["coverage_low"].map(number) + " to " + m8["coverage_high"].map(number)
+    columns = {
+        "M8": m8.apply(triple, axis=1),
+        "95% interval": interval.replace("- to -", "-"),
+        "M7": m7.apply(triple, axis=1),
+        "Score, M8 / M7": (m8["interval_score"] / m7["interval_score"]).map(
+            lambda r: number(r, ".2f")
+        ),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def ablation(study: str) -> pd.DataFrame:
+    table = read("ablation").query("study == @study")
+    keys = ["data", "configuration"]
+    whole = table[table["method"] == "M8"].set_index(keys)
+    for name in ("interval_score", "mean_width"):
+        table[name] /= table.join(whole[name].rename("whole"), on=keys)["whole"]
+    table["kind"] = table["configuration"].str.split().str[0]
+
+    def row(rows: pd.DataFrame) -> pd.Series:
+        cells = {
+            kind: f"**{geometric_mean(some['interval_score']):.3f}**; {pooled(some)}"
+            for kind, some in rows.groupby("kind", sort=False)
+        }
+        if study == "planted":
+            confounded = rows.loc[rows["kind"] == "confounded", "effect_bias"]
+            cells["Bias if confounded"] = f"{confounded.mean():+.2f}"
+            cells["Curve error"] = number(rows["curve_error"].mean())
+        return pd.Series(cells)
+
+    names = table["method"].map(lambda part: "nothing" if part == "M8" else f"`{part}`")
+    return table.groupby(names.rename("Without"), sort=False).apply(row).reset_index()
+
+
+def advice() -> pd.DataFrame:
+    """On real land, without the designs that no method can see through."""
+    table = read("effects").query("data != 'planted'")
+    table[["design", "response"]] = table["configuration"].str.split(expand=True)
+    return table[table["design"] != "limit"]
+
+
+def effect_intervals() -> pd.DataFrame:
+    table = advice()
+    rows = []
+    for method, some in table.groupby("method"):
+        groups = [
+            ("all", some),
+            *some.groupby("design", sort=False),
+            *some.groupby("response", sort=False),
+        ]
+        rows.append(
+            {"method": method, "Plantings": len(some)}
+            | {
+                name: f"{g['interval_holds'].mean():.2f} ({g['half_width'].median():.2f})"
+                for name, g in groups
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def prescriptions() -> pd.DataFrame:
+    means = (
+        advice()
+        .groupby(["response", "method"], sort=False)
+        .mean(numeric_only=True)
+        .sort_index(level=0, sort_remaining=False)
+    )
+    columns = {
+        "Band holds": means["band_holds"].map("{:.2f}".format),
+        "Band shows an effect": means["band_excludes_zero"].map("{:.2f}".format),
+        "Dose varied": means["varied"].map("{:.2f}".format),
+        "Gain over the best flat dose": means["over_best_flat"].map("{:+z.3f}".format),
+        "Possible": means["possible"].map(number),
+        "Gain's interval holds": means["gain_interval_holds"].map("{:.2f}".format),
+        "Sets there": means.apply(triple, axis=1),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def lasrosas() -> pd.DataFrame:
+    table = read("lasrosas")
+    figures = table.map("{:.1f}".format)
+    columns = {
+        "Nitrogen": table["dose"].map("{:g}".format),
+        "Mean yield": figures["mean"],
+        "Effect": figures["effect"],
+        "90% interval": figures["effect_lower"] + " to " + figures["effect_upper"],
+        "Plain means": figures["plain_means"],
+        "Parabola": figures["parabola"],
+    }
+    return pd.DataFrame(columns)
+
+
 def tracks() -> pd.DataFrame:
     runs = ["oracle", "controlled", "hunter"]
     means = [read(name).groupby("method")[FIGURES].mean().apply(triple, axis=1) for name in runs]
@@ -216,6 +313,12 @@ TABLES = {
     "planted-curves": lambda: curves("real-planted"),
     "stand-in": stand_in,
     "plot-trials": lambda: by_method(read("plot-trials")).filter(["configuration", *COMPARED]),
+    "m8-benchmark": m8_benchmark,
+    "ablation-received": lambda: ablation("received"),
+    "ablation-planted": lambda: ablation("planted"),
+    "effect-intervals": effect_intervals,
+    "prescriptions": prescriptions,
+    "lasrosas": lasrosas,
     "tracks": tracks,
     "sentinel2": lambda: by_method(read("sentinel2").query("learner == 'xgb' and return_rate > 0")),
     "beside-published": beside_published,

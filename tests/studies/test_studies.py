@@ -52,7 +52,7 @@ def test_the_names_that_are_checked_before_a_run_are_those_that_exist():
 
 def test_every_study_gives_tables_or_says_that_it_has_none(run):
     empty = {result.name for result in conduct(run, BUILT_IN, False) if result.problem}
-    assert empty == {"factorisation", "site_transfer", "morans_i"}
+    assert empty == {"factorisation", "site_transfer", "morans_i", "effects"}
 
 
 def test_adjusted_pvalues_are_exact_tests_times_the_number_of_tests():
