@@ -17,6 +17,9 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
 
     folder = folder.expanduser()
     live = is_live(folder)  # first, or a run that ends while it is read would look stopped
+    if live and not (folder / "run.json").exists():
+        say(f"{folder.name}: running; it is reading its data, or waiting for workers to do so.")
+        return
     figures = read_progress(folder) or _from_the_blocks(folder)
     finished, progress = figures["finished"], figures["progress"]
     if figures["slow_to_read"] and not live:
@@ -46,7 +49,9 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
         say(f"\nFailed blocks, with details in {folder / FAILURES}")
         for error, count in figures["errors"]:
             say(f"  {count:,} x {error}")
-    if advice := _advice(state, folder):
+    if live and state == "finished":
+        say("\nThe command is still running: it is checking the blocks, or writing its output.")
+    elif advice := _advice(state, folder):
         say(f"\n{advice}")
 
 

@@ -21,6 +21,10 @@ from geodose.errors import InputError
 Acquisition = Mapping[str, list[Band]]  # one day's scenes, by band name
 
 
+class NoScenes(InputError):
+    """Nothing was acquired over these cells in a year that is wanted."""
+
+
 @dataclass(frozen=True)
 class Observation:
     """One day at some (cell, pixel) samples."""
@@ -148,7 +152,7 @@ def _season(product: Product, year: int) -> list[Acquisition]:
         if day.month in months and day.year + (day.month in early) == year
     ]
     if not days:
-        raise InputError(
+        raise NoScenes(
             f"No acquisition of {product.bands[0]} falls in the chosen months of {year}. The data "
             f"run from {min(product.days)} to {max(product.days)}. Change `years` or `months`."
         )

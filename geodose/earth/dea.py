@@ -17,6 +17,7 @@ from geodose.earth.cells import SiteCells
 from geodose.earth.composites import (
     Acquisition,
     Composite,
+    NoScenes,
     Observation,
     Samples,
     group_by_day,
@@ -61,7 +62,7 @@ class FractionalCover:
         self.days = {day: scenes for day, scenes in days.items() if wanted <= set(scenes)}
         if not self.days:
             absent = ", ".join(sorted(wanted.difference(*days.values())))
-            raise InputError(
+            raise NoScenes(
                 f"{settings.stac or settings.path} has no day with all of "
                 f"{', '.join(sorted(wanted))} for this place and these years"
                 f"{f' (none has {absent})' if absent else ''}. "

@@ -21,6 +21,8 @@ from geodose.earth.rasters import reading
 from geodose.earth.recipe import Recipe
 from geodose.earth.recipe_file import locate
 from geodose.earth.survey import Extent, Sources
+from geodose.errors import InputError
+from geodose.io.read.source import source_files
 from geodose.seeds import digest
 from geodose.spatial import substrate_store
 from geodose.spatial.graph import from_edges
@@ -67,6 +69,8 @@ def build_large(recipe: Recipe, folder: Path, extent: Extent, work: Path, each: 
     reports = {square: report for square, report in reports.items() if report["sites"]}
     if not reports:
         raise no_cells(extent.lattice, recipe.min_inside)
+    if all("no_scenes" in report for report in reports.values()):
+        raise InputError(next(iter(reports.values()))["no_scenes"])
 
     sites = sorted({site for report in reports.values() for site in report["sites"]})
     runs = _in_spatial_order(reports, sites)
@@ -207,7 +211,7 @@ def _description(
     }
     screened = sum(report["screened"] for report in reports.values())
     counts = {"sites": sites, "screened": screened, "failed": dict(failed)}
-    quality = next(iter(reports.values()))["quality"]
+    quality = max((report["quality"] for report in reports.values()), key=len)
     return describe(recipe, years, quality, counts, extent.notes_given(sites))
 
 
@@ -215,6 +219,8 @@ def _fingerprint(recipe: Recipe, folder: Path) -> str:
     """Of the recipe, and of its files' sizes and times, so that no stale piece is ever used."""
     tables = [recipe.footprints, *recipe.layers, *recipe.stacks, recipe.dea]
     paths = [locate(table.path, folder) for table in tables if table and table.path]
-    files = sorted(file for path in paths for file in (path, *path.rglob("*")) if file.is_file())
+    if recipe.dea and recipe.dea.stac and (catalogue := folder / recipe.dea.stac).exists():
+        paths.append(catalogue)
+    files = sorted(file for path in paths for file in source_files(path).values())
     about = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     return digest(__version__, recipe.model_dump_json(), about)

@@ -13,6 +13,7 @@ from geodose.arrays import Floats, Ints
 from geodose.atomic import replacing
 from geodose.earth.build import as_substrate
 from geodose.earth.cells import SiteCells
+from geodose.earth.composites import NoScenes
 from geodose.earth.measurements import Measurements
 from geodose.earth.rasters import reading
 from geodose.earth.recipe import Recipe
@@ -78,7 +79,11 @@ class Pieces:
         if not len(cells):
             return report, {}
         self._add_absent_classes(measured, class_prefixes(sources), len(cells))
-        sources.measure_the_rest(cells, measured)
+        try:
+            sources.measure_the_rest(cells, measured)
+        except NoScenes as error:  # other squares may have some
+            report["no_scenes"] = str(error)
+            measured.passes["has scenes"] = np.zeros(len(cells), bool)
         land = as_substrate(self.recipe, cells, measured)
         report |= {
             "sites": dict(zip(land.site_names, np.bincount(land.site).tolist(), strict=True)),
@@ -124,7 +129,7 @@ def class_prefixes(sources: Sources) -> list[str]:
 
 
 def absent_class(columns: dict[str, Floats], name: str, size: int) -> Floats:
-    """Its share is zero wherever its layer has data."""
-    prefix = name[: name.rindex("_is_") + len("_is_")]
-    others = (values for other, values in columns.items() if other.startswith(prefix))
+    """A class's share is zero wherever its layer has data. Any other column is unknown."""
+    layer = name.rpartition("_is_")[0]
+    others = (values for other, values in columns.items() if other.startswith(f"{layer}_is_"))
     return 0 * next(others, np.full(size, np.nan))

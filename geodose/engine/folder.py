@@ -39,7 +39,8 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
                 _remove(folder / part)
         if manifest.layouts != earlier.layouts:
             remove_tables(folder)
-    (folder / progress.NAME).unlink(missing_ok=True)
+        if manifest.layouts != earlier.layouts or not progress.has_blocks(folder):
+            (folder / progress.NAME).unlink(missing_ok=True)
     manifest.write(folder)
     for name, substrate in plan.substrates.items():
         if not _is_stored(substrate, path := substrate_path(folder, name)):

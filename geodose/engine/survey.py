@@ -24,6 +24,7 @@ from geodose.io.units import Units, dropped_notes, load_units, no_complete_row
 from geodose.seeds import Streams
 
 TILES_A_TASK = 16
+MOST_ROWS_A_PLACE = 50
 REACH = 24  # in cells. Less than a tile's halo, since degrees are not the same size everywhere.
 
 
@@ -59,16 +60,17 @@ def read_whole(experiment: Experiment) -> Survey:
 
 
 def survey_data(
-    experiment: Experiment, session: Session, also: tuple[str, ...] = (), scatter: bool = False
+    experiment: Experiment, session: Session, zones: tuple[str, ...] = (), scatter: bool = False
 ) -> Survey:
-    """`also` names further columns to keep. With `scatter`, large data get `scattered` cells."""
+    """`zones` names columns of groups to keep. With `scatter`, large data get `scattered` cells."""
     data = cast(Data, experiment.data)
     if (shape := large_shape(data, session)) is None:
         return read_whole(experiment)
-    source = open_large(experiment, shape, also)
+    source = open_large(experiment, shape, zones)
+    if (tiled := _tiles_of(source, session)) is None:
+        return read_whole(experiment)
     session.say(f"{source.empty.name}: reading {source.cells:,} cells in tiles.")
-    tiled, seed = _tiles_of(source, session), Streams(experiment.seed).integer("sample")
-    census = Census()
+    census, seed = Census(), Streams(experiment.seed).integer("sample")
     batches = [
         (tiled, some, seed, sampling.SAMPLED) for some in batched(range(len(tiled)), TILES_A_TASK)
     ]
@@ -106,27 +108,30 @@ def survey_data(
 
 
 def open_large(
-    experiment: Experiment, shape: tuple[int, ...], also: tuple[str, ...] = ()
+    experiment: Experiment, shape: tuple[int, ...], zones: tuple[str, ...] = ()
 ) -> LargeSource:
     """This finds the columns, and reads only the first rows."""
     data = cast(Data, experiment.data)
     first = first_rows(data.path, data.read, shape)
     names = find_names(first, data.outcome, data.treatment, data.coords, data.features, data.site)
     screened = [name for c in experiment.configurations.values() for name in c.screen]
-    others = [*screened, *filter(None, [data.mask]), *also]
-    return LargeSource.of(first, data.read, shape, names, others)
+    numbers = [*screened, *filter(None, [data.mask])]
+    return LargeSource.of(first, data.read, shape, names, numbers, zones)
 
 
-def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles:
+def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles | None:
+    """None for a table of so few places that a sample of rows would miss most of them."""
     if len(source.shape) == 2:
         return tiles.GridTiles(source, tiles.SIDE)
-    parts, share = table_tiles.parts_of(source), table_tiles.share_of_places(source, tiles.SIDE)
-    found = session.each(
-        "find places", table_tiles.some_places, [(source, p, share) for p in parts]
-    )
-    tiled = table_tiles.TableTiles.around(
-        source, np.vstack(list(found)), tiles.SIDE, session.scratch
-    )
+    parts, most = table_tiles.parts_of(source), table_tiles.places_to_sample(source, tiles.SIDE)
+    found: list[pd.Series] = []
+    for some in session.each(
+        "find places", table_tiles.some_places, [(source, p, most) for p in parts]
+    ):
+        found = [table_tiles.lowest([*found, some], most)]
+    if found[0].mean() > MOST_ROWS_A_PLACE and source.cells <= limits.MAX_UNITS:
+        return None
+    tiled = table_tiles.TableTiles.around(source, found[0], tiles.SIDE, session.scratch)
     session.do("sort rows into tiles", tiled.sort, [(part,) for part in parts])
     return tiled
 

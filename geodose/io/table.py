@@ -77,6 +77,7 @@ class Part:
     rows: range
     across: range | None = None  # of a grid
     names: frozenset[str] | None = None  # the columns; by default, all
+    labels: frozenset[str] | None = frozenset()  # whose text is never read as numbers; None for all
 
     def wants(self, name: str) -> bool:
         return self.names is None or name in self.names

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from sklearn.dummy import DummyRegressor
 
 from geodose.arrays import Floats, Ints
-from geodose.design.config import Experiment
+from geodose.design.config import Configuration, Experiment
 from geodose.design.replication import Replication
 from geodose.engine.manifest import BLOCK_SIZE
 from geodose.engine.steps import answer_block, fit_replication
@@ -22,6 +23,7 @@ from geodose.models.sample import Queries
 from geodose.predict.request import CONFIGURATION
 from geodose.predict.sets import ANSWERS
 from geodose.spatial import graph as graphs
+from geodose.spatial.folds import SCATTERED_FOLDS
 from geodose.spatial.substrate import Substrate
 
 DOSES_AT_ONCE = 256  # a method keeps a weighted copy of its scores for each
@@ -41,7 +43,12 @@ class CrossFit:
         self.fits = [
             fit_replication(r, substrate, substrate, learner, [method])[0] for r in replications
         ]
-        self.folds = replications[0].folds(substrate)
+        self.experiment, self.folds = experiment, replications[0].folds(substrate)
+
+    @cached_property
+    def whole(self) -> Fit:
+        is_m8s = self.method.scattered_folds
+        return self.fits[-1] if is_m8s else whole_fit(self.experiment, self.substrate)
 
     def answer(self, rows: Rows, asked: Floats, aimed: bool) -> pd.DataFrame:
         """`asked` is the table's (row, dose) matrix. Unless `aimed`, its doses are as observed."""
@@ -117,6 +124,13 @@ def _joined(old: Substrate, coords: Floats, site: Ints) -> graphs.Graph:
 
 
 def whole_fit(experiment: Experiment, substrate: Substrate) -> Fit:
-    """The last fit of a cross-fitted experiment, which holds out nothing. It has no learner."""
-    last = Replication(experiment, CONFIGURATION, experiment.replications_of(CONFIGURATION)[-1])
+    """The fit that holds out nothing, as M8 has it, whatever method makes the sets."""
+    as_m8 = experiment.model_copy(
+        update={
+            "configurations": {
+                CONFIGURATION: Configuration.model_validate({"split": "scattered-folds"})
+            }
+        }
+    )
+    last = Replication(as_m8, CONFIGURATION, SCATTERED_FOLDS + 1)
     return fit_replication(last, substrate, substrate, DummyRegressor(), [])[0]

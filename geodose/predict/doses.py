@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from geodose.arrays import Bools, Floats
+from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError
 from geodose.models.support import DoseSupport
+from geodose.spatial.graph import groups
 
 MOST_STEPS = 12
 ROUND_STEPS = (1, 2, 2.5, 5, 10)
@@ -32,6 +33,14 @@ def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS)
             "Too few rows share a dose, or lie near one, to compare two doses. Add rows."
         )
     return found
+
+
+def check_doses_vary(observed: Floats, site: Ints) -> None:
+    if not any(np.ptp(observed[units]) for units in groups(site).values()):
+        raise InputError(
+            "Every site received a single dose, so its effect cannot be told from the sites' own "
+            "differences. If the sites are the plots of one field, leave the site column out."
+        )
 
 
 def within_reach(doses: Floats, observed: Floats, support: DoseSupport) -> Bools:

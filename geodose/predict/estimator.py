@@ -306,7 +306,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             )
         if isinstance(self._fits, PointsOnly):
             raise InputError(self._fits.why_no_sets)
-        return self._fits.fits[-1]
+        return self._fits.whole
 
 
 def _named(sets: pd.DataFrame) -> dict[Any, str]:

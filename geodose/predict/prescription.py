@@ -16,7 +16,13 @@ from geodose.methods.rehearsal.policy import Choice, Policy, best
 from geodose.methods.rehearsal.response import Response
 from geodose.models.sample import data_gates
 from geodose.models.support import DoseSupport
-from geodose.predict.doses import checked_reference, finite_number, try_instead, usual_doses
+from geodose.predict.doses import (
+    check_doses_vary,
+    checked_reference,
+    finite_number,
+    try_instead,
+    usual_doses,
+)
 
 
 def checked_prices(price: object, cost: object) -> tuple[float, float]:
@@ -61,6 +67,7 @@ class Prescriber:
     @classmethod
     def fitted(cls, fit: Fit, rows: Rows, allowed: Bools, choice: Choice) -> "Prescriber":
         """`fit` holds out nothing. `allowed` is (usable row, dose)."""
+        check_doses_vary(cast(Floats, fit.observed.dose), fit.observed.site)
         response, some = Response.of(fit), allowed.any(axis=1)
         cells = response.cells(rows.coords[some], rows.site[some], rows.features[some])
         policy = response.policy(cells, allowed[some], choice, fit.alpha) if len(cells) else None
@@ -122,6 +129,8 @@ def findings(attrs: dict[str, float]) -> list[str]:
     if "cells" not in attrs:
         return ["No row has a set at any of the doses, so none got a dose. See the refusals."]
     cells, flat = attrs["cells"], f"{attrs['flat_dose']:g}"
+    if np.isnan(attrs["flat_dose"]):
+        flat = "in each place the best that its data support"
     variation = (
         f"One flat dose does as well as a map: {flat}. The data do not bear out varying it."
         if not attrs["gain_over_flat"]

@@ -15,7 +15,7 @@ from geodose.methods.rehearsal.members import OWN_PLACE
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.response import Response
 from geodose.models.support import DoseSupport
-from geodose.predict.doses import checked_reference, usual_doses, within_reach
+from geodose.predict.doses import check_doses_vary, checked_reference, usual_doses, within_reach
 from geodose.predict.population import Population
 from geodose.spatial.neighbours import NeighbourIndex
 
@@ -37,6 +37,7 @@ def response_table(
 ) -> pd.DataFrame:
     """`fit` holds out nothing. If its units are not in the population, `fitted` has their zones."""
     support, observed = cast(DoseSupport, fit.sample.support), cast(Floats, fit.observed.dose)
+    check_doses_vary(observed, fit.observed.site)
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
     reference = checked_reference(reference, asked, observed, support)
     response = Response.of(fit)
@@ -97,7 +98,7 @@ class _Curves:
         effects = self.response.effects(cells, whole[answered], self.reference, curve, zone)
         effect, reach = effects.estimate, effects.half_width(self.alpha)
         band = effects.band_half_width(self.alpha)
-        level = self.response.outcomes(cells, self.reference).mean()
+        level = self.response.level(cells, self.reference, observed, curve, zone)
         numbers = np.full((len(whole), len(NUMBERS) + len(MORE_NUMBERS)), np.nan)
         numbers[answered] = np.column_stack(
             [

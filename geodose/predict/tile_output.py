@@ -14,6 +14,7 @@ from geodose.engine.session import Session, batched
 from geodose.engine.stored_run import Run
 from geodose.engine.survey import LargeLand, Survey
 from geodose.errors import InputError
+from geodose.inference.gates import Refusal
 from geodose.io import limits
 from geodose.io.read.geotiff import GEOTIFF
 from geodose.io.table import Grid
@@ -48,11 +49,11 @@ def check_large_output(path: Path, source: LargeSource, rows_a_cell: int) -> Non
 
 
 def check_against_the_data(
-    path: Path, data: Data, source: LargeSource, rows_a_cell: int, session: Session
+    path: Path, source: LargeSource, rows_a_cell: int, session: Session
 ) -> None:
     """Only all of a table's rows can say whether they are the pixels of a GeoTIFF."""
     if path.suffix.lower() in GEOTIFF and _is_written_whole(".tif", source, rows_a_cell):
-        order = data, source.names.coords, path.expanduser().absolute()
+        order = source, path.expanduser().absolute()
         session.do("check the output", tile_writers.check_whole, [order])
 
 
@@ -64,9 +65,7 @@ def write_tiles(
     sets, path = TileSets(run.folder, land, data.doses, finish, plots), path.expanduser().absolute()
     stretches = _stretches(run, census)
     if _is_written_whole(suffix, land.tiles.source, sets.rows_a_cell):
-        return _gathered(
-            session.each("write", tile_writers.write_whole, [(sets, stretches, data, path)])
-        )
+        return _gathered(session.each("write", tile_writers.write_whole, [(sets, stretches, path)]))
     with explaining_failure(path), _drafting(path, session) as draft:
         if suffix == ".parquet":
             draft.mkdir()
@@ -128,6 +127,8 @@ def _regions(
 
 def _legends(run: Run, census: Census) -> Legends:
     reasons = {*run.refusals["reason"], *map(left_out, census.dropped), EMPTY}
+    if run.summary["n_not_applicable"].any():  # which a run does not count as a refusal
+        reasons.add(Refusal.NOT_APPLICABLE.sentence)
     sites = {"site": sorted({"", *census.sites})} if census.sites else {}
     return {"refusal": sorted({"", *reasons}), "intervals": [""], **sites}
 

@@ -33,6 +33,7 @@ class Stretch(NamedTuple):
 
 class TileTable(NamedTuple):
     sets: pd.DataFrame  # `row` counts the source's rows, and the coordinates are among the columns
+    places: np.ndarray  # those coordinates, whatever their names
     written: Written
 
 
@@ -64,7 +65,9 @@ class TileSets:
         shown = sets[self._in_overview(source_rows)[sets["row"]]]
         overview = with_coordinates(shown, cells.place).assign(row=source_rows[shown["row"]])
         located = with_places(sets, cells.place).assign(row=source_rows[sets["row"]])
-        return TileTable(located, Written(count_sets(sets), overview))
+        return TileTable(
+            located, cells.place.values[sets["row"]], Written(count_sets(sets), overview)
+        )
 
     def _answers(self, blocks: list[int]) -> pd.DataFrame:
         store, names, frames = ResultStore(self.folder), ["row", *ANSWERS], []

@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from geodose.design.config import Data
 from geodose.errors import InputError
-from geodose.io.read.source import read_table
 from geodose.io.table import Grid
+from geodose.io.tiled.source import LargeSource
 from geodose.io.write.cubes import FORMAT_KEY, NO_ROW, as_codes, georeferenced, legend_of
 from geodose.io.write.geotiff import write_geotiff
 from geodose.io.write.sets import check_output, write_sets
@@ -43,7 +42,7 @@ def start_cube(
 ) -> None:
     """The arrays that `to_cube` would make, still empty. Without a grid they run along `row`."""
     source = sets.land.tiles.source
-    names = [name for name in _columns(sets, sets.of(first).sets) if name not in ("x", "y")]
+    names = list(_columns(sets, sets.of(first).sets))
     sizes = {"y": len(grid.y), "x": len(grid.x)} if grid else {"row": source.cells}
     chunks = [chunk] * len(sizes)
     coords: dict[str, Any] = {"y": grid.y, "x": grid.x} if grid else {}
@@ -81,9 +80,13 @@ def write_regions(
         tables = [sets.of(stretch) for stretch in stretches]
         table = pd.concat(part.sets for part in tables)
         shape = [run.stop - run.start for run in where]
-        for name, column in _columns(sets, table).items():
-            if len(where) == 2 and name in ("x", "y"):
-                continue
+        columns = _columns(sets, table)
+        if len(where) == 1:
+            places = np.vstack([part.places for part in tables])
+            columns |= {
+                axis: pd.Series(values) for axis, values in zip("xy", places.T, strict=True)
+            }
+        for name, column in columns.items():
             values = _numbers(column, legends.get(name)).reshape(*shape, sets.rows_a_cell)
             if by_dose is not None and arrays[name].ndim > len(where):
                 arrays[name][:, *where] = np.moveaxis(values[..., by_dose], -1, 0)
@@ -109,17 +112,17 @@ def convert_cube(cube_path: Path, path: Path) -> None:
         ).compute(scheduler="synchronous")
 
 
-def check_whole(data: Data, coords: tuple[str, str], path: Path) -> None:
-    check_output(path, read_table(data.path, data.read), coords)
+def check_whole(source: LargeSource, path: Path) -> None:
+    check_output(path, source.places(), source.names.coords)
 
 
-def write_whole(sets: TileSets, stretches: list[Stretch], data: Data, path: Path) -> list[Written]:
+def write_whole(sets: TileSets, stretches: list[Stretch], path: Path) -> list[Written]:
     """In the order of the source, and with its geometry, as small data are written."""
     tables = [sets.of(stretch) for stretch in stretches]
     whole = pd.concat(table.sets for table in tables).sort_values("row", kind="stable")
     write_sets(
         whole.drop(columns=_own_coordinates(sets, whole)),
-        read_table(data.path, data.read),
+        sets.land.tiles.source.places(),
         path,
         sets.land.encoding.names.coords,
     )
@@ -136,10 +139,9 @@ def _own_coordinates(sets: TileSets, table: pd.DataFrame) -> list[str]:
 
 
 def _columns(sets: TileSets, table: pd.DataFrame) -> dict[str, pd.Series]:
-    """By their names in a cube."""
-    axes = dict(zip(sets.land.encoding.names.coords, "xy", strict=True))
-    renamed = table.rename(columns={name: axes[name] for name in _own_coordinates(sets, table)})
-    return {str(name): column for name, column in renamed.items() if name != "dose" or sets.finish}
+    """Those that become variables of a cube."""
+    plain = table.drop(columns=_own_coordinates(sets, table))
+    return {str(name): column for name, column in plain.items() if name != "dose" or sets.finish}
 
 
 def _numbers(column: pd.Series, labels: list[str] | None) -> np.ndarray:

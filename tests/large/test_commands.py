@@ -28,7 +28,9 @@ def test_evaluate_runs_on_patches_that_follow_from_the_seed_alone(ask, limit, mo
 
 def test_response_averages_over_all_the_land(ask, land, monkeypatch):
     monkeypatch.setattr(sampling, "SCATTERED", 4000)
-    land.assign(good=land["soil"] > 0).to_zarr("zoned.zarr", consolidated=False)
+    crop = land["crop"].copy()
+    crop[40::9, 40::9] = -9999
+    land.assign(crop=crop, good=land["soil"] > 0).to_zarr("zoned.zarr", consolidated=False)
     ask("response --dose 0.5 --dose 1.5 --by good --out curve.csv", "zoned.zarr")
     curve = pd.read_csv("curve.csv").query("dose == 1.5")
     for good, row in zip((False, True), curve.to_dict("records"), strict=True):

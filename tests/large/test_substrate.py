@@ -67,6 +67,28 @@ def test_it_is_the_substrate_that_memory_gives(build, recipe):
 
 
 @pytest.mark.slow
+def test_a_square_without_scenes_is_ineligible_and_stops_nothing(build, monkeypatch):
+    from geodose.earth.composites import NoScenes
+    from geodose.earth.survey import Sources
+
+    measure, edge = Sources.measure_the_rest, [501_000]
+
+    def only_in_the_east(self, cells, measured):
+        if cells.centres[:, 0].max() < edge[0]:
+            raise NoScenes("No acquisition falls in 2020.")
+        measure(self, cells, measured)
+
+    monkeypatch.setattr(Sources, "measure_the_rest", only_in_the_east)
+    land = build(LAYERS)
+    lacking = np.isnan(land.column("open"))
+    assert 0 < lacking.sum() == land.attrs["counts"]["failed"]["has scenes"] < len(land)
+    assert not land.eligible[lacking].any()
+    edge[0] = np.inf
+    with pytest.raises(geodose.InputError, match="No acquisition"):
+        build(LAYERS)
+
+
+@pytest.mark.slow
 def test_a_stopped_build_keeps_its_sound_pieces(build, monkeypatch):
     from geodose.earth import large_build, pieces
 

@@ -101,6 +101,7 @@ def test_a_cell_gets_only_doses_that_its_site_received():
     model = geodose.ConformalDoseRegressor(LinearRegression(), treatment="rate", site="farm")
     plan = model.fit(frame, "crop").prescribe(frame, doses=[0, 100, 150, 999])
     assert plan.groupby("site")["dose"].max().to_dict() == {"all": 150, "low": 100}
+    assert np.isnan(plan.attrs["flat_dose"])
     assert "missing soil" in plan["refusal"][0] and plan.loc[0, ["dose", "gain"]].isna().all()
 
 
@@ -149,6 +150,18 @@ def test_the_shapefile_has_a_polygon_around_each_cell_in_degrees(peaked, tmp_pat
         archive.writestr("points.csv", "x,y")
     with pytest.raises(geodose.InputError, match="did not write"):
         written(peaked, tmp_path / "raw.zip")
+
+
+def test_a_harvesters_points_leave_no_gap_between_swaths_even_in_a_local_crs(peaked, tmp_path):
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    along, swath = np.indices((90, 10)).reshape(2, -1) + np.random.default_rng(0).normal(
+        0, 0.02, (2, 900)
+    )
+    local = 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]'
+    table = read_table(pd.DataFrame({"x": along, "y": 10 * swath}), ReadOptions(crs=local))
+    write_sets(peaked[2].drop(columns=["x", "y"]), table, tmp_path / "plan.zip")
+    land, inner = geopandas.read_file(tmp_path / "plan.zip").union_all(), shapely.box(1, 0, 88, 90)
+    assert land.intersection(inner).area > 0.999 * inner.area and land.area < 1.4 * inner.area
 
 
 @pytest.mark.slow

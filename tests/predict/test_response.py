@@ -92,6 +92,9 @@ def test_each_zone_gets_its_own_effect_or_a_reason():
     )
     assert holds(curve.loc[[("west", 150), ("east", 150)]], np.array([3.75, 0]), "band").all()
     assert curve.loc[("west", 150), "effect_lower"] > curve.loc[("east", 150), "effect_upper"]
+    untreated = (frame["crop"] - west * frame["rate"] / 40).groupby(frame["zone"]).mean()
+    for zone in ("west", "east"):
+        assert curve.loc[(zone, 0), "mean"] == pytest.approx(untreated[zone], abs=0.4)
     assert "beyond those that this zone" in curve.loc[("east", 200), "refusal"]
     assert curve.loc["corner", "refusal"].str.contains("too small to judge: 10 ").all()
     assert curve.loc["top rate", "refusal"].str.contains("two doses").all()
@@ -124,6 +127,19 @@ def test_the_band_is_sidaks_for_independent_doses_and_the_interval_for_identical
 
     assert band(np.eye(4)) == pytest.approx(stats.norm.ppf((1 + 0.9**0.25) / 2), abs=0.02)
     assert band(np.ones((4, 4))) == pytest.approx(stats.norm.ppf(0.95), abs=0.02)
+
+
+def test_doses_that_differ_only_by_site_are_refused():
+    farms = [field(nothing, n, side=10).assign(farm=n, rate=100.0 * (n % 2)) for n in range(4)]
+    frame = pd.concat(farms, ignore_index=True)
+    with pytest.raises(geodose.InputError, match="Every site received a single dose"):
+        fitted(frame, site="farm").response(frame)
+
+
+def test_the_method_changes_no_curve(trial_field):
+    frame, model = trial_field
+    other = fitted(frame, method="M1", estimator="sklearn.linear_model:Ridge")
+    pd.testing.assert_frame_equal(other.response(frame), model.response(frame))
 
 
 def test_bad_questions_are_named(trial_field):

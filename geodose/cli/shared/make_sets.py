@@ -62,17 +62,21 @@ def read_for_sets(
             f"{label} needs all {np.prod(shape):,} cells at once, and the limit for that is "
             f"{limits.MAX_UNITS:,}. Choose a method that answers tile by tile: {able}."
         )
-    if not (shape and method.answers_tiles):
+    if shape and method.answers_tiles:
+        from geodose.predict.tile_output import check_against_the_data, check_large_output
+
+        source, rows_a_cell = (
+            open_large(experiment, shape),
+            1 if prescribing else len(data.doses) or 1,
+        )
+        check_large_output(output.out, source, rows_a_cell)
+        check_against_the_data(output.out, source, rows_a_cell, session)
+        survey = survey_data(experiment, session, scatter=prescribing)
+    else:
         survey = read_whole(experiment)
+    if not survey.land:
         check_output(output.out, survey.units.table, survey.units.place.names)
-        return survey
-
-    from geodose.predict.tile_output import check_against_the_data, check_large_output
-
-    source, rows_a_cell = open_large(experiment, shape), 1 if prescribing else len(data.doses) or 1
-    check_large_output(output.out, source, rows_a_cell)
-    check_against_the_data(output.out, data, source, rows_a_cell, session)
-    return survey_data(experiment, session, scatter=prescribing)
+    return survey
 
 
 def plan_sets(experiment: Experiment, survey: Survey) -> Plan:

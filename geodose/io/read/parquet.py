@@ -41,14 +41,20 @@ def read_parquet(path: Path, options: ReadOptions, part: Part | None = None) -> 
     return from_frame(frame, path.name)
 
 
-def parquet_shape(path: Path) -> tuple[int, ...]:
-    return (_files(path).count_rows(),)
+def parquet_shape(path: Path) -> tuple[int, ...] | None:
+    """None for a geometry in any encoding but the usual one, which only a whole read decodes."""
+    files = _files(path)
+    shapes = json.loads((files.schema.metadata or {}).get(b"geo", "{}")).get("columns", {})
+    usual = all(column.get("encoding") == "WKB" for column in shapes.values())
+    return (files.count_rows(),) if usual else None
 
 
 def _files(path: Path) -> Any:
     from pyarrow import dataset
 
-    return dataset.dataset(path, format="parquet", partitioning="hive")
+    # Folders such as year=2020 give categories, as they do in pandas.
+    folders = dataset.HivePartitioning.discover(infer_dictionary=True)
+    return dataset.dataset(path, format="parquet", partitioning=folders)
 
 
 def _batches(files: Any, rows: range, names: list[str]) -> Iterator[Any]:

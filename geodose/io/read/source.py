@@ -50,7 +50,7 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys(GEOTIFF, read_geotiff),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), read_cube),
 }
-SHAPES: dict[Reader, Callable[[Path], tuple[int, ...]]] = {
+SHAPES: dict[Reader, Callable[[Path], tuple[int, ...] | None]] = {
     read_parquet: parquet_shape,
     read_geotiff: geotiff_shape,
     read_cube: cube_shape,
@@ -99,7 +99,14 @@ def read_part(source: Path, options: ReadOptions, part: Part) -> Table:
     path = _existing(source)
     with _reading(path):
         table = _reader_for(path)(path, options, part)
-    return _tidy(replace(table, path=path), options)
+    frame = table.frame
+    if part.labels is not None:
+        # Text such as "none" is a label or a gap by its whole column, which a part cannot see.
+        labels = frame.filter(part.labels)
+        frame = parse_numbers(frame.drop(columns=labels.columns), options.decimal, usual=".").join(
+            labels
+        )
+    return _tidy(replace(table, frame=frame, path=path), options, parsed=True)
 
 
 @contextmanager

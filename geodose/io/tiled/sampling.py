@@ -82,14 +82,13 @@ class Census:
 
 def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> Census:
     census, names = Census(), tiles.source.names
-    labelled = [n for n in names.needed if n in tiles.source.labelled or n == names.site]
     for number in numbers:
         tile = tiles.read(number)
         read_coordinates(tile.table, names.coords)  # refuses impossible degrees
         usable, observed, dropped = _kinds_of_rows(tiles, tile)
         lot = shares_of(tile.patch[observed], seed)
         lots, cells = np.unique(lot, return_counts=True)
-        labels = {name: as_labels(tile.table, name) for name in labelled}
+        labels = {name: as_labels(tile.table, name) for name in tiles.source.grouping}
         by_label = [
             pd.DataFrame({"lot": lot, "label": values[observed]})
             .drop_duplicates()
@@ -97,11 +96,16 @@ def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> C
             .assign(tile=number, column=name)
             for name, values in labels.items()
         ]
-        content = pd.util.hash_pandas_object(tile.table.frame, index=False).to_numpy()
+        numbered = tile.table.frame.set_axis(pd.Index(tile.table.source_rows))
+        content = pd.util.hash_pandas_object(numbered).to_numpy()
         one = Census(
             rows={number: len(usable)},
             usable={number: int(usable.sum())},
-            digests={number: hashlib.sha256(content.tobytes() + usable.tobytes()).digest()},
+            digests={
+                number: hashlib.sha256(
+                    content.tobytes() + usable.tobytes() + str(tile.table.crs).encode()
+                ).digest()
+            },
             observed=len(lot),
             dropped=Counter(dropped.value_counts().to_dict()),
             sites=set(labels[names.site].categories) if names.site else set(),

@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from geodose.io.columns import as_feature, as_labels, as_numbers
 from geodose.io.coordinates import read_coordinates
@@ -16,7 +17,7 @@ from geodose.io.read.source import read_part
 from geodose.io.roles import Names
 from geodose.io.table import Grid, Part, ReadOptions, Table
 
-FIRST_ROWS, FIRST_PIXELS = 10_000, 2
+FIRST_ROWS, FIRST_PIXELS = 10_000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class LargeSource:
     names: Names
     columns: tuple[str, ...]  # those of `names`, and any others that are used
     labelled: frozenset[str]  # those of them that hold labels, and not numbers
+    grouping: tuple[str, ...]  # those of which every label must be in the sample
     on_grid: bool  # whether the coordinates are those of a grid's pixels
     empty: Table  # without rows, for all else that the source says
 
@@ -37,25 +39,38 @@ class LargeSource:
         options: ReadOptions,
         shape: tuple[int, ...],
         names: Names,
-        others: Sequence[str],
+        numbers: Sequence[str],
+        zones: Sequence[str],
     ) -> "LargeSource":
         """`first` is from `first_rows`. They decide for all rows whether a column holds labels."""
-        used = [*names.needed, *names.responses, *(find_column(first, name) for name in others)]
-        either = set(used) - {*names.coords, *names.responses}
-        labelled = {name for name in either if isinstance(as_feature(first, name), pd.Categorical)}
+        path = Path(str(first.path))
+        grouping = [*filter(None, [names.site]), *(find_column(first, name) for name in zones)]
+        used = [
+            *names.needed,
+            *names.responses,
+            *grouping,
+            *(find_column(first, n) for n in numbers),
+        ]
+        stored = first_rows(path, options, shape, as_stored=True).frame
+
+        def holds_labels(name: str) -> bool:
+            if name in (*names.coords, *names.responses) or is_numeric_dtype(stored[name]):
+                return False
+            if first.frame[name].isna().all():
+                return True
+            if name in grouping:
+                return name == names.site or not is_numeric_dtype(first.frame[name])
+            return isinstance(as_feature(first, name), pd.Categorical)
+
+        labelled = frozenset(filter(holds_labels, used))
         frame = first.frame[list(dict.fromkeys(used))][:0]
         empty = replace(first, frame=frame, geometry=None, grid=None, eligible=None)
         # A file that states no CRS gets one from its coordinates, and that must hold in all tiles.
         empty = replace(empty, crs=read_coordinates(first, names.coords).crs, coords=names.coords)
+        on_grid = first.grid is not None and names.coords == first.coords
+        grouping += sorted(labelled.difference(grouping))
         return cls(
-            Path(str(first.path)),
-            options,
-            shape,
-            names,
-            tuple(frame),
-            frozenset(labelled),
-            first.grid is not None and names.coords == first.coords,
-            empty,
+            path, options, shape, names, tuple(frame), labelled, tuple(grouping), on_grid, empty
         )
 
     @property
@@ -72,9 +87,17 @@ class LargeSource:
         )
         return Grid(across.x, down.y)
 
+    def places(self) -> Table:
+        """Every row, with its coordinates and its geometry alone."""
+        rows, *across = map(range, self.shape)
+        part = Part(rows, across[0] if across else None, frozenset(self.names.coords))
+        return read_part(self.path, self.options, part)
+
     def read(self, rows: range, across: range | None = None) -> Table:
         """The used columns, each as floats or as categories."""
-        table = read_part(self.path, self.options, Part(rows, across, frozenset(self.columns)))
+        table = read_part(
+            self.path, self.options, Part(rows, across, frozenset(self.columns), self.labelled)
+        )
         source_rows = np.arange(rows.start, rows.stop)
         if across is not None:
             source_rows = (source_rows[:, None] * self.shape[1] + np.array(across)).ravel()
@@ -88,7 +111,13 @@ class LargeSource:
         return replace(self.empty, frame=frame, eligible=table.eligible, source_rows=source_rows)
 
 
-def first_rows(path: Path, options: ReadOptions, shape: tuple[int, ...]) -> Table:
+def first_rows(
+    path: Path, options: ReadOptions, shape: tuple[int, ...], as_stored: bool = False
+) -> Table:
     most = FIRST_ROWS if len(shape) == 1 else FIRST_PIXELS
     rows, *across = (range(min(size, most)) for size in shape)
-    return read_part(path, options, Part(rows, across[0] if across else None))
+    return read_part(
+        path,
+        options,
+        Part(rows, across[0] if across else None, labels=None if as_stored else frozenset()),
+    )

@@ -39,14 +39,20 @@ def parts_of(source: LargeSource) -> list[range]:
     return [range(start, min(start + ROWS_A_PART, source.cells)) for start in starts]
 
 
-def share_of_places(source: LargeSource, side: int) -> float:
-    return min(max(FEWEST_PLACES / source.cells, PLACES_A_TILE / side**2), 1.0)
+def places_to_sample(source: LargeSource, side: int) -> int:
+    return max(FEWEST_PLACES, PLACES_A_TILE * source.cells // side**2)
 
 
-def some_places(source: LargeSource, rows: range, share: float) -> Floats:
-    """Chosen by their coordinates, so that the order of the rows does not matter."""
-    places = source.read(rows).frame[list(source.names.coords)].dropna().to_numpy()
-    return places[shares_of(places, 0) < share]
+def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
+    """The number of rows at each of the places with the lowest lots, whatever the rows' order."""
+    places = source.read(rows).frame[list(source.names.coords)].dropna()
+    lots = shares_of(places.to_numpy(), 0)
+    return lowest([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
+
+
+def lowest(counts: list[pd.Series], most: int) -> pd.Series:
+    total = pd.concat(counts).groupby(level=[0, 1]).sum()
+    return total.iloc[np.argsort(shares_of(total.index.to_frame().to_numpy(), 0))[:most]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,27 +65,27 @@ class TableTiles:
     count: int
     middle: Floats
     spacing: float
+    rows_a_place: float
 
     @classmethod
-    def around(cls, source: LargeSource, places: Floats, side: int, folder: Path) -> "TableTiles":
-        """`places` are those of `some_places`, from every part."""
-        share, distinct = share_of_places(source, side), np.unique(places, axis=0)
-        if len(distinct) < 2:
+    def around(cls, source: LargeSource, rows: pd.Series, side: int, folder: Path) -> "TableTiles":
+        """`rows` is the `lowest` of `some_places`, over every part."""
+        places, share = rows.index.to_frame().to_numpy(float), rows.sum() / source.cells
+        if len(places) < 2:
             raise InputError(f"{source.empty.name} has too few distinct places. Check --coords.")
-        gap = np.median(KDTree(distinct).query(distinct, [2])[0])
-        count = 0
+        gap, count = np.median(KDTree(places).query(places, [2])[0]), 0
 
         def cut(points: Floats) -> Cut | int:
             nonlocal count
             axis = int(np.ptp(points, axis=0).argmax())
             below = points[:, axis] < (at := float(np.median(points[:, axis])))
-            if len(points) <= 1.4 * share * side**2 or not below.any():
+            if len(points) * rows.mean() <= 1.4 * share * side**2 or not below.any():
                 count += 1
                 return count - 1
             return Cut(axis, at, cut(points[below]), cut(points[~below]))
 
         cuts, spacing = cut(places), float(gap / MEDIAN_GAP * np.sqrt(share))
-        return cls(source, folder, cuts, count, np.median(distinct, axis=0), spacing)
+        return cls(source, folder, cuts, count, np.median(places, axis=0), spacing, rows.mean())
 
     def __len__(self) -> int:
         return self.count
@@ -125,7 +131,9 @@ class TableTiles:
             source_rows=frame[ROW].to_numpy(),
         )
         offsets = np.nan_to_num(frame[list(self.source.names.coords)].to_numpy() - self.middle)
-        patch = np.floor(offsets / (PATCH_SIDE * self.spacing)).astype(np.int64)
+        patch = np.floor(offsets * np.sqrt(self.rows_a_place) / (PATCH_SIDE * self.spacing)).astype(
+            np.int64
+        )
         return Tile(table, frame[INSIDE].to_numpy(), patch)
 
     def _file(self, rows: range) -> Path:

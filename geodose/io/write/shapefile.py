@@ -13,11 +13,12 @@ from geodose.arrays import Floats
 from geodose.io.coordinates import Coordinates
 from geodose.io.table import Table
 from geodose.spatial.lattice import find_lattice
-from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.neighbours import spacing
 
 MARK = b"geodose"  # the archive's comment, so that no other archive is ever replaced
 SHORT_NAMES = {"local_positivity": "positivity"}  # the format allows ten letters
-REACH_NEIGHBOURS = 6
+REACH = 1.5  # times that of a usual Voronoi cell's farthest corner
+MOST_SPACINGS = 40
 
 
 def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path) -> None:
@@ -31,7 +32,8 @@ def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: 
     with TemporaryDirectory(dir=path.parent) as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
         name = path.stem.removesuffix(".shp")
-        (layer.to_crs(4326) if crs else layer).to_file(Path(folder, f"{name}.shp"))
+        on_earth = layer.crs and (layer.crs.is_geographic or layer.crs.is_projected)
+        (layer.to_crs(4326) if on_earth else layer).to_file(Path(folder, f"{name}.shp"))
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.comment = MARK
             for part in sorted(Path(folder).iterdir()):
@@ -68,17 +70,18 @@ def _polygons(table: Table, place: Coordinates) -> tuple[Any, str | None]:
 
 
 def _nearest_land(points: Floats, stretch: Floats) -> Any:
-    """Voronoi cells, cut off where they reach farther than a point's neighbours usually lie."""
+    """Voronoi cells, cut off where they reach much farther than most do."""
     import shapely
 
     places, place_of = np.unique(points, axis=0, return_inverse=True)
-    middle, one_site = places.mean(axis=0), np.zeros(len(places), int)
-    flat = (places - middle) * stretch
-    apart = NeighbourIndex(flat, one_site).nearest(flat, one_site, REACH_NEIGHBOURS, 0.0)[1]
-    reach = np.median(apart[:, -1])
-    flat /= reach  # the diagram is most exact for numbers near 1
-    discs = shapely.buffer(shapely.points(flat), 1.0, quad_segs=3)
-    frame = shapely.box(*(flat.min(axis=0) - 2), *(flat.max(axis=0) + 2))
-    cells = shapely.voronoi_polygons(shapely.multipoints(flat), extend_to=frame, ordered=True)
-    cut = shapely.intersection(shapely.make_valid(shapely.get_parts(cells)), discs)
-    return shapely.transform(cut, lambda xy: xy * reach / stretch + middle)[place_of]
+    middle = places.mean(axis=0)
+    size = np.ptp(places * stretch, axis=0).max()
+    flat = (places - middle) * stretch / size  # the diagram is most exact for numbers near 1
+    centres, frame = shapely.points(flat), shapely.box(-2, -2, 2, 2)
+    diagram = shapely.voronoi_polygons(shapely.multipoints(flat), extend_to=frame, ordered=True)
+    cells = shapely.make_valid(shapely.get_parts(diagram))
+    reach = REACH * np.median(shapely.hausdorff_distance(centres, cells))
+    # Points along one line have no usual cell, and their spacing must do.
+    reach = min(reach, MOST_SPACINGS * spacing(flat, np.zeros(len(flat), int)))
+    cut = shapely.intersection(cells, shapely.buffer(centres, reach, quad_segs=3))
+    return shapely.transform(cut, lambda xy: xy * size / stretch + middle)[place_of]

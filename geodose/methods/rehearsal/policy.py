@@ -49,7 +49,7 @@ class Rule:
 @dataclass(frozen=True, eq=False)
 class Policy:
     rule: Rule
-    flat_dose: float  # the best one for all cells
+    flat_dose: float  # the best one for all cells; NaN if some may not get it
     gain: Estimate  # a cell's mean over the reference, on held-out land
     gain_over_flat: float  # a cell's mean, as the fit expects it; zero where the dose is flat
 
@@ -90,12 +90,11 @@ def find_policy(
     blind = [rule_of(whitening, rule.trust) for whitening in check.fits]
     gain, error = _held_out_gain(blind, check, cells, allowed, doses)
     # The check knows nothing of plots, and the mean curve does.
-    usual = int(np.bincount(flat).argmax())
-    error = max(
-        error, choice.price * curve.effects(rule.curves.usual, doses, doses[-1]).error[usual]
-    )
+    of_curve = curve.effects(rule.curves.usual, doses, doses[-1]).error[flat].mean()
+    error = max(error, choice.price * of_curve)
+    flat_dose = float(given[flat[0]]) if np.ptp(flat) == 0 else np.nan
     reach = float(stats.t.ppf(1 - alpha / 2, curve.freedom) * error)
-    return Policy(rule, float(given[usual]), Estimate(gain, gain - reach, gain + reach), over_flat)
+    return Policy(rule, flat_dose, Estimate(gain, gain - reach, gain + reach), over_flat)
 
 
 def _held_out_gain(

@@ -9,6 +9,7 @@ import numpy as np
 from geodose.arrays import Bools, Floats, Ints
 from geodose.methods.effects import Effects
 from geodose.methods.fit import Fit
+from geodose.methods.rehearsal.cell_curves import CellCurves
 from geodose.methods.rehearsal.held_out import HeldOutCheck
 from geodose.methods.rehearsal.mean_curve import NO_ZONE, MeanCurve
 from geodose.methods.rehearsal.members import NEAREST, OWN_PLACE
@@ -20,6 +21,8 @@ from geodose.models.learners import Rescaling
 from geodose.spatial.neighbours import NeighbourIndex
 
 CELLS_AT_ONCE = 10_000
+QUANTILES = 200
+WILD = 2.0  # times the largest residual of the fitted units, of which none is wild
 MOST_DECIDING = 20_000  # cells, spread evenly, that stand for all when a policy is chosen
 
 
@@ -58,7 +61,23 @@ class Response:
         scaled = self._dose(np.append(doses, reference))
         return (curve or self.curve).effects(total / len(cells), scaled[:-1], scaled[-1], zone)
 
-    def outcomes(self, cells: Points, dose: float) -> Floats:
+    def level(
+        self, cells: Points, dose: float, received: Floats, curve: MeanCurve | None, zone: int
+    ) -> float:
+        """The cells' mean outcome at this dose. `received` are the doses that such cells got."""
+        usual = np.quantile(received, (np.arange(QUANTILES) + 0.5) / QUANTILES, method="nearest")
+        # `_outcomes` takes away the pooled response to those doses, where this curve's is wanted.
+        scaled = self._dose(np.append(usual, dose))
+        pooled = CellCurves.of(
+            self.fitted.whitening,
+            cells[np.arange(0, len(cells), len(cells) // CELLS_AT_ONCE + 1)],
+            scaled,
+        ).mean
+        taken = self.scales.outcome.spread * (pooled[:-1] - pooled[-1])
+        wanted = self.effects(cells, usual, dose, curve, zone).estimate
+        return float(self._outcomes(cells, dose).mean() + (taken - wanted).mean())
+
+    def _outcomes(self, cells: Points, dose: float) -> Floats:
         """Each cell's outcome at this dose, with its own residual where it or the fit has one."""
         pool, field = self.fitted.pool, self.fitted.whitening.field
         residual = np.concatenate([some.outcome - self._trend(some) for some in _in_parts(pool)])
@@ -70,7 +89,9 @@ class Response:
             weights[own[:, 0]] = own[own[:, 0]] / own[own[:, 0]].sum(axis=1, keepdims=True)
             theirs = usual + (weights * (residual[near] - usual)).sum(axis=1)
             if (known := np.isfinite(some.outcome + some.dose)).any():
-                theirs[known] = some.outcome[known] - self._trend(some[known])
+                given = some.outcome[known] - self._trend(some[known])
+                wild = np.abs(given - usual) > WILD * np.abs(residual - usual).max()
+                theirs[known] = np.where(wild, theirs[known], given)
             some.dose[:] = self._dose(np.array([dose]))
             found.append(self._trend(some) + theirs)
         return self.scales.outcome.undo(np.concatenate(found))

@@ -1,0 +1,91 @@
+"""A large table's parts must mean what the whole table means."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from geodose.design.load import load_experiment
+from geodose.engine.survey import open_large, survey_data
+from geodose.io.read.source import shape_of
+
+
+class Here:
+    """A session whose tasks run in this process."""
+
+    earlier, say = None, print
+
+    def __init__(self, scratch):
+        self.scratch = scratch
+
+    def each(self, name, task, arguments):
+        return [task(*some) for some in arguments]
+
+    do = each
+
+
+@pytest.fixture
+def frame(land):
+    return land.to_dataframe().reset_index().dropna().reset_index(drop=True)
+
+
+@pytest.fixture
+def survey(limit, tmp_path, monkeypatch):
+    monkeypatch.setattr("geodose.io.tiled.source.FIRST_ROWS", 500)
+
+    def run(frame, zones=(), writing=None, **data):
+        path = tmp_path / f"table-{len(list(tmp_path.iterdir()))}.parquet"
+        frame.to_parquet(path, **writing or {})
+        experiment = load_experiment({"name": "t"}, data={"path": path, "outcome": "crop", **data})
+        return survey_data(experiment, Here(tmp_path / "scratch"), zones)
+
+    return run
+
+
+def test_labels_are_labels_in_every_part(survey, frame):
+    frame["cover"] = np.where(frame.index < 6100, "none", "clover")
+    frame["field"] = np.select([frame.index < 3000, frame.index < 8400], ["1", "2"], "3a")
+    found = survey(frame, features=["cover"], site="field")
+    assert sum(found.census.usable.values()) == len(frame)
+    assert {"cover=none", "cover=clover", "field=3a"} <= set(found.units.features)
+
+
+def test_a_small_zone_is_in_the_sample(survey, frame):
+    frame["zone"] = (frame.index >= len(frame) - 40) * 1
+    assert survey(frame, ("zone",)).units.table.frame["zone"].sum() == 40
+
+
+def test_folders_are_categories_as_in_a_whole_read(survey, frame):
+    found = survey(
+        frame.assign(block=frame.index % 2),
+        writing={"partition_cols": ["block"]},
+        features=["block"],
+    )
+    assert found.land and "block=1" in found.units.features
+
+
+def test_rows_that_share_places_keep_the_sample_bounded_or_are_read_whole(survey, frame):
+    years = pd.concat([frame[:900]] * 20, ignore_index=True)
+    assert (
+        2000 <= len(survey(years).units.substrate) < 3200
+    )  # a patch of 256 places would add 5,120
+    assert survey(pd.concat([frame[:90]] * 60, ignore_index=True)).land is None
+
+
+def test_the_fingerprint_knows_the_order_of_the_rows_and_the_crs(survey, frame):
+    far = frame.assign(x=frame["x"] + 1e5)
+    orders = [pd.concat(parts, ignore_index=True) for parts in ([frame, far], [far, frame])]
+    located = survey(orders[0], read={"crs": "EPSG:32613"})
+    assert len({one.census.fingerprint for one in (*map(survey, orders), located)}) == 3
+
+
+def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
+    geopandas = pytest.importorskip("geopandas")
+    points = geopandas.points_from_xy(frame["x"], frame["y"], crs=32612)
+    shapes, path = geopandas.GeoDataFrame(frame[["crop"]], geometry=points), tmp_path / "a.parquet"
+    shapes.to_parquet(path, geometry_encoding="geoarrow")
+    assert shape_of(path) is None
+    shapes.to_parquet(path, row_group_size=1000)
+    experiment = load_experiment({"name": "t"}, data={"path": path, "outcome": "crop"})
+    part = open_large(experiment, shape_of(path)).read(range(1500, 2600))
+    assert part.crs == "EPSG:32612"
+    assert np.array_equal(part.frame[["x", "y", "crop"]], frame[["x", "y", "crop"]][1500:2600])
