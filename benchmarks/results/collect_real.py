@@ -3,7 +3,8 @@
     python benchmarks/results/collect_real.py RUNS
 
 RUNS holds a folder for each experiment, under its name. Further methods may have been run on their
-own, into folders such as real-meuse+M8: the seeds give them the same queries. `m7` and `hard` must
+own, into folders such as real-meuse+M8: the seeds give them the same queries. Only the methods
+that a change has touched need be run again, for the others keep their rows. `m7` and `hard` must
 have been run with --methods M1,M7,M8.
 """
 
@@ -31,18 +32,31 @@ def finished_runs(folder: Path, name: str) -> list:
     return runs
 
 
-def against_the_best_peer(runs: list, configuration: str) -> pd.DataFrame:
-    """Each method's interval score over the best peer's, on the queries that both answered."""
+def earlier_rows(name: str) -> pd.DataFrame:
+    files = ["real-received", "real-planted"] if name.startswith("real-") else [name]
+    table = pd.concat(pd.read_csv(RESULTS / f"{file}.csv") for file in files)
+    return table[table["data"] == name.removeprefix("real-")]
+
+
+def against_the_best_peer(runs: list, rows: pd.DataFrame) -> pd.DataFrame:
+    """Each new row's interval score over the best peer's, on the queries that both answered."""
+    configuration, rows = rows["configuration"].iloc[0], rows.set_index("method")
     having = (run for run in runs if configuration in run.experiment.configurations)
     queries = pd.concat(run.queries(configuration) for run in having)
     queries = queries.drop_duplicates(["replication", "query", "method"])
     scores = queries.pivot(
         index=["replication", "query"], columns="method", values="interval_score"
     )
-    best = scores[PEERS].dropna().mean().idxmin()
-    common = {method: scores[method].notna() & scores[best].notna() for method in scores}
-    ratio = {m: scores[m][rows].mean() / scores[best][rows].mean() for m, rows in common.items()}
-    return pd.DataFrame({"best_peer": best, "score_ratio": pd.Series(ratio)})
+    best = rows.loc[PEERS, "interval_score"].idxmin()
+    for method in scores:
+        if best in scores:
+            both = scores[[method, best]].dropna().mean().to_numpy()
+        elif (rows.loc[[method, best], "return_rate"] == 1).all():
+            both = rows.loc[[method, best], "interval_score"].to_numpy()
+        else:
+            raise SystemExit(f"Some sets of {configuration} were refused. Run {best} again too.")
+        rows.loc[method, "score_ratio"] = both[0] / both[1]
+    return rows.assign(best_peer=best).reset_index()
 
 
 def figures(folder: Path, name: str) -> pd.DataFrame:
@@ -50,18 +64,21 @@ def figures(folder: Path, name: str) -> pd.DataFrame:
     summary = pd.concat(run.summary for run in runs).drop_duplicates(["configuration", "method"])
     strata = pd.concat(run.strata for run in runs).query("by == 'dose'")
     strata = strata.drop_duplicates(["configuration", "method", "stratum"])
-    parts = []
+    earlier, parts = earlier_rows(name), []
     for configuration, rows in summary.groupby("configuration", sort=False):
         rows = rows[["configuration", "method", *FIGURES, *PLANTED]]
-        rows = rows.join(against_the_best_peer(runs, configuration), on="method")
         if runs[0].experiment.configurations[configuration].planted_design:
             by_dose = strata[strata["configuration"] == configuration].groupby("method")["coverage"]
             ends = {"coverage_at_lowest": by_dose.first(), "coverage_at_highest": by_dose.last()}
             rows = rows.join(pd.DataFrame(ends), on="method")
-        parts.append(rows)
-    table = pd.concat(parts)
-    table.insert(0, "data", name.removeprefix("real-"))
-    return table[table["return_rate"].fillna(0) > 0] if runs[0].experiment.data else table
+        if runs[0].experiment.data:
+            rows = rows[rows["return_rate"] > 0]
+        rows = pd.concat([earlier[earlier["configuration"] == configuration], rows])
+        rows = rows.drop_duplicates("method", keep="last").sort_values("method")
+        parts.append(against_the_best_peer(runs, rows))
+    table = pd.concat(parts).assign(data=name.removeprefix("real-"))
+    first = ["data", "configuration", "method"]
+    return table[[*first, *table.columns.drop(first)]]
 
 
 def effects(folder: Path, name: str) -> pd.DataFrame:
