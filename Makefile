@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Each test process takes one core, so their linear algebra must not take more.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
-.PHONY: demo test test-slow lint install
+.PHONY: demo test test-slow soak lint install
 
 demo: install
 	$(BIN)/geodose run quickstart --out runs/quickstart
@@ -16,6 +16,9 @@ test: install
 test-slow: install
 	$(PYTEST) -m "slow and not batch" -n auto --maxprocesses 4 --dist worksteal
 	$(PYTEST) -m batch
+
+soak: install
+	$(PYTEST) -m soak tests/soak
 
 lint: install
 	$(BIN)/ruff check .

@@ -91,9 +91,9 @@ def ceiling(workers: int) -> None:
             idle = (time.process_time() - before) / 5
             reducer = Reducer(manifest)
             dispatcher = Dispatcher(
-                Connection(client), Workspace(Path(), "light"), reducer, lambda: None
+                Connection(client, print), Workspace(Path(), "light"), reducer, lambda: None
             )
-            dispatcher.pool = LightPool(Connection(client))
+            dispatcher.pool = LightPool(Connection(client, print))
             cpu, wall = time.process_time(), time.perf_counter()
             dispatcher._compute({job: list(manifest.blocks(job)) for job in manifest.jobs()})
             cpu, wall = time.process_time() - cpu, time.perf_counter() - wall

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -49,6 +50,15 @@ def explain(error: "ValidationError", where: str, known: Iterable[str] = ()) -> 
     if not key:
         return InputError(f"{where}: {reason}")
     return InputError(f"{where}: {key} = {first['input']!r} is not valid. {reason.rstrip('.')}.")
+
+
+def refuse_address(path: str | Path, option: str) -> None:
+    """As a path, s3://bucket/run would quietly become a local folder named `s3:`."""
+    if re.match(r"[A-Za-z][\w+.-]+:/|/vsi\w+/", Path(path).as_posix()):
+        raise InputError(
+            f"{option} {path} is an address, and geodose writes only to a file system. "
+            "Give a local path, and copy the result there afterwards."
+        )
 
 
 def require(module: str, purpose: str, extra: str = "geo") -> ModuleType:

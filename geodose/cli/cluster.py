@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from geodose.cli.shared.options import written
+
 app = typer.Typer(no_args_is_help=True, help="Inspect and test a SLURM or PBS profile.")
 
 ProfilePath = Annotated[Path, typer.Argument(metavar="PROFILE", help="A cluster profile (TOML).")]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder that the run will use.")]
+Out = Annotated[Path, written("The folder that the run will use.", metavar="DIR")]
 
 
 @app.command()
@@ -23,10 +25,7 @@ def script(profile: ProfilePath, out: Out = Path()) -> None:
 @app.command()
 def check(profile: ProfilePath, out: Out = Path()) -> None:
     """Submit one job, and verify the network, package versions and the shared store."""
-    import signal
-
     from geodose.engine.clusters.check import check_profile
     from geodose.engine.clusters.profile import read_profile
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the job is cancelled
     check_profile(read_profile(profile), out, typer.echo)

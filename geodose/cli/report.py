@@ -5,10 +5,12 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from geodose.cli.shared.options import written
+
 
 def report(
     folder: Annotated[Path, Argument(help="A run: finished, live or stopped.")],
-    out: Annotated[Path | None, Option(help="The folder to write to (the run's own).")] = None,
+    out: Annotated[Path | None, written("The folder to write to (the run's own).")] = None,
     trust: Annotated[
         bool, Option("--trust", help="Also run the module:name studies that the run names.")
     ] = False,

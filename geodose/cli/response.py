@@ -7,13 +7,14 @@ from typer import Option
 
 from geodose.cli.shared import options as o
 from geodose.cli.shared.groups import DataOptions, ModelOptions, WhereOptions, with_groups
+from geodose.cli.shared.options import written
 
 
 @with_groups
 def response(
     source: DataOptions,
     where: WhereOptions,
-    out: Annotated[Path | None, Option(help="A .csv or .parquet for the curve.")] = None,
+    out: Annotated[Path | None, written("A .csv or .parquet for the curve.")] = None,
     dose: Annotated[
         list[float] | None,
         Option(help="A dose to ask about. Repeat for more. By default, supported ones."),

@@ -33,6 +33,8 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     say(f"{figures['name']}: {state}; {progress}")
     if state == "running" and (driver := read_driver(folder)):
         say(f"Process {driver.pid} on {driver.host}")
+        for line in figures.get("outlook", []):
+            say(line)
         if driver.dashboard:
             say(f"Dashboard: {driver.dashboard}")
     if figures["finished"]:

@@ -8,7 +8,7 @@ from typer import Argument, Option, echo
 
 from geodose.atomic import put_in_place
 from geodose.cli.shared.groups import WhereOptions, with_groups
-from geodose.cli.shared.options import given
+from geodose.cli.shared.options import given, written
 from geodose.errors import InputError
 from geodose.io import limits
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @with_groups
 def substrate(
     where: WhereOptions,
-    out: Annotated[Path, Option(help="The Zarr store to write.")],
+    out: Annotated[Path, written("The Zarr store to write.")],
     recipe: Annotated[str | None, Argument(help="A TOML file, or a bundled recipe's name.")] = None,
     footprints: Annotated[Path | None, Option(help="Polygons that bound the sites.")] = None,
     site: Annotated[str | None, Option(help="Their column of site names.")] = None,

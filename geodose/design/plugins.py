@@ -61,8 +61,8 @@ def check_studies(experiment: Experiment) -> None:
             raise InputError(f"The study {name!r} must be a function that takes a run.")
 
 
-def own_files(experiment: Experiment) -> list[Path]:
-    """The researcher's modules beside the experiment, whose code is part of what was run."""
+def named_modules(experiment: Experiment) -> list[str]:
+    """Those whose code is part of what is run."""
     tables = [*experiment.method.values(), *experiment.learner.values()]
     names = [
         *experiment.methods,
@@ -70,8 +70,13 @@ def own_files(experiment: Experiment) -> list[Path]:
         *(str(table.get("use", "")) for table in tables),
         *(configuration.scenario for configuration in experiment.configurations.values()),
     ]
-    modules = {name.partition(":")[0].removesuffix(".py") for name in names if ":" in name}
-    paths = (experiment.folder / f"{module.replace('.', '/')}.py" for module in sorted(modules))
+    return sorted({name.partition(":")[0].removesuffix(".py") for name in names if ":" in name})
+
+
+def own_files(experiment: Experiment) -> list[Path]:
+    """The named modules that lie beside the experiment."""
+    modules = named_modules(experiment)
+    paths = (experiment.folder / f"{module.replace('.', '/')}.py" for module in modules)
     return [path for path in paths if path.is_file()]
 
 

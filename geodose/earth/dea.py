@@ -43,14 +43,16 @@ FLAGS = {
     "water_observed": 128,
 }
 DRY, WET = 0, FLAGS["water_observed"]
+HIGHEST_STORED = 127  # the unmixing is not bounded by 100, and DEA stores up to this
 # As in ga_ls_fc_3_091086_2020-04-04_final_pv.tif
 DATE_IN_NAME = re.compile(r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])")
+ORBIT_PATH_IN_NAME = re.compile(r"_(\d{3})\d{3}_\d{4}-")
 
 
 class FractionalCover:
     def __init__(self, settings: Dea, folder: Path, cells: SiteCells) -> None:
         self.settings, self.bands = settings, [*dict.fromkeys(settings.bands), "ue"]
-        wanted = {*self.bands, "water"}
+        self._dense, wanted = 0, {*self.bands, "water"}
         if settings.stac:
             found = _from_catalogue(settings, folder, cells, wanted)
         else:
@@ -70,14 +72,31 @@ class FractionalCover:
             )
 
     def observe(self, day: Acquisition, samples: Samples) -> Observation:
-        values = {}
-        for name in self.bands:
-            most = self.settings.max_ue if name == "ue" else self.settings.max_cover
-            scenes = map(samples.read, day[name])
-            values[name] = mosaic(np.where((s >= 0) & (s <= most), s, np.nan) for s in scenes)
         flags = _fuse_flags([samples.read(band) for band in day["water"]])
         flags &= ~sum(FLAGS[name] for name in set(self.settings.ignored_flags))
+        values, dense = {}, np.zeros(flags.shape, bool)
+        for name in self.bands:
+            scenes = np.array([samples.read(band) for band in day[name]])
+            most = self.settings.max_ue if name == "ue" else self.settings.max_cover
+            if name != "ue":
+                over = (scenes > most) & (scenes <= HIGHEST_STORED)
+                dense |= over.any(axis=0)
+                scenes[over & self.settings.clip_cover] = most
+            values[name] = mosaic(np.where((scenes >= 0) & (scenes <= most), scenes, np.nan))
+        self._dense += int(np.sum(dense & (flags == DRY) & samples.supported))
         return Observation(values, clear=(flags == DRY) | (flags == WET), wet=flags == WET)
+
+    @property
+    def counted(self) -> dict[str, int]:
+        """Of all that has been observed."""
+        most = f"{self.settings.max_cover:g}"
+        fate = (
+            f"were clipped to {most}."
+            if self.settings.clip_cover
+            else "were dropped, which biases dense cover low. Set clip_cover = true to keep them."
+        )
+        sentence = f"{{}} clear pixel observations have a cover above {most}. They {fate}"
+        return {sentence: self._dense}
 
     def capped_shares(self, composite: Composite) -> dict[str, tuple[Floats, float]]:
         ue = composite.values["ue"]
@@ -102,13 +121,27 @@ def _band_name(text: str) -> str:
     return next(aliased, text.rpartition("_")[2])
 
 
+def _dates_of_passes(files: list[Path]) -> list[pd.Timestamp | None]:
+    """A name has only the date in UTC, and a pass across midnight has scenes of two dates.
+
+    No path is flown two days running, so such scenes are one pass, on the later solar day.
+    """
+    dates = [pd.Timestamp(m[0]) if (m := DATE_IN_NAME.search(f.name)) else None for f in files]
+    paths = [m[1] if (m := ORBIT_PATH_IN_NAME.search(f.name)) else None for f in files]
+    flown, day = set(zip(paths, dates, strict=True)), pd.Timedelta(days=1)
+    return [
+        date + day if path and date and (path, date + day) in flown else date
+        for path, date in zip(paths, dates, strict=True)
+    ]
+
+
 def _from_files(path: Path, wanted: set[str]) -> Iterator[tuple[pd.Timestamp, Band]]:
-    for file in raster_files(path, "**/*"):
-        stamp = DATE_IN_NAME.search(file.name)
+    files = raster_files(path, "**/*")
+    for file, stamp in zip(files, _dates_of_passes(files), strict=True):
         for band in open_bands(file):
             names = [_band_name(band.name), _band_name(file.stem) if not band.name else ""]
             if name := next((name for name in names if name in wanted), None):
-                if not (time := band.time or (stamp and pd.Timestamp(stamp[0]))):
+                if not (time := band.time or stamp):
                     raise InputError(
                         f"{file} has no date. Give it a time coordinate, or put YYYY-MM-DD in its "
                         "name. To use one scene as it is, list it under [[layers]]."

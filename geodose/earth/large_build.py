@@ -16,6 +16,7 @@ from geodose.arrays import Ints
 from geodose.earth.build import describe
 from geodose.earth.cells import check_count, no_cells
 from geodose.earth.layers import check_class_count, no_data
+from geodose.earth.measurements import as_notes
 from geodose.earth.pieces import Pieces, Report, Square, absent_class, class_prefixes
 from geodose.earth.rasters import reading
 from geodose.earth.recipe import Recipe
@@ -201,9 +202,11 @@ def _description(
     recipe: Recipe, reports: dict[Square, Report], totals: dict[str, Ints], extent: Extent
 ) -> dict[str, Any]:
     failed: Counter[str] = Counter()
+    counted: Counter[str] = Counter()
     years: dict[str, int] = {}
     for report in reports.values():
         failed.update(report["failed"])
+        counted.update(report["counted"])
         years |= report["years"]
     sites = {
         site: {"cells": int(cells), "eligible": int(eligible), "edges": int(degrees) // 2}
@@ -212,7 +215,7 @@ def _description(
     screened = sum(report["screened"] for report in reports.values())
     counts = {"sites": sites, "screened": screened, "failed": dict(failed)}
     quality = max((report["quality"] for report in reports.values()), key=len)
-    return describe(recipe, years, quality, counts, extent.notes_given(sites))
+    return describe(recipe, years, quality, counts, extent.notes_given(sites) + as_notes(counted))
 
 
 def _fingerprint(recipe: Recipe, folder: Path) -> str:

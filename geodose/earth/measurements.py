@@ -1,5 +1,6 @@
 """Columns as they accumulate, with what is known about each."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +18,7 @@ class Measurements:
     quality: list[str] = field(default_factory=list)  # columns about the data, not the land
     passes: dict[str, Bools] = field(default_factory=dict)  # by screen
     without_data: list[str] = field(default_factory=list)  # the sources that reach no cell
+    counted: Counter[str] = field(default_factory=Counter)  # by a sentence with {} for the count
 
     def add(
         self, name: str, values: Floats, year: int | None = None, *, quality: bool = False
@@ -53,3 +55,7 @@ class Measurements:
             values = stacked.mean(axis=0) if rule.mean else stacked.max(axis=0)
         year = max((self.years[s] for s in sources if s in self.years), default=None)
         self.add(name, rule.scale * values, year, quality=set(sources) <= set(self.quality))
+
+
+def as_notes(counted: Counter[str]) -> list[str]:
+    return [sentence.format(f"{count:,}") for sentence, count in counted.items() if count]

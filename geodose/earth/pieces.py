@@ -90,6 +90,7 @@ class Pieces:
             "columns": list(land.columns),
             "screened": len(cells),
             "failed": measured.failed,
+            "counted": measured.counted,
             "years": measured.years,
             "quality": measured.quality,
         }

@@ -27,6 +27,7 @@ SUFFIXES = (*GEOTIFF, ".vrt", ".img", ".asc", ".jp2", *CUBE_SUFFIXES)
 X_NAMES = ("x", "lon", "longitude", "easting")
 Y_NAMES = ("y", "lat", "latitude", "northing")
 GDAL_CACHE_BYTES = 128 * 2**20
+RETRIES, FIRST_WAIT = 5, 1.0  # for a server that is busy; the wait in seconds doubles each time
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,12 @@ class Band:
 @contextmanager
 def reading() -> Iterator[None]:
     """Bounds GDAL's cache and lets go of open files afterwards. Buckets are read anonymously."""
-    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, AWS_NO_SIGN_REQUEST="YES"):
+    with rasterio.Env(
+        GDAL_CACHEMAX=GDAL_CACHE_BYTES,
+        AWS_NO_SIGN_REQUEST="YES",
+        GDAL_HTTP_MAX_RETRY=RETRIES,
+        GDAL_HTTP_RETRY_DELAY=FIRST_WAIT,
+    ):
         try:
             yield
         finally:
@@ -117,7 +123,12 @@ def _readable(source: object) -> Iterator[None]:
 
 @lru_cache(32)  # an open file keeps its decoded blocks for the next tile
 def _open_image(source: str) -> Any:
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+    # Looking for side files costs a dozen requests. A local file's may hold its CRS or nodata.
+    remote = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if "://" in source else {}
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.Env(**remote),
+    ):
         return rasterio.open(source)
 
 

@@ -87,6 +87,7 @@ class Dea(Compositing):
     bands: list[Literal["pv", "npv", "bs"]] = Field(["pv"], min_length=1)
     ignored_flags: list[WaterFlag] = []
     max_cover: float = 100
+    clip_cover: bool = False
     max_ue: float = 127
     max_water: Share = 0.5
     high_ue: float = 25

@@ -9,15 +9,19 @@ import pystac
 import shapely
 from pystac_client import Client
 from pystac_client.exceptions import APIError
+from pystac_client.stac_api_io import StacApiIO
 from pystac_client.warnings import PystacClientWarning
+from urllib3 import Retry
 
 from geodose.earth.projections import Bounds
+from geodose.earth.rasters import FIRST_WAIT, RETRIES
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
 from geodose.settings import expand
 
 Period = tuple[pd.Timestamp, pd.Timestamp]  # UTC
 TIMEOUT_SECONDS = 120
+PASSING = (429, 500, 502, 503, 504)  # the answers that are worth another try
 
 
 def find_assets(
@@ -58,10 +62,14 @@ def _items(
     address: str, collections: list[str], bounds: Bounds, period: Period
 ) -> list[pystac.Item]:
     with warnings.catch_warnings(action="ignore", category=PystacClientWarning):
-        client = Client.open(address, timeout=TIMEOUT_SECONDS)
+        retry = Retry(
+            RETRIES, backoff_factor=FIRST_WAIT, status_forcelist=PASSING, raise_on_status=False
+        )
+        reader = StacApiIO(timeout=TIMEOUT_SECONDS, max_retries=retry)
+        client = Client.open(address, stac_io=reader, timeout=TIMEOUT_SECONDS)
         if client.conforms_to("ITEM_SEARCH"):
             search = client.search(
                 method="GET", collections=collections, bbox=bounds, datetime=period, limit=100
             )
             return list(search.items())
-    return list(pystac.Catalog.from_file(address).get_items(recursive=True))
+    return list(pystac.Catalog.from_file(address, reader).get_items(recursive=True))

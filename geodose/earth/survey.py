@@ -11,11 +11,11 @@ from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Floats
 from geodose.earth.cells import ROUNDING, AnchoredLattice, SiteCells, no_cells
-from geodose.earth.composites import Product, measure_composites
+from geodose.earth.composites import measure_composites
 from geodose.earth.dea import FractionalCover
 from geodose.earth.footprints import outline_sites, read_footprints
 from geodose.earth.layers import measure_layers, no_data, open_covariates
-from geodose.earth.measurements import Measurements
+from geodose.earth.measurements import Measurements, as_notes
 from geodose.earth.projections import Bounds, is_metric, metric_crs, parse_crs, project_bounds
 from geodose.earth.rasters import Band, RasterGrid, reading
 from geodose.earth.recipe import Recipe
@@ -85,11 +85,12 @@ class Sources:
 
     def measure_the_rest(self, cells: SiteCells, measured: Measurements) -> None:
         """The composites, and then the derived columns."""
-        products: list[Product] = [*self.stacks]
+        for stack in self.stacks:
+            measure_composites(stack, cells, self.recipe.tile_size, measured)
         if self.recipe.dea:
-            products.append(FractionalCover(self.recipe.dea, self.folder, cells))
-        for product in products:
-            measure_composites(product, cells, self.recipe.tile_size, measured)
+            cover = FractionalCover(self.recipe.dea, self.folder, cells)
+            measure_composites(cover, cells, self.recipe.tile_size, measured)
+            measured.counted.update(cover.counted)
         for name, rule in self.recipe.derived.items():
             measured.derive(name, rule)
 
@@ -110,7 +111,7 @@ def survey(recipe: Recipe, folder: Path) -> tuple[SiteCells, Measurements, list[
     if not len(cells):
         raise no_cells(cells.lattice, recipe.min_inside)
     sources.measure_the_rest(cells, measured)
-    return cells, measured, extent.notes_given(cells.site)
+    return cells, measured, extent.notes_given(cells.site) + as_notes(measured.counted)
 
 
 def _lattice(recipe: Recipe, rasters: list[Band], crs: CRS, bounds: Bounds) -> AnchoredLattice:

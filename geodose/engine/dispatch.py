@@ -2,13 +2,12 @@
 
 import traceback
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any, NamedTuple, cast
 
-from distributed import Future, KilledWorker, WorkerPlugin
+from distributed import Future, KilledWorker
 
 from geodose.design import plugins
 from geodose.design.config import Data
@@ -16,14 +15,14 @@ from geodose.design.draw import training_key
 from geodose.design.replication import Replication
 from geodose.engine import tasks, tile_tasks
 from geodose.engine.clusters.connection import Connection
-from geodose.engine.failures import Failure
+from geodose.engine.failures import NOT_TRIED, Failure
 from geodose.engine.manifest import Job, Manifest
-from geodose.engine.own_modules import OwnModules
 from geodose.engine.pace import Pace
 from geodose.engine.pool import KILLED, TaskPool
 from geodose.engine.recovery import Blocks
 from geodose.engine.reducer import Reducer
 from geodose.engine.store import address
+from geodose.engine.streaks import Streaks
 from geodose.engine.survey import LargeLand
 from geodose.errors import InputError
 from geodose.metrics.summary import Row, summary_rows
@@ -45,16 +44,6 @@ class Batch(NamedTuple):
 
     parts: tuple[tuple[Job, tuple[int, ...]], ...]
     opened: OpenJob | None = None
-
-
-class ModulesPlugin(WorkerPlugin):
-    """It also reaches the workers that join late."""
-
-    def __init__(self, modules: OwnModules) -> None:
-        self.modules = modules
-
-    def setup(self, worker: Any) -> None:
-        self.modules.setup()
 
 
 def fit_request(manifest: Manifest, workspace: tasks.Workspace, job: Job) -> tasks.FitRequest:
@@ -82,6 +71,9 @@ class Dispatcher:
         self.open: list[OpenJob] = []
         self.shared: dict[str, Future] = {}
         self.suspects: dict[tuple[Job, int], Failure] = {}
+        self._tried_alone: set[tuple[Job, int]] = set()
+        self.streaks = Streaks(reducer.finished > 0)
+        self._passed_over: dict[tuple[Job, int], str] = {}  # with the error that they would meet
         # A batch that fails is tried again block by block, so that only the guilty ones are lost.
         self.unbatched: set[Job] = set()
         self._waiting: deque[tuple[Job, list[int]]] = deque()
@@ -90,17 +82,32 @@ class Dispatcher:
 
     def run(self, missing: Blocks) -> list[list[Row]]:
         """Compute the missing blocks, then the summary's rows."""
-        with self._own_modules(), self.pool.borrowing(self._fits):
-            self._compute(missing)
-            self._retry_suspects()
+        with self.pool.borrowing(self._fits):
+            while missing:
+                self._compute(missing)
+                # If deaths began a streak, the innocent among the suspects now end it.
+                missing = self._take_passed_over() if self._retry_suspects() else {}
+            for (job, block), error in self._passed_over.items():
+                self.reducer.fail(Failure(*job, block, f"{NOT_TRIED} {error}", ""))
             return self._reduce()
 
-    def _retry_suspects(self) -> None:
+    def _retry_suspects(self) -> bool:
         """Dask blames a death on every task queued at the worker. Alone, the innocent finish."""
-        suspects: Blocks = {}
-        for job, block in self.suspects:
-            suspects.setdefault(job, []).append(block)
+        before, self.streaks = self.reducer.finished, Streaks(self.reducer.finished > 0)
+        suspects = _by_job(key for key in self.suspects if key not in self._tried_alone)
+        self._tried_alone.update(self.suspects)
         self._compute(suspects, alone=True)
+        return self.reducer.finished > before
+
+    def _take_passed_over(self) -> Blocks:
+        passed_over, self._passed_over = self._passed_over, {}
+        return _by_job(passed_over)
+
+    def _pass_over(self, job: Job, blocks: Iterable[int]) -> bool:
+        if error := self.streaks.given_up(job):
+            fresh = (block for block in blocks if (job, block) not in self.suspects)
+            self._passed_over |= {(job, block): error for block in fresh}
+        return bool(error)
 
     def _compute(self, missing: Blocks, alone: bool = False) -> None:
         self._waiting, self._sharing = deque(missing.items()), 0
@@ -108,10 +115,14 @@ class Dispatcher:
             slots = 0 if alone else self.pool.connection.capacity()
             whole = sum(batch.opened is None for batch in self.pool.watched)
             for _ in range(max(JOBS_PER_SLOT * slots, 1) - len(self.open) - whole):
+                while self._waiting and self._pass_over(*self._waiting[0]):
+                    self._waiting.popleft()
                 if self._waiting:
                     self._start_next(slots)
             # Every open job keeps a task in flight; the oldest ones get the spare room.
             for opened in self.open:
+                if self._pass_over(opened.job, opened.waiting):
+                    opened.waiting.clear()
                 while opened.waiting and (
                     not opened.running or len(self.pool.watched) < TASKS_PER_SLOT * slots
                 ):
@@ -206,8 +217,9 @@ class Dispatcher:
             ):
                 self.reducer.add(job, done.tally, len(blocks))
                 self.pace.learn(job, done)
+                self.streaks.finished(job)
         elif opened and len(blocks) == 1:
-            self._fail(job, blocks[0], outcome)
+            self._fail(opened, blocks[0], outcome)
         else:
             self.unbatched.update(job for job, _ in batch.parts)
             if opened:
@@ -215,11 +227,12 @@ class Dispatcher:
             else:
                 self._waiting.extendleft((job, list(blocks)) for job, blocks in batch.parts[::-1])
 
-    def _fail(self, job: Job, block: int, error: BaseException) -> None:
-        killed = isinstance(error, KilledWorker)
+    def _fail(self, opened: OpenJob, block: int, error: BaseException) -> None:
+        job, killed = opened.job, isinstance(error, KilledWorker)
         reason = f"{type(error).__name__}: {KILLED if killed else error}"
         failure = Failure(*job, block, reason, "".join(traceback.format_exception(error)))
         self.reducer.fail(failure)
+        self.streaks.failed(job, job if opened.fitted.status == "error" else (job, block), reason)
         if killed:
             self.suspects[job, block] = failure
 
@@ -252,16 +265,9 @@ class Dispatcher:
     def _fits(self) -> list[Future]:
         return [*self.shared.values(), *(opened.fitted for opened in self.open)]
 
-    @contextmanager
-    def _own_modules(self) -> Iterator[None]:
-        modules, name = OwnModules(self.manifest.experiment), f"geodose-{self.workspace.attempt}"
-        client = self.pool.client
-        if modules.fingerprints:
-            with self.pool.borrowing():
-                client.register_plugin(ModulesPlugin(modules), name=name)
-        try:
-            yield
-        finally:
-            if modules.fingerprints and client.status == "running":
-                with suppress(OSError):
-                    client.unregister_worker_plugin(name)
+
+def _by_job(blocks: Iterable[tuple[Job, int]]) -> Blocks:
+    grouped: Blocks = {}
+    for job, block in blocks:
+        grouped.setdefault(job, []).append(block)
+    return grouped

@@ -9,6 +9,8 @@ from geodose.atomic import replacing
 from geodose.engine.manifest import Job
 from geodose.engine.progress import FAILURES
 
+NOT_TRIED = "Not tried, since several like it failed with"
+
 
 @dataclass(frozen=True)
 class Failure:

@@ -46,6 +46,7 @@ class Manifest(BaseModel):
     results_revision: int = 1  # format 1 did not record it
     experiment: Experiment
     fingerprints: dict[str, str]  # of each input, by its path
+    modules: dict[str, str] = {}  # the hash of each of the researcher's, by its name
     layouts: dict[str, Layout]
     claims: dict[str, str]  # what each method says of its coverage
     block_size: int

@@ -1,41 +1,127 @@
-"""Keeps a long-lived process, driver or worker, on the modules that lie beside the experiment now.
+"""The researcher's own modules, as they were when the run began.
 
-Python imports a module once. Left to that, a second run from a notebook, or on a running cluster,
-would use the code of the first and record the fingerprint of the edited file.
+Workers get their text from the driver. So an edit while the run goes on changes nothing, even for
+a worker that starts later, and a long-lived process never serves the code of an earlier run.
 """
 
+import ast
+import hashlib
 import importlib
 import sys
+import sysconfig
+from collections.abc import Iterator, Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import resolve_name, spec_from_file_location
 from pathlib import Path
+from types import CodeType
+from typing import NamedTuple
 
 from geodose.design import plugins
 from geodose.design.config import Experiment
-from geodose.io.read.source import fingerprint
 
-_imported: dict[str, tuple[str, str]] = {}  # each module's folder and fingerprint
+_LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+
+
+class Source(NamedTuple):
+    path: str
+    text: bytes
+
+
+_loaded: dict[str, Source] = {}  # what this process last imported under each name
 
 
 class OwnModules:
+    """Those that the experiment names, and those that they import, unless they are installed."""
+
     def __init__(self, experiment: Experiment) -> None:
         self.folder = str(experiment.folder)
-        self.fingerprints = {
-            _module_name(path.relative_to(experiment.folder)): fingerprint(path)
-            for path in plugins.own_files(experiment)
+        self.sources: dict[str, Source] = {}
+        waiting = plugins.named_modules(experiment)
+        importlib.invalidate_caches()
+        while waiting:
+            name = waiting.pop()
+            if name not in self.sources and (source := self._find(name)):
+                self.sources[name] = source
+                waiting += _imports_of(name, source)
+            if "." in name:
+                waiting.append(name.rpartition(".")[0])
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return {
+            name: hashlib.sha256(s.text).hexdigest() for name, s in sorted(self.sources.items())
         }
 
-    def setup(self) -> None:
-        for name, content in self.fingerprints.items():
-            plugins.make_importable(self.folder)
-            earlier = _imported.get(name)
-            if earlier == (self.folder, content):
-                continue
-            if earlier and earlier[0] != self.folder and earlier[0] in sys.path:
-                sys.path.remove(self.folder)
-                sys.path.insert(sys.path.index(earlier[0]), self.folder)
-            sys.modules.pop(name, None)
-            importlib.invalidate_caches()
-            _imported[name] = self.folder, content
+    def install(self) -> None:
+        """Until `remove`, importing one of these gives the text that was recorded."""
+        if not self.sources:
+            return
+        plugins.make_importable(self.folder)
+        if any(_loaded.get(name) != source for name, source in self.sources.items()):
+            for name in self.sources:  # all, for each may hold objects of another
+                sys.modules.pop(name, None)
+            _loaded.update(self.sources)
+        sys.meta_path.insert(0, self)
+
+    def remove(self) -> None:
+        if self in sys.meta_path:
+            sys.meta_path.remove(self)
+
+    def __enter__(self) -> "OwnModules":
+        self.install()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.remove()
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        """Python's import system calls this."""
+        if (source := self.sources.get(name)) is None:
+            return None
+        return spec_from_file_location(name, source.path, loader=_Recorded(name, source))
+
+    def _find(self, name: str) -> Source | None:
+        """Without importing anything."""
+        top = name.partition(".")[0]
+        if top == "geodose" or top in sys.stdlib_module_names or not top:
+            return None
+        # Libraries come first, as on import, but not the folders of earlier experiments.
+        libraries = [entry for entry in sys.path if _is_library(entry)]
+        places: Sequence[str] = [*libraries, self.folder, *sys.path]
+        for part in name.split("."):
+            if not places or (spec := PathFinder.find_spec(part, list(places))) is None:
+                return None
+            places = spec.submodule_search_locations or ()
+        if not (spec and spec.origin and spec.origin.endswith(".py")) or _is_library(spec.origin):
+            return None
+        return Source(spec.origin, Path(spec.origin).read_bytes())
 
 
-def _module_name(relative: Path) -> str:
-    return ".".join(relative.with_suffix("").parts)
+class _Recorded(SourceFileLoader):
+    def __init__(self, name: str, source: Source) -> None:
+        super().__init__(name, source.path)
+        self.text = source.text
+
+    def get_code(self, fullname: str) -> CodeType:
+        return self.source_to_code(self.text, self.path)
+
+
+def _is_library(path: str) -> bool:
+    installed = {"site-packages", "dist-packages"} & set(Path(path).parts)
+    return bool(installed) or any(map(Path(path).is_relative_to, _LIBRARIES))
+
+
+def _imports_of(name: str, source: Source) -> Iterator[str]:
+    try:
+        tree = ast.parse(source.text)
+    except (SyntaxError, ValueError):  # importing it will say so
+        return
+    package = name if Path(source.path).stem == "__init__" else name.rpartition(".")[0]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level <= len(package.split(".")) * bool(
+            package
+        ):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)

@@ -42,19 +42,22 @@ class Plan:
     manifest: Manifest
     substrates: dict[str, Substrate]  # by the folder that each is stored in
     units: Units | None  # the user's data as read, or their sample
+    modules: OwnModules
     land: LargeLand | None = None  # where the blocks are tiles of large data
 
 
-def check_settings(experiment: Experiment, block_size: int | None = None) -> dict[str, Method]:
+def check_settings(
+    experiment: Experiment, block_size: int | None = None, modules: OwnModules | None = None
+) -> dict[str, Method]:
     """All that can be checked before any data are read. Gives the methods, uncalibrated."""
     if block_size is not None and block_size < 1:
         raise InputError(f"The block size must be at least 1, not {block_size}.")
-    OwnModules(experiment).setup()
-    methods = plugins.make_methods(experiment)
-    for label in experiment.learners:
-        plugins.make_learner(experiment, label)
-    for name in experiment.configurations:
-        _check_configuration(experiment, name)
+    with modules or OwnModules(experiment):
+        methods = plugins.make_methods(experiment)
+        for label in experiment.learners:
+            plugins.make_learner(experiment, label)
+        for name in experiment.configurations:
+            _check_configuration(experiment, name)
     return methods
 
 
@@ -72,7 +75,8 @@ def make_plan(
     survey: Survey | None = None,
 ) -> Plan:
     """Without a `survey`, the experiment's data are read whole."""
-    methods = check_settings(experiment, block_size)
+    modules = OwnModules(experiment)
+    methods = check_settings(experiment, block_size, modules)
     claims = {label: method.claim for label, method in methods.items()}
     units, observed, census = None, None, survey.census if survey else None
     if data := experiment.data:
@@ -100,6 +104,7 @@ def make_plan(
             else fingerprint(path)
             for path in _inputs(experiment)
         },
+        modules=modules.fingerprints,
         sampled=census is not None,
         layouts=layouts,
         claims=claims,
@@ -112,7 +117,7 @@ def make_plan(
             **{package: version(package) for package in _peer_packages(experiment)},
         },
     )
-    return Plan(manifest, stored, units)
+    return Plan(manifest, stored, units, modules)
 
 
 def plan_tiles(experiment: Experiment, say: Callable[[str], None], survey: Survey) -> Plan:

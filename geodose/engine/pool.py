@@ -1,6 +1,7 @@
 """Tasks in flight on Dask, and their outcomes as they come."""
 
 import asyncio
+import errno
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -17,6 +18,8 @@ from geodose.errors import InputError
 
 RETRIES = 2
 TASKS_PER_SLOT = 2
+OF_A_LOST_MOUNT = (OSError, InputError)
+DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 LOST = "The Dask scheduler went away, or dropped the run's tasks. Run the same command to resume."
 KILLED = "its worker died each time, perhaps for want of memory. See the workers' logs."
 
@@ -25,6 +28,7 @@ class TaskPool:
     def __init__(self, connection: Connection) -> None:
         self.connection, self.client = connection, connection.client
         self.watched: dict[Any, Future] = {}
+        self._turned_away_before: dict[Any, int] = {}
         self._outcomes: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
         self._token, self._submitted = uuid4().hex, 0
 
@@ -53,6 +57,7 @@ class TaskPool:
             self._outcomes.put((tag, outcome))
 
         self.watched[tag] = future
+        self._turned_away_before[tag] = len(self.connection.admission.turned_away)
         cast(IOLoop, self.client.loop).add_callback(fetch)
 
     def finished(self) -> Iterator[tuple[Any, Any]]:
@@ -62,11 +67,23 @@ class TaskPool:
         except Empty:
             batch = []
         batch += [self._outcomes.get() for _ in range(self._outcomes.qsize())]
+        if any(not isinstance(outcome, BaseException) for _, outcome in batch):
+            self.connection.progressed()
+        if any(isinstance(outcome, OF_A_LOST_MOUNT) for _, outcome in batch):
+            self.connection.admission.check_again()
         self.connection.check()
         for tag, outcome in batch:
             if isinstance(outcome, CancelledError | asyncio.CancelledError):
                 raise InputError(LOST)  # no fault of the task's
-            self.watched.pop(tag).release()
+            future, before = self.watched.pop(tag), self._turned_away_before.pop(tag)
+            hosts_fault = before < len(self.connection.admission.turned_away)
+            if hosts_fault and isinstance(outcome, OF_A_LOST_MOUNT):
+                future.retry()
+                self.watch(tag, future)
+                continue
+            future.release()
+            if isinstance(outcome, OSError) and outcome.errno in DISK_IS_FULL:
+                raise outcome  # every later task would be computed, and fail alike
             yield tag, outcome
 
     def each(

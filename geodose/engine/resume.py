@@ -71,6 +71,9 @@ def _refuse_change(folder: Path, earlier: Manifest, now: Manifest) -> None:
     changed += [path for path, content in before.items() if content not in after.values()]
     if changed:
         raise InputError(f"The input {changed[0]} has changed since {folder} was started. {advice}")
+    for name, content in earlier.modules.items():
+        if now.modules.get(name, content) != content:
+            raise InputError(f"The module {name} has changed since {folder} was started. {advice}")
     for name, layout in earlier.layouts.items():
         if not layout.queries.keys() <= now.layouts[name].queries.keys():
             raise InputError(

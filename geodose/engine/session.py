@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from geodose.atomic import DRAFTS
 from geodose.engine import manifest
 from geodose.engine.clusters.compute import Compute
-from geodose.engine.lock import LEASES, LOCK, locked
+from geodose.engine.lock import LEASES, LOCK, Lease, locked
 from geodose.engine.progress import has_blocks
-from geodose.errors import InputError
+from geodose.errors import InputError, refuse_address
 
 if TYPE_CHECKING:
     from geodose.engine.clusters.connection import Connection
@@ -26,6 +26,8 @@ T = TypeVar("T")
 
 
 class Session:
+    lease: Lease  # from when `folder` is first used
+
     def __init__(
         self, stack: ExitStack, out: Path, kept: bool, compute: Compute, say: Callable[[str], None]
     ) -> None:
@@ -44,14 +46,16 @@ class Session:
             )
             folder = Path(self._stack.enter_context(made))
         _refuse_foreign(folder)
-        self._stack.enter_context(locked(folder))
+        self.lease = self._stack.enter_context(locked(folder))
         return folder
 
     @cached_property
     def link(self) -> "Connection":
         from geodose.engine.clusters.connect import connect  # loads Dask
 
-        return self._stack.enter_context(connect(self.compute, self.folder, self.say))
+        return self._stack.enter_context(
+            connect(self.compute, self.folder, self.say, self.lease.path)
+        )
 
     @cached_property
     def scratch(self) -> Path:
@@ -96,6 +100,7 @@ def open_session(
     out: Path, compute: Compute, say: Callable[[str], None], kept: bool = True
 ) -> Iterator[Session]:
     """`out` is the run's folder, or if that is not to be `kept`, the folder to make one in."""
+    refuse_address(out, "--out")
     compute.validate()
     with ExitStack() as stack:
         yield Session(stack, out, kept, compute, say)

@@ -107,6 +107,7 @@ def _write_metadata(path: Path, manifest: Manifest) -> None:
 class ResultStore:
     def __init__(self, folder: Path, mode: Any = "r") -> None:
         self.answers = zarr.open_array(folder / NAME / "answers", mode=mode)
+        self._chunks = folder / NAME / "answers/c/0/0"
         self.gaps = zarr.open_array(folder / NAME / "gaps", mode=mode)
         self.block_size = self.answers.chunks[_dimensions(self.answers).index("query")]
 
@@ -122,6 +123,11 @@ class ResultStore:
                 gaps[method, : between.shape[1]] = between.transpose(1, 2, 0)
             self._put(self.gaps, where, gaps)
         self._put(self.answers, where, answers)  # last, for it marks the block as finished
+
+    def has_chunk(self, where: Address) -> bool:
+        """Of a store in the current format. It reads nothing."""
+        configuration, learner, replication, block = where
+        return (self._chunks / f"{configuration}/{learner}/{block}/{replication}").exists()
 
     def read(self, where: Address) -> Floats | None:
         """A finished block's answers, or None if it is missing or damaged."""

@@ -67,6 +67,7 @@ def survey_data(
     if (shape := large_shape(data, session)) is None:
         return read_whole(experiment)
     source = open_large(experiment, shape, zones)
+    session.link.admission.require(data.path)
     if (tiled := _tiles_of(source, session)) is None:
         return read_whole(experiment)
     session.say(f"{source.empty.name}: reading {source.cells:,} cells in tiles.")

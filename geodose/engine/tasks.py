@@ -16,6 +16,7 @@ from geodose.design import plugins
 from geodose.design.draw import draw
 from geodose.design.replication import Replication
 from geodose.engine.folder import substrate_path
+from geodose.engine.source_hash import hash_of_source
 from geodose.engine.steps import answer_block, fit_replication
 from geodose.engine.store import Address, ResultStore
 from geodose.inference import gates
@@ -30,6 +31,8 @@ from geodose.models.outcome import FittedOutcome
 from geodose.models.sample import Truth
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import StoredSubstrate
+
+SOURCE_HASH = hash_of_source()  # now, while the files are those that this process has loaded
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,12 @@ def infer(orders: list[Order], fitted: Answering) -> Done:
         # Dask cannot stop a running task, and by now the folder may hold another experiment.
         if (lease := fitted.workspace.lease) and not lease.exists():
             raise FileNotFoundError(f"{lease} is gone, so the run that ordered this has ended.")
-        _results(fitted.workspace).write(where, answers, intervals)
+        # A worker that was cut off may come back with a block that another has finished since.
+        store = _results(fitted.workspace)
+        if store.has_chunk(where) and (earlier := store.read(where)) is not None:
+            answers = earlier
+        else:
+            store.write(where, answers, intervals)
         total = merged(total, tally(answers, fitted.strata))
     return Done(cast(Tally, total), fitted.seconds, (time.perf_counter() - started) / len(orders))
 

@@ -40,11 +40,18 @@ def planted_figures(sums: dict[str, float], coverage_by_dose: Floats) -> Row:
     return {name: float(value) for name, value in figures.items()}
 
 
+def local_q05(totals: Totals) -> list[float]:
+    """For each method, the 5% quantile of its coverages in the sites and the bands."""
+    local = np.hstack([rates(totals.named(kind))["coverage"] for kind in ("site", "band")])
+    occupied = (values[~np.isnan(values)] for values in local)
+    return [float(np.quantile(values, 0.05)) if len(values) else np.nan for values in occupied]
+
+
 def summary_rows(
     totals: Totals, methods: Sequence[str], alpha: float, streams: Streams
 ) -> list[Row]:
     by_site, clusters = totals.named("site"), totals.by_cluster()
-    local = np.hstack([rates(totals.named(kind))["coverage"] for kind in ("site", "band")])
+    lowest = local_q05(totals)
     by_dose = rates(totals.named("dose"))["coverage"]
     rows = []
     for index, method in enumerate(methods):
@@ -53,7 +60,6 @@ def summary_rows(
         cluster = {name: values[index] for name, values in clusters.items()}
         coverage = ratio_interval(cluster["covered"], cluster["scored"], streams("bootstrap"))
         width = ratio_interval(cluster["width"], cluster["returned"], streams("bootstrap"))
-        occupied = local[index][~np.isnan(local[index])]
         rows.append(
             {
                 "method": method,
@@ -62,7 +68,7 @@ def summary_rows(
                 "coverage": rate["coverage"],
                 "coverage_low": coverage[0],
                 "coverage_high": coverage[1],
-                "local_q05": float(np.quantile(occupied, 0.05)) if len(occupied) else np.nan,
+                "local_q05": lowest[index],
                 "mean_width": rate["mean_width"],
                 "width_low": width[0],
                 "width_high": width[1],

@@ -22,6 +22,7 @@ SUMS = (
     *("squared_error", *CURVE_SUMS),
 )
 CLUSTER_SUMS = 4
+FOLDS = 40
 NAT = 2.0**-40  # the quantum of omitted information
 FINE = 2.0**-30  # the quantum of figures in deviations
 
@@ -82,6 +83,9 @@ class Totals:
     methods: int
     sums: Tally = field(init=False)
     clusters: dict[int, Floats] = field(default_factory=dict)  # by replication
+    # The same, with every FOLDS-th replication added together, so that their number is bounded.
+    folded: dict[int, Floats] = field(default_factory=dict)
+    additions: int = 0
     failed: int = 0  # queries
 
     def __post_init__(self) -> None:
@@ -91,7 +95,10 @@ class Totals:
         for kind, sums in part.items():
             self.sums[kind] += sums
         key = replication if self.strata.simulated else 0
-        self.clusters[key] = self.clusters.get(key, 0) + part["cluster"][..., :CLUSTER_SUMS]
+        by_cluster = part["cluster"][..., :CLUSTER_SUMS]
+        self.clusters[key] = self.clusters.get(key, 0) + by_cluster
+        self.folded[key % FOLDS] = self.folded.get(key % FOLDS, 0) + by_cluster
+        self.additions += 1
 
     def named(self, kind: str) -> dict[str, Floats]:
         """Each sum as a (method, group) array, in its own units."""
@@ -99,9 +106,16 @@ class Totals:
 
     def by_cluster(self) -> dict[str, Floats]:
         """As `named`, over every cluster that the bootstrap resamples."""
+        return self._side_by_side(self.clusters)
+
+    def by_folded_cluster(self) -> dict[str, Floats]:
+        return self._side_by_side(self.folded)
+
+    def _side_by_side(self, parts: dict[int, Floats]) -> dict[str, Floats]:
         none = self.sums["cluster"][:, :0, :CLUSTER_SUMS]
-        parts = [self.clusters[replication] for replication in sorted(self.clusters)]
-        return self._in_units(np.concatenate([none, *parts], axis=1))
+        return self._in_units(
+            np.concatenate([none, *map(parts.__getitem__, sorted(parts))], axis=1)
+        )
 
     def _in_units(self, sums: Floats) -> dict[str, Floats]:
         length = self.strata.quantum

@@ -12,7 +12,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from geodose.arrays import Floats, Ints
 from geodose.atomic import replacing
-from geodose.errors import InputError
+from geodose.errors import InputError, refuse_address
 from geodose.spatial.graph import groups, padded, unpadded
 from geodose.spatial.substrate import Substrate
 
@@ -38,6 +38,7 @@ def check_destination(path: Path) -> None:
 
 def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CHUNK_SIZE) -> None:
     """Store a substrate, all of it or none."""
+    refuse_address(path, "The path")
     check_destination(Path(path))
     with replacing(Path(path)) as draft:
         arrays = stored_arrays(substrate, padded(substrate.graph))

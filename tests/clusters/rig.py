@@ -37,7 +37,7 @@ def output_of(*command, **options):
 
 
 def queued_jobs():
-    return output_of("squeue", "--noheader", "--format=%i").split()
+    return output_of("squeue", "--noheader", "--format=%i", "--states=PD,CF,R,CG").split()
 
 
 def wait_until(condition, seconds=60):

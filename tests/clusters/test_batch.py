@@ -8,7 +8,6 @@ import sys
 import time
 from pathlib import Path
 
-import dask
 import pytest
 from clusters.rig import (
     AWKWARD_NAME,
@@ -23,7 +22,7 @@ from distributed import Client, Security
 from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
-from geodose.engine.clusters import scaling
+from geodose.engine.clusters import job_keeper
 from geodose.engine.clusters.compute import Compute
 from geodose.engine.clusters.connect import connect
 from geodose.errors import InputError
@@ -52,9 +51,7 @@ def assert_strangers_are_refused(address, certificate):
 
 
 @pytest.mark.parametrize(("system", "cores"), [("slurm", 2), ("pbs", 1)])
-def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, monkeypatch, system, cores):
-    # Dask's own clean-up after a lost worker must not hit the replacement while it starts.
-    monkeypatch.setitem(dask.config.get("distributed.deploy"), "lost-worker-timeout", "5s")
+def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, system, cores):
     folder, said = tmp_path / AWKWARD_NAME, []
     compute = Compute(profile=write_profile(tmp_path, system, cores=cores))
     with pytest.raises(KeyboardInterrupt), connect(compute, folder, said.append) as link:
@@ -81,7 +78,8 @@ def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, monkeypatch, s
 
 
 def test_jobs_follow_the_demand(tmp_path, monkeypatch):
-    monkeypatch.setattr(scaling, "IDLE_SECONDS", 1)
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    monkeypatch.setattr(job_keeper, "IDLE_SECONDS", 1)
     profile = write_profile(tmp_path, max_jobs=3, directives=["--hold"])
     with connect(Compute(profile=profile), tmp_path, print) as link:
         tasks = link.client.map(abs, range(10))
@@ -99,7 +97,8 @@ def test_jobs_follow_the_demand(tmp_path, monkeypatch):
         ({"queue": "absent"}, "(?s)sbatch rejected the job.*invalid partition"),
         ({"system": "pbs", "queue": "absent"}, "(?s)qsub rejected the job.*invalid partition"),
         ({"setup": ["echo no such module; exit 1"], "max_jobs": 3}, "(?s)ended.*no such module"),
-        ({"directives": ["--hold"], "timeout": 2}, "still queued"),
+        ({"directives": ["--hold"], "timeout": 5}, r"still queued \(JobHeld"),
+        ({"system": "pbs", "directives": ["-h"], "timeout": 5}, "still queued"),
         ({"login_interface": "ib7"}, "no interface 'ib7'"),
     ],
 )
@@ -107,6 +106,13 @@ def test_a_cluster_without_workers_says_why(tmp_path, changes, message):
     compute = Compute(profile=write_profile(tmp_path, **changes))
     with pytest.raises(InputError, match=message), connect(compute, tmp_path, print) as link:
         result_of(link.client.map(abs, range(3))[0], link)
+
+
+def test_a_site_that_wants_memory_by_the_core(tmp_path):
+    profile = write_profile(tmp_path, directives=["--mem-per-cpu=1500M"], skip_directives=["-t"])
+    with connect(Compute(profile=profile), tmp_path, print) as link:
+        job = output_of("scontrol", "show", "job", job_of_a_task(link))
+    assert "MinMemoryCPU=1500M" in job and "TimeLimit=00:10:00" not in job
 
 
 def test_the_check_passes_and_then_names_another_version(tmp_path):

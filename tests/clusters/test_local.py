@@ -113,12 +113,12 @@ def test_what_the_caller_runs_stays_open_and_every_worker_counts(existing, tmp_p
             assert own.submit(abs, -1, pure=False).result() == 1
         existing.scale(0)
         wait_until(lambda: not own.nthreads())
-        empty = Connection(own, timeout=0.2)
+        empty = Connection(own, print, timeout=0.2)
         assert empty.capacity() == 1
         with pytest.raises(InputError, match="No worker connected"):
             wait_until(empty.check)
-    with pytest.raises(InputError, match="closed"):
-        connect(Compute(client=own), tmp_path, print)
+    with pytest.raises(InputError, match="closed"), connect(Compute(client=own), tmp_path, print):
+        pass
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):

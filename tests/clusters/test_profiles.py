@@ -1,4 +1,3 @@
-import asyncio
 import os
 import re
 import shutil
@@ -10,11 +9,10 @@ from clusters.rig import AWKWARD_NAME, output_of, write_profile
 from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
-from geodose.engine.clusters import check
+from geodose.engine.clusters import check, queues
 from geodose.engine.clusters.compute import Compute
 from geodose.engine.clusters.connect import connect
 from geodose.engine.clusters.credentials import temporary_credentials
-from geodose.engine.clusters.jobs import PbsWorkerJob
 from geodose.engine.clusters.profile import read_profile
 from geodose.engine.clusters.script import job_script
 from geodose.errors import InputError
@@ -39,6 +37,7 @@ SHIPPED = Path(__file__).parents[2] / "cluster"
         ({"worker_interface": "$(id)"}, "worker_interface"),
         ({"directives": ["--qos=a\ntouch ran"]}, "one line"),
         ({"resources": "ncpus=1"}, "PBS only"),
+        ({"skip_directives": ["--memory"]}, "Did you mean '--mem'"),
     ],
 )
 def test_a_bad_profile_is_explained(tmp_path, changes, message):
@@ -109,8 +108,8 @@ def test_a_machine_without_the_batch_system_is_named(tmp_path, monkeypatch):
         pass
 
 
-def test_qstat_rows_of_ended_jobs_are_not_live(monkeypatch):
-    async def table(command):
+def test_qstat_rows_of_ended_jobs_are_not_live(tmp_path, monkeypatch):
+    def table(*words):
         return (
             "Job ID     Username Queue Jobname SessID NDS TSK Memory Time  S Time\n"
             "---------- -------- ----- ------- ------ --- --- ------ ----- - -----\n"
@@ -119,8 +118,24 @@ def test_qstat_rows_of_ended_jobs_are_not_live(monkeypatch):
             "13         me       workq geodose     --   1   8   32gb 01:00 C 00:09\n"
         )
 
-    monkeypatch.setattr(PbsWorkerJob, "_call", table)
-    assert asyncio.run(PbsWorkerJob.live_ids()) == {"11", "12"}
+    monkeypatch.setattr(queues, "run_command", table)
+    queue = queues.Pbs(read_profile(write_profile(tmp_path, "pbs")), tmp_path)
+    listed = queue.look_up([queues.Job(number) for number in ("11", "12", "13", "14")])
+    states = {job.number: about.state.name for job, about in listed.items()}
+    assert states == {"11": "RUNNING", "12": "QUEUED", "13": "ENDED"}
+
+
+@pytest.mark.parametrize(
+    ("system", "changes", "gone", "kept"),
+    [
+        ("slurm", {"skip_directives": ["--mem"]}, "#SBATCH --mem", "#SBATCH -t"),
+        ("slurm", {"directives": ["--mem-per-cpu=2G"]}, "--mem=", "#SBATCH --mem-per-cpu=2G"),
+        ("pbs", {"skip_directives": ["-l select"]}, "select=", "#PBS -l walltime"),
+    ],
+)
+def test_a_default_directive_can_be_dropped(tmp_path, system, changes, gone, kept):
+    script = job_script(read_profile(write_profile(tmp_path, system, **changes)), tmp_path)
+    assert gone not in script and kept in script
 
 
 def test_the_check_names_another_version_and_a_private_disk(tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tomllib
 import warnings
 from datetime import UTC, datetime
@@ -135,6 +137,87 @@ def test_a_catalogue_fuses_the_scenes_of_a_pass(write_scene, write_sites):
     assert lenient.column("pv_2024").tolist() == [10, 20, 30]
     with pytest.raises(InputError, match="cannot be read as a STAC catalogue"):
         build_substrate(recipe | {"dea": dea | {"stac": "sites.gpkg"}})
+
+
+def test_files_of_a_pass_across_midnight_count_once(write_scene, write_sites):
+    bands = {name: np.full((3, 3), value) for name, value in (("pv", 40), ("ue", 5), ("water", 0))}
+    write_scene("2024-03-01", row=82, **bands)
+    write_scene("2024-03-02", row=83, **bands)
+    write_scene("2024-03-17", row=82, **bands)
+    for file in write_scene("2024-03-18", **bands).values():  # the path beside it, a day later
+        Path(file).rename(file.replace("_090", "_089"))
+    dea = {"path": "dea", "years": [2024]}
+    built = build_substrate(
+        {"footprints": write_sites(("a", box(X, Y, X + 90, Y + 90))), "dea": dea}
+    )
+    assert built.column("observations_2024").tolist() == [3]
+
+
+def test_cover_above_100_is_counted_aloud_and_can_be_clipped(write_scene, write_sites):
+    cover = np.array([[98, 101, 127], [110, 120, 128], [90, 105, 104]])
+    water = np.zeros((3, 3))
+    water[2, 2] = 64
+    write_scene("2024-03-01", pv=cover, ue=np.ones((3, 3)), water=water)
+    dea = {"path": "dea", "years": [2024], "min_observations": 1, "min_usable_pixels": 0.1}
+    recipe = {"footprints": write_sites(("a", box(X, Y, X + 90, Y + 90)))}
+    for clip, median, fate in ((False, 94, "clip_cover = true"), (True, 100, "clipped to 100")):
+        built = build_substrate(recipe | {"dea": dea | {"clip_cover": clip}})
+        (note,) = built.attrs["notes"]
+        assert note.startswith("5 clear pixel") and fate in note
+        assert built.column("pv_2024").tolist() == [median]
+
+
+# In a process of its own, since GDAL holds Python's lock while it waits for an answer.
+BUSY_SERVER = """
+import http.server, pathlib, re
+seen = set()
+class Busy(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        request = self.command, self.path, self.headers["Range"]
+        file = pathlib.Path(self.path[1:])
+        with open("requests", "a") as log:
+            log.write(self.path + "\\n")
+        if request not in seen or not file.is_file():
+            seen.add(request)
+            return self.send_error(503 if file.is_file() else 404)
+        content = file.read_bytes()
+        self.send_response(206 if request[2] else 200)
+        if request[2]:
+            start, end = map(int, re.findall("[0-9]+", request[2]))
+            end = min(end, len(content) - 1)
+            self.send_header("Content-Range", f"bytes {start}-{end}/{len(content)}")
+            content = content[start : end + 1]
+        self.send_header("Content-Length", str(len(content)))
+        self.end_headers()
+        self.wfile.write(content * (self.command == "GET"))
+    do_HEAD = do_GET
+server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Busy)
+print(server.server_port, flush=True)
+server.serve_forever()
+"""
+
+
+def test_a_server_that_is_busy_at_first_is_asked_again_and_only_for_what_is_needed(
+    write_scene, write_sites, monkeypatch
+):
+    for name in ("NO_PROXY", "no_proxy"):
+        monkeypatch.setenv(name, "127.0.0.1")
+    for module in ("rasters", "stac"):
+        monkeypatch.setattr(f"geodose.earth.{module}.FIRST_WAIT", 0.01)
+    files = write_scene("a", pv=np.full((3, 3), 40), ue=np.ones((3, 3)), water=np.zeros((3, 3)))
+    write_catalogue([(datetime(2024, 3, 1, tzinfo=UTC), files, 150)])
+    words = [sys.executable, "-c", BUSY_SERVER]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        try:
+            address = f"http://127.0.0.1:{int(server.stdout.readline())}/stac/catalog.json"
+            dea = {"stac": address, "years": [2024], "min_observations": 1}
+            site = write_sites(("a", box(X, Y, X + 90, Y + 90)))
+            built = build_substrate({"footprints": site, "dea": dea})
+        finally:
+            server.kill()
+    assert built.column("pv_2024").tolist() == [40]
+    asked = {path[1:] for path in Path("requests").read_text().split()}
+    assert asked == {*files.values(), *map(str, Path("stac").rglob("*.json"))}
 
 
 def test_the_nsw_recipe_runs_on_synthetic_files(write_scene, write_sites, write_tif):

@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 from clusters.rig import slurm  # noqa: F401
+from clusters.site import site, system  # noqa: F401
 from distributed import Client
 from engine.lab import Lab, tables, threads
 

@@ -121,10 +121,10 @@ class Lab:
             finally:
                 self.clear("hold")
 
-    def start(self, *options, program=MAIN):
+    def start(self, *options, program=MAIN, prefix=()):
         """The command in a process of its own."""
         driver = psutil.Popen(
-            [sys.executable, "-c", program, *map(str, [*self.arguments, *options])],
+            [*prefix, sys.executable, "-c", program, *map(str, [*self.arguments, *options])],
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,

@@ -19,27 +19,60 @@ def note(call):
         log.write(f"{call}\n")
 
 
+def wait_while(flag):
+    while (HERE / flag).exists():
+        (HERE / "holding").write_text(str(os.getpid()))
+        time.sleep(0.02)
+
+
+def pace():
+    """Leaves time for a fault, and says whom to strike."""
+    if (HERE / "paced").exists():
+        (HERE / f"working-{os.getpid()}").write_text(str(os.getpid()))
+        (HERE / f"working-{os.getpid()}").replace(HERE / "working")
+        time.sleep(0.1)
+
+
+def straggle():
+    """Only the first to come waits, and its answers are then spoilt."""
+    if not (HERE / "straggle").exists() or (HERE / "holding").exists():
+        return 0
+    wait_while("straggle")
+    note("stale")
+    return 100
+
+
 class Probe(geodose.Method):
     def calibrate(self, fit):
         self.replication, self.first = fit.streams.names[-1], fit.sample.queries.unit[0]
         note(f"fit {self.replication}")
-        if self.replication == 2 and (HERE / "fail-fit").exists():
-            raise ArithmeticError("no fit")
+        self.configuration = fit.streams.names[1]
+        if (HERE / "fail-fit").exists():  # it may name a configuration, or other replications
+            failing = (HERE / "fail-fit").read_text().split() or ["2"]
+            if {self.configuration, str(self.replication)} & set(failing):
+                raise ArithmeticError("no fit")
+        if (HERE / "die-in-fit").exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(12 * (HERE / "slow-fit").exists())
 
     def predict(self, block):
         note(f"infer {self.replication} {block.unit[0]}")
+        pace()
+        error = 0
         if self.replication == 2 and block.unit[0] == self.first:
             self.misbehave()
+            error = straggle()
+        if self.replication == 3 and block.unit[0] == self.first:
+            while (HERE / "hold-last").exists():
+                time.sleep(0.02)
         # One to three components, by unit, with a gap beside the prediction.
         pieces = np.array([[-HALF_WIDTH, 0.1], [0.2, HALF_WIDTH], [0.9, 1.0]])
-        intervals = block.location[:, None, None] + pieces
+        intervals = block.location[:, None, None] + pieces + error
         intervals[np.arange(3) > block.unit[:, None] % 3] = np.nan
         return geodose.Sets(intervals, geodose.Refusal.LOW_ESS.where(block.unit % 5 == 0))
 
     def misbehave(self):
-        while (HERE / "hold").exists():
-            (HERE / "holding").write_text(str(os.getpid()))
-            time.sleep(0.02)
+        wait_while("hold")
         if (HERE / "stumble").exists():
             (HERE / "stumble").unlink()
             raise ArithmeticError("just once")
@@ -53,3 +86,9 @@ class Counted(Ridge):
     def fit(self, design, outcome):
         note("train")
         return super().fit(design, outcome)
+
+
+class Paced(Ridge):
+    def predict(self, design):
+        pace()
+        return super().predict(design)

@@ -113,3 +113,21 @@ finally:
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 128 + signal.Signals[name] and done.stdout == "unwound\n"
     assert "Traceback" not in done.stderr
+
+
+def test_signals_that_arrive_together_make_one_quiet_stop():
+    program = """
+import signal, time
+from geodose.cli.shared.signals import SIGNALS, stop_on_signals
+stop_on_signals()
+signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+signal.raise_signal(signal.SIGINT)
+signal.raise_signal(signal.SIGTERM)
+try:
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+finally:
+    time.sleep(0.1)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stderr.strip() == "Stopping. The same command resumes a run where it stopped."
+    assert done.returncode == 128 + signal.SIGINT

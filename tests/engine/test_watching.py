@@ -8,14 +8,21 @@ import socket
 from types import SimpleNamespace
 from urllib.request import ProxyHandler, build_opener
 
+import numpy as np
 import pytest
 from clusters.rig import wait_until
 from distributed import Client
 from engine.lab import BLOCKS, command, snapshot, threads
 
+import geodose
 from geodose import InputError
 from geodose.cli.shared import progress
+from geodose.engine.coverage_plots import CoveragePlots, coverage_rows
 from geodose.engine.lock import is_live, read_driver
+from geodose.engine.reporter import TimeLeft, in_words
+from geodose.metrics.summary import summary_rows
+from geodose.metrics.tally import FOLDS, Totals
+from geodose.seeds import Streams
 
 NAME = '<img src=x onerror="document.title=1"> {{ 7 * 7 }} [bold]'
 QUIET_CHROMIUM = [
@@ -98,6 +105,36 @@ def test_the_page_follows_a_dashboards_prefix(lab):
         assert address.endswith("/dask/geodose") and "of 9 blocks" in fetch(address)
 
 
+def test_the_plots_follow_the_summary_at_a_bounded_cost(undisturbed):
+    reducer = geodose.open_run(undisturbed.folder)._reducer
+    (plot,) = CoveragePlots(reducer).current()["plots"]
+    for row, final in zip(plot["rows"], undisturbed.summary.itertuples(), strict=True):
+        marks = row["marks"]
+        assert (marks["coverage"], marks["q05"]) == (final.coverage, final.local_q05)
+        assert (marks["low"], marks["high"]) == (final.coverage_low, final.coverage_high)
+
+    (totals,) = reducer.totals.values()
+    many, rng = Totals(totals.strata, 1), np.random.default_rng(0)
+    for replication in range(1, 2001):
+        part = {kind: np.zeros_like(sums) for kind, sums in many.sums.items()}
+        covered = rng.binomial(50, rng.beta(18, 2))
+        part["cluster"][0, 0, :4] = part["site"][0, 0, :4] = 50, 1, 50, covered
+        many.add(replication, part)
+    (row,), (final,) = coverage_rows(many, ["M"]), summary_rows(many, ["M"], 0.1, Streams(1))
+    assert len(many.folded) == FOLDS
+    assert row["marks"]["high"] - row["marks"]["low"] == pytest.approx(
+        final["coverage_high"] - final["coverage_low"], rel=0.3
+    )
+
+
+def test_the_time_left_leaves_out_resumed_blocks_and_the_wait_for_workers():
+    left = TimeLeft(done=500)
+    assert left.seconds(500, 1000, now=0) is left.seconds(510, 1000, now=3600) is None
+    assert left.seconds(520, 1000, now=3700) == 4800
+    assert left.seconds(520, 1000, now=3800) == 9600
+    assert in_words(4800) == "Time left: about 1 h 20 min"
+
+
 def test_a_log_gets_a_line_each_tenth_and_each_silent_minute(capsys, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: 0)
     monkeypatch.setattr(progress, "time", clock)
@@ -136,8 +173,11 @@ def test_the_page_in_a_browser(lab):
 
         wait_until(shows_what_is_stored)
         assert page.inner_text("h1") == NAME and page.locator("main img").count() == 0
+        menu, title = (page.locator(part).bounding_box() for part in (".navbar", "h1"))
+        assert title["y"] >= menu["y"] + menu["height"]
+        assert "Time left" in page.inner_text(".outlook") and page.locator("circle").count() > 0
         assert page.locator("tbody th").all_inner_texts() == ["M1", "M2", "probe:Probe"]
-        assert {"coverage", "width", "refused"} < set(page.locator("thead th").all_inner_texts())
+        assert {"coverage", "width", "returned"} < set(page.locator("thead th").all_inner_texts())
         page.screenshot(path=lab.folder / "dashboard.png")
         lab.clear("hold")
         page.wait_for_selector("#ended", state="visible")

@@ -3,13 +3,25 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, CallbackParam, Option
 
-from geodose.errors import InputError
+from geodose.errors import InputError, refuse_address
 
 WHERE, DATA, READING, TUNING = "Where to run", "Columns", "Reading the file", "Tuning"
 
-Out = Annotated[Path | None, Option(help="The run's folder. The same command resumes it.")]
+
+def written(help: str, **settings: Any) -> Any:
+    """The option of a path that a command writes to."""
+
+    def check(parameter: CallbackParam, path: Path | None) -> Path | None:
+        if path:
+            refuse_address(path, parameter.opts[0])
+        return path
+
+    return Option(help=help, callback=check, **settings)
+
+
+Out = Annotated[Path | None, written("The run's folder. The same command resumes it.")]
 Replications = Annotated[int | None, Option(help="How many; raising it adds only the new ones.")]
 Learner = Annotated[
     str | None, Option(help="rf, xgb, hist-forest, oracle or module:name; a,b for two.")
@@ -21,12 +33,10 @@ Seed = Annotated[int | None, Option(help="Every random choice follows from it.")
 DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the size, and stop.")]
 
 SetsFile = Annotated[
-    Path, Option(help="A .csv, .parquet, .gpkg, .tif, .nc, .zarr or .zip (shapefile) to write.")
+    Path, written("A .csv, .parquet, .gpkg, .tif, .nc, .zarr or .zip (shapefile) to write.")
 ]
-Plots = Annotated[Path | None, Option(help="A folder for maps and other plots.")]
-RunDir = Annotated[
-    Path | None, Option(help="Keep the run in this folder, so that it can be resumed.")
-]
+Plots = Annotated[Path | None, written("A folder for maps and other plots.")]
+RunDir = Annotated[Path | None, written("Keep the run in this folder, so that it can be resumed.")]
 OneMethod = Annotated[
     str | None, Option(help="M8 (the default), another label from `geodose list`, or module:name.")
 ]

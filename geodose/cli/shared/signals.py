@@ -27,8 +27,10 @@ def stop_on_signals() -> None:
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
-    for other in SIGNALS:  # a second signal must not cut the unwinding short
-        signal.signal(other, signal.SIG_IGN)
+    # A second signal must not cut the unwinding short. Were it set to SIG_IGN, Python would
+    # complain of one that has arrived already.
+    for other in SIGNALS:
+        signal.signal(other, lambda number, frame: None)
     logging.disable()  # a scheduler caught while starting would fill the terminal
     with suppress(OSError, RuntimeError):  # the terminal is gone, or was being written to
         print("\nStopping. The same command resumes a run where it stopped.", file=sys.stderr)

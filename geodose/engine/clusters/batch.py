@@ -2,77 +2,179 @@
 
 import shutil
 import socket
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psutil
-from distributed import Client
+from distributed import Client, Scheduler, Security, SpecCluster
 
-from geodose.engine.clusters.connection import Connection, Say, quote_log
+from geodose.engine.clusters.connection import Connection, quote_log
 from geodose.engine.clusters.credentials import temporary_credentials
-from geodose.engine.clusters.jobs import CLUSTERS, JOBS, WorkerJob
+from geodose.engine.clusters.dask_internals import SLOW_START_IN_LOG, UNREACHABLE_IN_LOG, load_of
+from geodose.engine.clusters.job_keeper import SCRIPT, FailedStart, JobKeeper
+from geodose.engine.clusters.open_files import make_room_for
+from geodose.engine.clusters.patience import Say
 from geodose.engine.clusters.profile import Profile
-from geodose.engine.clusters.scaling import JobScaler
+from geodose.engine.clusters.queues import QUEUES, Queue
 from geodose.engine.clusters.scheduler import DASHBOARD_PORT, LOOPBACK, announce_tunnel, quiet_dask
-from geodose.engine.clusters.script import job_options
+from geodose.engine.clusters.script import lifetime_seconds, script_for
 from geodose.errors import InputError, suggest
+
+STEP_SECONDS = 1.0
+LIFETIMES_WITHOUT_PROGRESS = 2  # a task that starts late in one life gets the whole of the next
 
 
 class BatchConnection(Connection):
-    def __init__(self, client: Client, profile: Profile, scaler: JobScaler, attempts: int) -> None:
-        super().__init__(client, profile.timeout, slots=profile.max_jobs * profile.cores)
-        self._scaler = scaler
-        self._attempts = attempts
+    """It gives up once `attempts` jobs in a row have ended without connecting."""
+
+    def __init__(
+        self, client: Client, say: Say, profile: Profile, queue: Queue, attempts: int
+    ) -> None:
+        super().__init__(client, say, profile.timeout, slots=profile.max_jobs * profile.cores)
+        self.keeper = JobKeeper(queue, profile, self.notes)
+        self._profile, self._attempts = profile, attempts
+        self._crash: Exception | None = None
+        self._worked_in_vain, self._checked_at = 0.0, time.monotonic()
+
+    @contextmanager
+    def keeping_jobs(self, cluster: SpecCluster) -> Iterator[None]:
+        """In a thread, so that idle jobs go even while the driver is busy with other things."""
+        ending = threading.Event()
+
+        def keep() -> None:
+            try:
+                self.keeper.cancel_leftovers()
+                while not ending.is_set():
+                    load = cluster.sync(load_of, cluster.scheduler)
+                    self.keeper.step(load, self.admission.turned_away, time.monotonic())
+                    ending.wait(STEP_SECONDS)
+            except Exception as error:  # `check` raises it, where the run can unwind
+                self._crash = error
+
+        thread = threading.Thread(target=keep, name="geodose-jobs", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            ending.set()
+            thread.join()
+            self.keeper.cancel_all()
+
+    def jobs(self) -> str:
+        queued = self.keeper.queued()
+        reason = next((f" ({job.reason})" for job in queued.values() if job.reason), "")
+        running = max(len(self.keeper.jobs) - len(queued), 0)
+        return f"Jobs: {running} running, {len(queued)} queued{reason}"
+
+    def progressed(self) -> None:
+        super().progressed()
+        self.keeper.progressed()
+        self._worked_in_vain = 0.0
 
     def check(self) -> None:
-        failed = self._scaler.failed
-        if failed and not self._connected_threads():
-            rejected = [job for job in failed if job.rejection]
-            ended = [job for job in failed if not job.rejection]
-            # Jobs beyond a site's limit are rejected too, which is no reason to drop the others.
-            if rejected and not self._submitted():
-                raise InputError(
-                    f"{rejected[-1].submit_command} rejected the job: {rejected[-1].rejection}\n"
-                    "Correct the profile. `geodose cluster script PROFILE` shows the job."
-                )
-            if len(ended) >= self._attempts:
-                raise InputError(
-                    f"Job {ended[-1].job_id} ended before its worker connected. "
-                    + _diagnose(ended[-1])
-                )
+        if self._crash:
+            raise self._crash
         super().check()
+        waited, self._checked_at = time.monotonic() - self._checked_at, time.monotonic()
+        if not self._connected_threads():
+            self._give_up_if_hopeless()
+        else:
+            self._worked_in_vain += min(waited, 5)  # a longer pause was spent on something else
+            self._give_up_if_tasks_outlast_workers()
+        if failed := self.keeper.failed_starts:
+            self._note(failed[-1])
 
-    def _submitted(self) -> list[WorkerJob]:
-        return [job for job in list(self._scaler.cluster.workers.values()) if job.job_id]
+    def _note(self, failed: FailedStart) -> None:
+        if failed.host and not self.keeper.queue.log(failed.job).exists():
+            self.notes.once(
+                f"job {failed.job.number} left no log, so {failed.host} may not see the run's "
+                "folder. Another job takes its place.",
+                subject=failed.host,
+            )
+
+    def _give_up_if_tasks_outlast_workers(self) -> None:
+        """Dask takes a worker's retirement for no death, and would start the task over for ever."""
+        lifetime = lifetime_seconds(self._profile)
+        if self._worked_in_vain > LIFETIMES_WITHOUT_PROGRESS * lifetime:
+            raise InputError(
+                f"No task has finished in {self._worked_in_vain:.0f} s of work, and a worker lives "
+                f"for only {lifetime} s, so a fit starts over in each new job. Raise walltime in "
+                f"the profile from {self._profile.walltime}. The same command then resumes."
+            )
+
+    def _give_up_if_hopeless(self) -> None:
+        keeper, failed = self.keeper, self.keeper.failed_starts
+        # A rejection that will not pass, after hosts were excluded, means that none is left.
+        rejected = keeper.rejection and not keeper.rejection.may_pass and not keeper.jobs
+        if len(failed) >= self._attempts or (failed and rejected):
+            raise InputError(self._diagnose(failed[-1]))
+        if rejected and not keeper.accepted_any:
+            raise InputError(
+                f"{self._rejected()}\n"
+                "Correct the profile. `geodose cluster script PROFILE` shows the job."
+            )
+        queued = keeper.queued()
+        for job, listed in queued.items():
+            if listed.can_never_start and len(queued) == len(keeper.jobs):
+                raise InputError(
+                    f"Job {job.number} can never start: {listed.reason}. Correct the profile's "
+                    "size, walltime, queue or account."
+                )
 
     def _why_empty(self) -> str:
-        jobs = self._submitted()
-        if started := [job for job in jobs if job.log.exists()]:
-            return f"Job {started[0].job_id} has started. {_diagnose(started[0])}"
-        if self._scaler.failed and not self._scaler.failed[-1].rejection:
-            return f"An earlier job ended early. {_diagnose(self._scaler.failed[-1])}"
+        keeper, queued = self.keeper, self.keeper.queued()
+        if started := [job for job in list(keeper.jobs) if job not in queued]:
+            log = keeper.queue.log(started[0])
+            return f"Job {started[0].number} has started. {self._advice(log, False)}"
+        if keeper.failed_starts:
+            return self._diagnose(keeper.failed_starts[-1])
+        if keeper.rejection and not queued:
+            return f"{self._rejected()}\nThe same command resumes, once that has passed."
+        reasons = "; ".join(sorted({job.reason for job in queued.values()} - {""}))
         return (
-            f"The jobs ({', '.join(job.job_id for job in jobs) or 'none'}) are still queued. "
+            f"The jobs ({', '.join(job.number for job in queued) or 'none'}) are still queued"
+            f"{reasons and f' ({reasons})'}. "
             "Raise timeout in the profile, or ask for smaller or shorter jobs."
         )
 
+    def _rejected(self) -> str:
+        return f"{self.keeper.queue.submit_command} rejected the job: {self.keeper.rejection}"
 
-def _diagnose(job: WorkerJob) -> str:
-    if not job.log.exists():
-        return (
-            "It left no log: either it was cancelled, or compute nodes cannot write to "
-            f"{job.log.parent}. Put --out on a shared file system."
+    def _diagnose(self, failed: FailedStart) -> str:
+        if self.admission.arrivals:
+            return f"No job can take part. The last {self.admission.last_problem}"
+        log = self.keeper.queue.log(failed.job)
+        where = failed.host and f" on {failed.host}"
+        return f"Job {failed.job.number}{where} ended before its worker connected. " + self._advice(
+            log, failed.overdue
         )
-    return (
-        f"If it cannot reach the scheduler at {job.scheduler}, set login_interface, "
-        "worker_interface or port in the profile; if Python fails, set python or setup. "
-        + quote_log(job.log)
-    )
+
+    def _advice(self, log: Path, overdue: bool) -> str:
+        if not log.exists():
+            return (
+                "It left no log: either it was cancelled, or compute nodes cannot write to "
+                f"{log.parent}. Put --out on a shared file system."
+            )
+        text = log.read_text(errors="replace")
+        if any(words in text for words in UNREACHABLE_IN_LOG):
+            return (
+                f"It cannot reach the scheduler at {self.client.scheduler_info()['address']}. Set "
+                f"login_interface, worker_interface or port in the profile. {quote_log(log)}"
+            )
+        if overdue or any(words in text for words in SLOW_START_IN_LOG):
+            return (
+                f"It took over {self._profile.start_timeout:g} s to start, as happens where Python "
+                f"loads from a slow file system. Raise start_timeout in the profile. See {log}."
+            )
+        return f"If Python or the shell fails, set python or setup in the profile. {quote_log(log)}"
 
 
 def _check_login_node(profile: Profile) -> None:
-    command = str(JOBS[profile.system].submit_command)
+    command = QUEUES[profile.system].submit_command
     if shutil.which(command) is None:
         raise InputError(
             f"{command} is not on the PATH. Run this on the cluster's login node, "
@@ -84,43 +186,43 @@ def _check_login_node(profile: Profile) -> None:
             f"login_interface: this machine has no interface {profile.login_interface!r}. "
             + suggest(profile.login_interface, interfaces)
         )
+    make_room_for(profile.max_jobs * profile.cores, "max_jobs x cores")
+
+
+def _start_scheduler(profile: Profile, security: Security | None) -> SpecCluster:
+    options = {
+        "protocol": "tls://" if security else "tcp://",
+        "security": security,
+        "interface": profile.login_interface,
+        "port": profile.port,
+        "dashboard_address": f"{LOOPBACK}:{DASHBOARD_PORT}",
+    }
+    try:
+        scheduler = {"cls": Scheduler, "options": options}
+        return SpecCluster(scheduler=scheduler, security=security, silence_logs=False)
+    except RuntimeError as error:
+        raise InputError(f"{error}. Check login_interface and port in the profile.") from error
 
 
 @contextmanager
 def start_batch(
     profile: Profile, folder: Path, say: Say, attempts: int = 3
 ) -> Iterator[Connection]:
-    """The connection gives up once `attempts` jobs in a row have ended without connecting."""
     _check_login_node(profile)
     folder = folder.absolute()
-    (folder / "logs").mkdir(parents=True, exist_ok=True)
+    (logs := folder / "logs").mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         stack.enter_context(quiet_dask())
         security, credentials = (
             stack.enter_context(temporary_credentials(folder)) if profile.tls else (None, None)
         )
-        try:
-            cluster = CLUSTERS[profile.system](
-                job_cls=JOBS[profile.system],
-                name="geodose",
-                security=security,
-                silence_logs=False,
-                scheduler_options={
-                    "interface": profile.login_interface,
-                    "port": profile.port,
-                    "dashboard_address": f"{LOOPBACK}:{DASHBOARD_PORT}",
-                },
-                **job_options(profile, folder, credentials),
-            )
-        except RuntimeError as error:
-            raise InputError(f"{error}. Check login_interface and port in the profile.") from error
-        stack.callback(cluster.close)
+        cluster = stack.enter_context(closing(_start_scheduler(profile, security)))
         client = stack.enter_context(closing(Client(cluster)))
-        announce_tunnel(socket.gethostname(), cluster.scheduler.http_server.port, say)
-        scaler = cluster.adapt(
-            Adaptive=JobScaler,
-            cores=profile.cores,
-            minimum=profile.min_jobs,
-            maximum=profile.max_jobs,
-        )
-        yield BatchConnection(client, profile, scaler, attempts)
+        port = urlsplit(cluster.dashboard_link).port or DASHBOARD_PORT
+        announce_tunnel(socket.gethostname(), port, say)
+        script = script_for(profile, folder, cluster.scheduler_address, credentials)
+        (logs / SCRIPT).write_text(script, "utf-8")
+        queue = QUEUES[profile.system](profile, logs)
+        connection = BatchConnection(client, say, profile, queue, attempts)
+        stack.enter_context(connection.keeping_jobs(cluster))
+        yield connection

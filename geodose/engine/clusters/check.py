@@ -13,14 +13,15 @@ from typing import Any
 from distributed import Client
 
 from geodose.engine.clusters.batch import start_batch
-from geodose.engine.clusters.connection import Say
+from geodose.engine.clusters.fitness import running_code
+from geodose.engine.clusters.patience import Say
 from geodose.engine.clusters.profile import Profile
 from geodose.errors import InputError
 from geodose.io.folders import nearest_existing
 
 # Whatever computes a result, or travels between driver and worker inside one.
 PACKAGES = (
-    *("geodose", "dask", "distributed", "cloudpickle", "numpy", "scipy", "numba", "pandas"),
+    *("dask", "distributed", "cloudpickle", "numpy", "scipy", "numba", "pandas"),
     *("pydantic", "scikit-learn", "xgboost", "xgboost-cpu", "xarray", "zarr"),
 )
 # A network file system may take a while to show another machine's new file.
@@ -37,7 +38,7 @@ def check_profile(profile: Profile, out: Path, say: Say) -> None:
             connection.wait_for_threads(1)
             check_worker(connection.client, folder, say)
     except BaseException:
-        if not any(folder.glob("logs/*")):  # else they stay, for the message points to them
+        if not any(folder.glob("logs/*.log")):  # else they stay, for the message points to them
             shutil.rmtree(folder, ignore_errors=True)
         raise
     shutil.rmtree(folder, ignore_errors=True)
@@ -47,7 +48,7 @@ def check_worker(client: Client, folder: Path, say: Say) -> None:
     address = next(iter(client.nthreads()))
 
     def ask(function: Callable[..., Any], *arguments: object) -> Any:
-        # Only standard-library functions are sent, for the worker may lack geodose.
+        # Nothing that is sent may need geodose, for the worker may lack it.
         return client.run(function, *arguments, workers=[address])[address]
 
     try:
@@ -87,7 +88,7 @@ def _versions(ask: Callable[..., Any]) -> dict[str, str]:
             versions[package] = ask(metadata.version, package)
         except metadata.PackageNotFoundError:
             versions[package] = "missing"
-    return versions
+    return versions | {"geodose": ask(running_code)["geodose"]}
 
 
 def _version_problem(ask: Callable[..., Any]) -> str | None:

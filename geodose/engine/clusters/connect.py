@@ -1,34 +1,46 @@
 """From the choice of where to run to a live connection."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from geodose.engine.clusters.compute import Compute
-from geodose.engine.clusters.connection import Connection, Say
+from geodose.engine.clusters.connection import Connection
 from geodose.engine.clusters.credentials import remove_stale_credentials
 from geodose.engine.clusters.existing import join
 from geodose.engine.clusters.local import start_local
+from geodose.engine.clusters.patience import Say
 from geodose.engine.clusters.profile import read_profile
 from geodose.errors import InputError
 
 
-def connect(compute: Compute, folder: Path, say: Say) -> AbstractContextManager[Connection]:
+@contextmanager
+def connect(
+    compute: Compute, folder: Path, say: Say, mark: Path | None = None
+) -> Iterator[Connection]:
     """Start or join the cluster. Leaving the context stops only what was started here.
 
     Workers' logs go to `folder/logs`. `say` prints a line, such as the dashboard's address.
-    The caller must be the only live run in `folder`.
+    `mark` is a file in `folder` that a worker must see. The caller must be the only live run there.
     """
     remove_stale_credentials(folder)
+    with (
+        _open(compute, folder, say) as connection,
+        connection.admission.guarding(folder, (mark or folder).absolute()),
+    ):
+        yield connection
+
+
+def _open(compute: Compute, folder: Path, say: Say) -> AbstractContextManager[Connection]:
     if compute.client is not None:
         if compute.client.status != "running" or compute.client.asynchronous:
             raise InputError("The Dask client is closed or asynchronous. Pass an open Client().")
-        return nullcontext(Connection(compute.client))
+        return nullcontext(Connection(compute.client, say))
     if compute.scheduler is not None:
         return join(str(compute.scheduler), say)
     if compute.profile is not None:
-        from geodose.engine.clusters.batch import (
-            start_batch,  # dask-jobqueue writes a file on import
-        )
+        # dask-jobqueue writes a file on import.
+        from geodose.engine.clusters.batch import start_batch
 
         return start_batch(read_profile(Path(compute.profile)), folder, say)
     return start_local(compute.workers, folder, say)

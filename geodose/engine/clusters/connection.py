@@ -2,22 +2,26 @@
 
 import math
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from distributed import Client
 
+from geodose.engine.clusters.admission import Admission
+from geodose.engine.clusters.patience import Notes, Say
 from geodose.errors import InputError
 
-Say = Callable[[str], None]
+MOST_TURNED_AWAY = 3  # arrivals in a row, while no worker is connected
 _REFRESH_SECONDS = 1.0
 
 
 class Connection:
     """Watches a cluster that someone else runs. Subclasses know why theirs has no worker."""
 
-    def __init__(self, client: Client, timeout: float = 600, slots: int | None = None) -> None:
-        self.client = client
+    def __init__(
+        self, client: Client, say: Say, timeout: float = 600, slots: int | None = None
+    ) -> None:
+        self.client, self.notes = client, Notes(say)
+        self.admission = Admission(client, self.notes)
         self._timeout = timeout
         self._slots = slots
         self._threads = 0
@@ -28,10 +32,20 @@ class Connection:
         """The task slots to keep fed. At least one, so that work awaits the first worker."""
         return self._slots or max(1, self._connected_threads())
 
+    def jobs(self) -> str:
+        """A line on what is working for the run."""
+        return f"Cores at work: {self._connected_threads()}"
+
+    def progressed(self) -> None:
+        """Call it when a task has finished."""
+        self.admission.arrivals = 0
+
     def check(self) -> None:
-        """Raise if no worker has been connected for the time-out. Call it while waiting."""
+        """Raise if the run cannot expect a worker any more. Call it while waiting."""
         if self._connected_threads():
             self._empty_since = None
+        elif self.admission.arrivals >= MOST_TURNED_AWAY:
+            raise InputError(f"No worker can take part. The last {self.admission.last_problem}")
         elif self._empty_since is None:
             self._empty_since = time.monotonic()
         elif time.monotonic() - self._empty_since > self._timeout:
@@ -53,6 +67,7 @@ class Connection:
             try:
                 # Unlike `scheduler_info`, this lists every worker.
                 self._threads = sum(self.client.nthreads().values())
+                self.admission.listen()
             except OSError as error:
                 raise lost from error
             self._asked_at = time.monotonic()

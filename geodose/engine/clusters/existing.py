@@ -8,7 +8,8 @@ from pathlib import Path
 from distributed import Client
 from distributed.comm import get_address_host
 
-from geodose.engine.clusters.connection import Connection, Say
+from geodose.engine.clusters.connection import Connection
+from geodose.engine.clusters.patience import Say
 from geodose.engine.clusters.scheduler import announce_tunnel, quiet_dask
 from geodose.errors import InputError
 
@@ -21,7 +22,7 @@ def join(scheduler: str, say: Say) -> Iterator[Connection]:
     with quiet_dask(), closing(_open_client(address)) as client:
         if port := client.scheduler_info()["services"].get("dashboard"):
             announce_tunnel(get_address_host(address), port, say)
-        yield Connection(client)
+        yield Connection(client, say)
 
 
 def _address_of(scheduler: str) -> str:

@@ -6,7 +6,7 @@ import threading
 
 from geodose.errors import InputError
 
-__all__ = ["Job", "JobQueueCluster", "PBSCluster", "PBSJob", "SLURMCluster", "SLURMJob"]
+__all__ = ["PBSJob", "SLURMJob"]
 
 _on_main_thread = threading.current_thread() is threading.main_thread()
 if not _on_main_thread and "dask_jobqueue" not in sys.modules:
@@ -15,9 +15,8 @@ if not _on_main_thread and "dask_jobqueue" not in sys.modules:
 # It installs a SIGINT handler that exits with status 0, as if the run had finished.
 _handler = signal.getsignal(signal.SIGINT)
 try:
-    from dask_jobqueue.core import Job, JobQueueCluster
-    from dask_jobqueue.pbs import PBSCluster, PBSJob
-    from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+    from dask_jobqueue.pbs import PBSJob
+    from dask_jobqueue.slurm import SLURMJob
 finally:
     if _on_main_thread and _handler is not None:
         signal.signal(signal.SIGINT, _handler)

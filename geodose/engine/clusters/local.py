@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -15,11 +16,14 @@ from pathlib import Path
 from dask.system import cpu_count
 from distributed import Client, LocalCluster
 
-from geodose.engine.clusters.connection import Connection, Say, quote_log
+from geodose.engine.clusters.connection import Connection, quote_log
+from geodose.engine.clusters.open_files import make_room_for
+from geodose.engine.clusters.patience import Backoff, Say
 from geodose.engine.clusters.scheduler import DASHBOARD_PORT, LOOPBACK, quiet_dask
 from geodose.engine.clusters.threads import ONE_THREAD
 
 _TIMEOUT_SECONDS = 120
+_SETTLED_SECONDS = 30  # a worker that lived this long is replaced at once
 
 
 class WorkerPool:
@@ -64,18 +68,25 @@ class WorkerPool:
                 os.write(process.stdin.fileno(), f"{address}\n".encode())
 
     def _replace_dead(self, address: str) -> None:
+        waits = [Backoff(first=0.25, longest=8) for _ in self._processes]
+        started = [time.monotonic() for _ in self._processes]
         while not self._closing.wait(0.5):
             with self._replacing:
+                now = time.monotonic()
                 for index, process in enumerate(self._processes):
-                    if process.poll() is not None and not self._closing.is_set():
+                    if process.poll() is None:
+                        if now - started[index] > _SETTLED_SECONDS:
+                            waits[index].succeed()
+                    elif waits[index].allows(now) and not self._closing.is_set():
                         process.communicate()
-                        self._processes[index] = self._start()
+                        waits[index].fail(now)
+                        self._processes[index], started[index] = self._start(), now
                         self._introduce(self._processes[index], address)
 
 
 class LocalConnection(Connection):
-    def __init__(self, client: Client, workers: int, log: Path) -> None:
-        super().__init__(client, _TIMEOUT_SECONDS, slots=workers)
+    def __init__(self, client: Client, say: Say, workers: int, log: Path) -> None:
+        super().__init__(client, say, _TIMEOUT_SECONDS, slots=workers)
         self._log = log
 
     def _why_empty(self) -> str:
@@ -85,6 +96,7 @@ class LocalConnection(Connection):
 @contextmanager
 def start_local(workers: int | None, folder: Path, say: Say) -> Iterator[Connection]:
     workers = workers or cpu_count()  # honours CPU affinity and cgroup quotas
+    make_room_for(workers, "--workers")
     log = folder / "logs" / "local-workers.log"
     log.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
@@ -102,6 +114,6 @@ def start_local(workers: int | None, folder: Path, say: Say) -> Iterator[Connect
         pool.serve(cluster.scheduler_address)
         client = stack.enter_context(closing(Client(cluster)))
         say(f"Dashboard: {cluster.dashboard_link}")
-        connection = LocalConnection(client, workers, log)
+        connection = LocalConnection(client, say, workers, log)
         connection.wait_for_threads(workers)
         yield connection

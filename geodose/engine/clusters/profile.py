@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from geodose.errors import InputError, explain
+from geodose.errors import InputError, explain, suggest
 from geodose.settings import read_toml
 
 _LEAST_MEMORY_PER_CORE = 500e6
@@ -33,6 +33,8 @@ def _directive(text: str) -> str:
     return text
 
 
+# The directives that the other keys make, and that a site may forbid or want in another form.
+SKIPPABLE = {"slurm": ("-n", "--cpus-per-task", "--mem", "-t"), "pbs": ("-l select", "-l walltime")}
 Word = Annotated[str, AfterValidator(_word)]
 
 
@@ -51,6 +53,7 @@ class Profile(BaseModel):
     account: Word | None = None
     resources: Word | None = None
     directives: list[Annotated[str, AfterValidator(_directive)]] = []
+    skip_directives: list[Annotated[str, AfterValidator(_directive)]] = []
     setup: list[str] = []
     python: str | None = Field(default=None, min_length=1)
     login_interface: Word | None = None
@@ -58,6 +61,7 @@ class Profile(BaseModel):
     port: int = Field(default=0, ge=0, le=65535)
     tls: bool = True
     timeout: float = Field(default=3600, gt=0)
+    start_timeout: float = Field(default=120, gt=0)
 
     @field_validator("memory", mode="before")
     @classmethod
@@ -87,6 +91,10 @@ class Profile(BaseModel):
             )
         if self.resources and self.system != "pbs":
             raise ValueError("resources is for PBS only. Put SLURM options in directives.")
+        for skipped in set(self.skip_directives) - set(known := SKIPPABLE[self.system]):
+            raise ValueError(
+                f"skip_directives: {skipped!r} is no default. {suggest(skipped, known)}"
+            )
         return self
 
     @property

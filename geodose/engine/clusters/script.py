@@ -4,57 +4,76 @@ import os
 import sys
 from pathlib import Path
 from shlex import quote
-from typing import Any
 
 from geodose.engine.clusters.credentials import CERTIFICATE, KEY, PREFIX
-from geodose.engine.clusters.jobs import JOBS
+from geodose.engine.clusters.jobqueue import PBSJob, SLURMJob
 from geodose.engine.clusters.profile import Profile
+from geodose.engine.clusters.queues import JOB_NAME
 from geodose.engine.clusters.scheduler import LOOPBACK
 from geodose.engine.clusters.threads import ONE_THREAD
 
-# A job that starts after its driver has died gives up after this long.
-_DEATH_TIMEOUT_SECONDS = 60
+# For each system: dask-jobqueue's class, the mark of a directive, the job's id, and its log.
+_SYSTEMS = {
+    "slurm": (SLURMJob, "#SBATCH", "$SLURM_JOB_ID", ["--output=job-%j.log", "--open-mode=append"]),
+    # Some sites' qsub is a wrapper over SLURM.
+    "pbs": (PBSJob, "#PBS", "${PBS_JOBID:-$SLURM_JOB_ID}", ["-j oe"]),
+}
 
 
-def job_options(profile: Profile, folder: Path, credentials: Path | None) -> dict[str, Any]:
-    """The keyword arguments of a `WorkerJob`."""
-    logs = folder / "logs"
-    options = {
-        "logs": logs,
-        "job_name": "geodose",
-        "cores": profile.cores,
-        "processes": profile.cores,
-        "memory": profile.memory,
-        "walltime": profile.walltime,
-        "queue": profile.queue,
-        "account": profile.account,
-        "job_extra_directives": [*JOBS[profile.system].log_directives, *profile.directives],
-        "job_script_prologue": _prologue(profile, logs),
+def script_for(profile: Profile, folder: Path, scheduler: str, credentials: Path | None) -> str:
+    kind, mark, job_id, log_directives = _SYSTEMS[profile.system]
+    skipped = list(profile.skip_directives)
+    if any("--mem-per-" in directive for directive in profile.directives):
+        skipped.append("--mem")  # SLURM takes only one way of asking
+    job = kind(
+        scheduler,
+        name='"job-$geodose_job"',
+        job_name=JOB_NAME,
+        cores=profile.cores,
+        processes=profile.cores,
+        memory=profile.memory,
+        walltime=profile.walltime,
+        queue=profile.queue,
+        account=profile.account,
+        job_directives_skip=[f"{mark} {option}" for option in skipped],
+        job_extra_directives=[*log_directives, *profile.directives],
+        job_script_prologue=_prologue(profile, folder / "logs", job_id),
         # -P: a stray random.py in the working folder must not shadow a library.
-        "python": f"{quote(profile.python or sys.executable)} -P",
-        "interface": profile.worker_interface,
-        "protocol": "tls" if credentials else "tcp",
-        "death_timeout": _DEATH_TIMEOUT_SECONDS,
-        "worker_extra_args": [quote(str(word)) for word in _worker_arguments(profile, credentials)],
-    }
-    return options | ({"resource_spec": profile.resources} if profile.resources else {})
+        python=f"{quote(profile.python or sys.executable)} -P",
+        interface=profile.worker_interface,
+        protocol="tls" if credentials else "tcp",
+        death_timeout=f"{profile.start_timeout:g}",
+        worker_extra_args=[quote(str(word)) for word in _worker_arguments(profile, credentials)],
+        **({"resource_spec": profile.resources} if profile.resources else {}),
+    )
+    return str(job.job_script())
 
 
 def job_script(profile: Profile, folder: Path) -> str:
     """The script of a run in `folder`, with placeholders for what only a live run knows."""
     folder = folder.absolute()
-    options = job_options(profile, folder, folder / f"{PREFIX}XXXX" if profile.tls else None)
-    address = f"{options['protocol']}://SCHEDULER:{profile.port or 'PORT'}"
-    return JOBS[profile.system](address, name="geodose-0", **options).job_script()
+    address = f"{'tls' if profile.tls else 'tcp'}://SCHEDULER:{profile.port or 'PORT'}"
+    return script_for(profile, folder, address, folder / f"{PREFIX}XXXX" if profile.tls else None)
 
 
-def _prologue(profile: Profile, logs: Path) -> list[str]:
+def lifetime_seconds(profile: Profile) -> int:
+    """Workers retire at this age, give or take the stagger, in time to move their results."""
+    walltime = profile.walltime_seconds
+    return walltime - min(max(walltime // 10, 30), 300) - _stagger_seconds(profile)
+
+
+def _stagger_seconds(profile: Profile) -> int:
+    return min(profile.walltime_seconds // 25, 120)
+
+
+def _prologue(profile: Profile, logs: Path, job_id: str) -> list[str]:
     # A worker paused over one large fit would never resume. Past its limit it is restarted.
     variables = ONE_THREAD | {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False"}
     lines = [
-        f"job={JOBS[profile.system].id_in_shell}",
+        f"geodose_job={job_id}",
+        'geodose_job="${geodose_job%%.*}"',
         # PBS would hand over its own log only once the job has ended.
-        f'exec >>{quote(str(logs))}/"job-${{job%%.*}}.log" 2>&1',
+        f'exec >>{quote(str(logs))}/"job-$geodose_job.log" 2>&1 || exit',
         f"cd {quote(str(Path.cwd()))}",
         *profile.setup,
         "export " + " ".join(f"{name}={value}" for name, value in variables.items()),
@@ -72,12 +91,9 @@ def _own_module_folders() -> str:
 
 
 def _worker_arguments(profile: Profile, credentials: Path | None) -> list[object]:
-    # Workers retire at lifetime +- stagger. The margin pays for start-up and for moving results.
-    walltime = profile.walltime_seconds
-    margin = min(max(walltime // 10, 30), 300)
-    stagger = min(walltime // 25, 120)
     arguments: list[object] = [
-        *("--lifetime", f"{walltime - margin - stagger}s", "--lifetime-stagger", f"{stagger}s"),
+        *("--lifetime", f"{lifetime_seconds(profile)}s"),
+        *("--lifetime-stagger", f"{_stagger_seconds(profile)}s"),
         *("--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"),
     ]
     if credentials:

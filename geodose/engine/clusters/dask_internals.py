@@ -1,0 +1,133 @@
+"""All that leans on parts of Dask that it makes no promise about.
+
+tests/clusters/test_dask_internals.py fails plainly when one of them changes. The plugins are sent
+by value, for they must run where geodose is missing or differs. So nothing here imports geodose.
+"""
+
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import distributed
+from distributed import Scheduler, SchedulerPlugin, Worker, WorkerPlugin
+from distributed.core import Status
+from tornado import web
+
+DASHBOARD_TEMPLATES = Path(distributed.__file__).parent / "http" / "templates"
+# What a worker's log says when it cannot reach the scheduler, and when it starts too slowly.
+UNREACHABLE_IN_LOG = ("Timed out trying to connect",)
+SLOW_START_IN_LOG = ("failure-to-start-<class 'TimeoutError'>", "nanny-instantiate-timeout")
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+
+class WorkerView(NamedTuple):
+    name: str
+    in_use: bool  # it has a task, or holds a result
+
+
+class Load(NamedTuple):
+    runnable: int  # tasks that run, or wait only for a core
+    has_tasks: bool
+    workers: list[WorkerView]
+
+
+async def load_of(scheduler: Scheduler) -> Load:
+    """To be run on the scheduler's loop."""
+    workers = scheduler.workers.values()
+    running = sum(len(worker.processing) for worker in workers)
+    return Load(
+        running + len(scheduler.queued) + len(scheduler.unrunnable),
+        bool(scheduler.tasks),
+        [WorkerView(str(w.name), bool(w.processing or w.has_what)) for w in workers],
+    )
+
+
+class Gatekeeper(WorkerPlugin):
+    """A worker takes no task before its plugins are set up, and none at all if `check` objects.
+
+    `check` gives a problem or None, and a problem goes to `topic`. `then` is the pickle of an
+    object with `install` and `remove`, which only a worker that has passed can be trusted to load.
+    """
+
+    def __init__(self, topic: str, check: Callable[[], Any], then: bytes | None) -> None:
+        self.topic, self.check, self.then = topic, check, then
+        self.installed: Any = None
+
+    async def setup(self, worker: Worker) -> None:
+        if (problem := self.check()) is None:
+            self.installed = self.then and cloudpickle.loads(self.then)
+            if self.installed:
+                self.installed.install()
+            return
+        worker.status = Status.closing_gracefully
+        await worker.scheduler.log_event(topic=self.topic, msg=[str(worker.name), *problem])
+        # Retired, and not merely closed, so that Dask blames no task that it had sent here.
+        worker.loop.add_callback(
+            worker.scheduler.retire_workers, workers=[worker.address], close_workers=True
+        )
+
+    def teardown(self, worker: Worker) -> None:
+        if self.installed:
+            self.installed.remove()
+
+
+class Janitor(SchedulerPlugin):
+    """Takes a gatekeeper away when its client dies. It would turn away every later worker."""
+
+    def __init__(self, name: str, client: str) -> None:
+        self.name, self.client = name, client
+
+    async def _tidy(self, scheduler: Scheduler) -> None:
+        with suppress(ValueError, OSError):
+            await scheduler.unregister_worker_plugin(None, self.name)
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        if client == self.client:
+            scheduler.remove_plugin(self.name)
+            scheduler.loop.add_callback(self._tidy, scheduler)
+
+
+def add_dashboard_page(
+    name: str, handler: type[web.RequestHandler], dask_scheduler: Scheduler
+) -> tuple[str, int, str] | None:
+    """The dashboard's host, port and URL prefix, if there is a dashboard.
+
+    The handler is initialised with the scheduler, and with what the menu's template needs.
+    """
+    server = dask_scheduler.http_application
+    dashboard = next((app for app in server.applications if hasattr(app, "app_paths")), None)
+    if dashboard is None:
+        return None
+    from distributed.dashboard.scheduler import template_variables  # needs Bokeh
+
+    navigation = template_variables(dask_scheduler)
+    if name not in navigation["pages"]:
+        navigation["pages"].insert(1, name)
+        arguments = {"scheduler": dask_scheduler, "navigation": navigation}
+        server.add_application(
+            web.Application([(f"{dashboard.prefix}/{name}", handler, arguments)])
+        )
+    host = dask_scheduler.http_server.address
+    everywhere = host in ("0.0.0.0", "::")
+    return (
+        dask_scheduler.ip if everywhere else host,
+        dask_scheduler.http_server.port,
+        dashboard.prefix,
+    )
+
+
+def live_metadata(name: str, scheduler: Scheduler) -> dict[str, Any]:
+    """The entries under `name` whose "client" is still connected."""
+    entries = scheduler.task_metadata.get(name, {})
+    return {key: entry for key, entry in entries.items() if entry["client"] in scheduler.clients}
+
+
+def withdraw_metadata(name: str, key: str, dask_scheduler: Scheduler) -> None:
+    others = {k: entry for k, entry in live_metadata(name, dask_scheduler).items() if k != key}
+    dask_scheduler.task_metadata.pop(name, None)
+    if others:
+        dask_scheduler.task_metadata[name] = others

@@ -1,0 +1,224 @@
+"""Keeps as many batch jobs as the work needs, and asks little of the batch system.
+
+Dask's own scaling counts workers and trusts that every job will arrive. It never replaces a job
+that died before connecting, and submits a rejected one again without a pause.
+"""
+
+import math
+import re
+import time
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from geodose.engine.clusters.dask_internals import Load, WorkerView
+from geodose.engine.clusters.patience import Backoff, Notes
+from geodose.engine.clusters.profile import Profile
+from geodose.engine.clusters.queues import CommandError, Job, Listed, Queue, State
+
+SCRIPT = "job.sh"
+# All in seconds.
+IDLE_SECONDS = 60  # a new job may queue for long, so an idle one is not given up at once
+FIRST_WAIT, LONGEST_WAIT = 2, 300  # after a job is rejected, or fails to start
+LONGEST_BETWEEN_POLLS = 60
+QUEUED_BEFORE_NOTE = 20
+CANCEL_WAITS = (1, 2, 4, 8, 16)
+JOBS_A_STEP = 2
+
+
+@dataclass
+class Tracked:
+    """What is known of a job that has not ended."""
+
+    submitted_at: float
+    listed: Listed | None = None
+    connected: bool = False  # ever
+    has_workers: bool = False
+    silent_since: float | None = None  # running, but without a worker
+    idle_since: float | None = None
+
+
+class FailedStart(NamedTuple):
+    job: Job
+    host: str  # only where the host may be to blame
+    overdue: bool  # it was cancelled for taking too long
+
+
+class JobKeeper:
+    """`step` is called about once a second. It blocks while a command of the batch system runs."""
+
+    def __init__(self, queue: Queue, profile: Profile, notes: Notes) -> None:
+        self.queue, self.profile, self.notes = queue, profile, notes
+        self.jobs: dict[Job, Tracked] = {}
+        self.failed_starts: list[FailedStart] = []  # since a task last finished
+        self.rejection: CommandError | None = None  # of the latest submission
+        self.accepted_any = False
+        self._submitting, self._starting = (Backoff(FIRST_WAIT, LONGEST_WAIT) for _ in "ab")
+        self._polling = Backoff(FIRST_WAIT, LONGEST_WAIT)
+        self._polled_at = self._changed_at = -math.inf
+        self._may_have_strays = False  # a submission went unanswered, and may have made a job
+        self._given_up: set[Job] = set()
+        self._to_cancel: set[Job] = set()
+
+    def step(self, load: Load, turned_away: Collection[str], now: float) -> None:
+        """`turned_away` holds the names of workers."""
+        workers = self._note_workers(load, now)
+        self._poll({job_number(name) for name in turned_away}, now)
+        # The last job stays while it holds results, which have nowhere else to go.
+        wanted = max(math.ceil(load.runnable / self.profile.cores), load.has_tasks)
+        wanted = min(max(wanted, self.profile.min_jobs), self.profile.max_jobs)
+        self._submit(wanted - len(self.jobs), now)
+        self._give_up_idle(len(self.jobs) - wanted, workers, now)
+
+    def progressed(self) -> None:
+        self.failed_starts = []
+
+    def queued(self) -> dict[Job, Listed]:
+        """A job counts as queued until it is seen to run."""
+        return {
+            job: known.listed or Listed(State.QUEUED)
+            for job, known in list(self.jobs.items())
+            if not known.has_workers and (not known.listed or known.listed.state is State.QUEUED)
+        }
+
+    def cancel_leftovers(self) -> None:
+        """Of a driver that was killed in this folder. They would only start, wait and fail."""
+        with suppress(CommandError):
+            listed = self.queue.look_up([])
+            if jobs := [job for job in listed if listed[job].state is not State.ENDED]:
+                self._give_up(jobs)
+
+    def cancel_all(self) -> None:
+        left, problem = {*self.jobs, *self._to_cancel}, None
+        self.jobs = {}
+        for wait in (0, *CANCEL_WAITS):
+            time.sleep(wait)
+            try:
+                if problem or self._may_have_strays:
+                    listed = self.queue.look_up(left)
+                    left = {job for job in listed if listed[job].state is not State.ENDED}
+                if left:
+                    self.queue.cancel(sorted(left))
+                return
+            except CommandError as error:  # also if one of the jobs has just ended
+                problem = error
+        if left:
+            numbers = " ".join(sorted(job.number for job in left))
+            self.notes.once(
+                f"jobs could not be cancelled: {problem}\nThey end soon after they start, or at "
+                f"once with: {self.queue.cancel_command} {numbers}"
+            )
+
+    def _note_workers(self, load: Load, now: float) -> dict[str, list[WorkerView]]:
+        workers = defaultdict(list)
+        for worker in load.workers:
+            workers[job_number(worker.name)].append(worker)
+        for job, known in self.jobs.items():
+            if known.has_workers != (job.number in workers):
+                known.has_workers, known.connected = job.number in workers, True
+                known.listed, known.silent_since, self._changed_at = (
+                    Listed(State.RUNNING),
+                    None,
+                    now,
+                )
+        return workers
+
+    def _poll(self, turned_away: set[str], now: float) -> None:
+        """Ask only about jobs without a worker, and ever more rarely while they wait."""
+        silent = [job for job, known in self.jobs.items() if not known.has_workers]
+        pause = min(LONGEST_BETWEEN_POLLS, FIRST_WAIT + (now - self._changed_at) / 4)
+        is_due = self._may_have_strays or (silent and now - self._polled_at >= pause)
+        if not (is_due and self._polling.allows(now)):
+            return
+        self._polled_at = now
+        try:
+            listed = self.queue.look_up(self.jobs)
+        except CommandError as error:  # a batch system that does not answer has ended nothing
+            self._polling.fail(now)
+            self.notes.once(f"the batch system does not list jobs just now: {error}")
+            return
+        self._polling.succeed()
+        self._may_have_strays = False
+        for job in listed.keys() - self.jobs.keys() - self._given_up:
+            if listed[job].state is not State.ENDED:
+                self.jobs[job] = Tracked(now, listed[job])
+        for job in silent:
+            self._review(job, listed.get(job), job.number in turned_away, now)
+
+    def _review(self, job: Job, listed: Listed | None, turned_away: bool, now: float) -> None:
+        known = self.jobs[job]
+        known.listed = listed
+        if listed and listed.state is State.QUEUED:
+            known.silent_since = None
+            if listed.reason and now - known.submitted_at >= QUEUED_BEFORE_NOTE:
+                self.notes.once(f"job {job.number} is still queued: {listed.reason}")
+            return
+        overdue = listed is not None and listed.state is State.RUNNING
+        if overdue:
+            known.silent_since = now if known.silent_since is None else known.silent_since
+            # The worker's own clock starts late, and stands still on a host that hangs.
+            if now - known.silent_since < 2 * self.profile.start_timeout:
+                return
+            self._give_up([job])
+        self.jobs.pop(job, None)
+        self._changed_at = now
+        self._submitting.cut_short(now)  # at a site's limit, there is room again
+        if known.connected and not turned_away:
+            self._starting.succeed()
+            return
+        blames_host = turned_away or not self.queue.log(job).exists()
+        host = self.queue.avoid(job, listed) if blames_host else ""
+        self.failed_starts = [*self.failed_starts, FailedStart(job, host, overdue)]
+        self._starting.fail(now)
+
+    def _submit(self, count: int, now: float) -> None:
+        for _ in range(min(count, JOBS_A_STEP)):
+            if not (self._submitting.allows(now) and self._starting.allows(now)):
+                return
+            try:
+                job = self.queue.submit(SCRIPT)
+            except CommandError as error:
+                self.rejection = error
+                self._may_have_strays |= error.went_unanswered
+                self._submitting.fail(now)
+                if error.may_pass or self.accepted_any:
+                    command = self.queue.submit_command
+                    self.notes.once(f"{command} will be tried ever less often. It said: {error}")
+                return
+            self.jobs[job], self._changed_at = Tracked(now), now
+            self.rejection, self.accepted_any = None, True
+            self._submitting.succeed()
+
+    def _give_up_idle(self, spare: int, workers: dict[str, list[WorkerView]], now: float) -> None:
+        """Queued jobs go first. One that holds a result stays, for some task still needs that."""
+        unused = [
+            job for job in self.jobs if not any(w.in_use for w in workers.get(job.number, []))
+        ]
+        unused = sorted(unused, key=lambda job: self.jobs[job].has_workers)[: max(spare, 0)]
+        due = []
+        for job, known in self.jobs.items():
+            if job not in unused:
+                known.idle_since = None
+            elif known.idle_since is None:
+                known.idle_since = now
+            elif now - known.idle_since >= IDLE_SECONDS:
+                due.append(job)
+        if due:
+            self._give_up(due)
+
+    def _give_up(self, jobs: list[Job]) -> None:
+        self._given_up.update(jobs)
+        for job in jobs:
+            self.jobs.pop(job, None)
+        try:
+            self.queue.cancel(jobs)
+        except CommandError:
+            self._to_cancel.update(jobs)  # once more, at the end
+
+
+def job_number(worker_name: str) -> str:
+    """The job's script names its workers."""
+    found = re.match(r"job-(\d+)", worker_name)
+    return found[1] if found else ""

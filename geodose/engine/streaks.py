@@ -1,0 +1,41 @@
+"""Notices work that keeps failing in the same way, so that no allocation is spent on the rest."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable
+
+from geodose.engine.manifest import Job
+
+STREAK = 5
+
+
+class Streaks:
+    """A streak is of one configuration and learner, and ends when one of its blocks finishes.
+
+    Until any block of the run has finished, all configurations count together too.
+    """
+
+    def __init__(self, anything_finished: bool) -> None:
+        self._failed: dict[Hashable, dict[str, set[Hashable]]] = defaultdict(
+            lambda: defaultdict(set)
+        )
+        self._given_up: dict[Hashable, str] = {}
+        self._anything_finished = anything_finished
+
+    def finished(self, job: Job) -> None:
+        self._anything_finished = True
+        for group in (job[:2], None):
+            self._failed.pop(group, None)
+            self._given_up.pop(group, None)
+
+    def failed(self, job: Job, piece: Hashable, error: str) -> None:
+        """`piece` tells failures apart: all the blocks of one failed fit are one failure."""
+        kind = re.sub(r"\d+", "", error.partition("\n")[0])
+        for group in (job[:2],) if self._anything_finished else (job[:2], None):
+            self._failed[group][kind].add(piece)
+            if len(self._failed[group][kind]) >= STREAK:
+                self._given_up[group] = error
+
+    def given_up(self, job: Job) -> str | None:
+        """The error that this job would most likely fail with too."""
+        return self._given_up.get(job[:2]) or self._given_up.get(None)

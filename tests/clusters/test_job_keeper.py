@@ -1,0 +1,150 @@
+"""How the batch system is treated, on a clock of the test's own. No job starts."""
+
+import pytest
+from clusters.rig import output_of, write_profile
+
+from geodose.engine.clusters import job_keeper
+from geodose.engine.clusters.dask_internals import Load, WorkerView
+from geodose.engine.clusters.job_keeper import SCRIPT, JobKeeper
+from geodose.engine.clusters.patience import Notes
+from geodose.engine.clusters.profile import read_profile
+from geodose.engine.clusters.queues import QUEUES
+
+TIMED_OUT = "Batch job submission failed: Socket timed out on send/recv operation"
+
+
+class Rig:
+    def __init__(self, folder, site, **changes):
+        folder.mkdir(exist_ok=True)
+        profile = read_profile(write_profile(folder, site.system, **{"max_jobs": 3} | changes))
+        (folder / SCRIPT).touch()
+        self.said, self.now = [], 0
+        queue = QUEUES[site.system](profile, folder)
+        self.keeper = JobKeeper(queue, profile, Notes(self.said.append))
+
+    def wait(self, seconds, tasks=10, working=(), in_use=True):
+        workers = [WorkerView(f"job-{number}-0", in_use) for number in working]
+        for _ in range(seconds):
+            self.now += 1
+            self.keeper.step(Load(tasks, tasks > 0, workers), (), self.now)
+
+
+@pytest.fixture
+def rig(tmp_path, site, monkeypatch):
+    monkeypatch.setattr(job_keeper, "CANCEL_WAITS", (0, 0))
+    site.set(pending="Priority")
+    made = []
+
+    def make(folder="logs", **changes):
+        made.append(Rig(tmp_path / folder, site, **changes))
+        return made[-1]
+
+    yield make
+    for one in made:
+        one.keeper.cancel_all()
+
+
+def test_at_a_job_limit_it_backs_off_quotes_the_site_once_and_uses_a_freed_place(rig, site):
+    site.set(limit=1)
+    run = rig()
+    run.wait(40, working=["100"])
+    assert len(site.calls(site.submit)) == 1 + 5
+    run.wait(3560, working=["100"])
+    assert len(site.calls(site.submit)) < 21 and not site.calls(site.list)
+    (note,) = run.said
+    assert "limit" in note.lower()
+    site.end("100")
+    run.wait(4)
+    assert list(site.live()) == ["101"]
+
+
+@pytest.mark.parametrize("made_a_job", [False, True])
+def test_a_submission_that_times_out_is_tried_again_and_leaks_nothing(rig, site, made_a_job):
+    site.set(failing={site.submit: TIMED_OUT}, acts_anyway=made_a_job)
+    run = rig(max_jobs=1)
+    run.wait(10)
+    assert run.keeper.rejection.may_pass and len(site.calls(site.submit)) <= 3
+    site.set(failing={})
+    run.wait(8)
+    assert list(site.live()) == [job.number for job in run.keeper.jobs] == ["100"]
+    assert [TIMED_OUT in line for line in run.said] == [True]
+
+
+def test_a_job_made_by_the_last_unanswered_call_is_cancelled_too(rig, site):
+    site.set(failing={site.submit: TIMED_OUT}, acts_anyway=True)
+    run = rig()
+    run.wait(1)
+    assert site.live() and not run.keeper.jobs
+    run.keeper.cancel_all()
+    assert not site.live()
+
+
+def test_users_filters_and_other_clusters_neither_lose_jobs_nor_leak_them(rig, site, monkeypatch):
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    monkeypatch.setenv("SCANCEL_STATE", "RUNNING")
+    site.set(place="east")
+    slurm = site.system == "slurm"
+    run = rig(**{"directives": ["--clusters=east,west"]} if slurm else {"queue": "workq@east"})
+    run.wait(30)
+    assert len(site.calls(site.submit)) == 3 == len(run.keeper.queued())
+    assert site.calls(site.list) and not run.keeper.failed_starts
+    run.keeper.cancel_all()
+    assert not site.live()
+
+
+def test_a_queued_jobs_reason_is_shown_once_and_polls_grow_rare(rig, site):
+    run = rig()
+    run.wait(600)
+    assert run.said == ["Note: job 100 is still queued: Priority"]
+    assert len([call for call in site.calls(site.list) if " -f " not in call]) < 26
+
+
+def test_a_silent_batch_system_has_ended_no_job(rig, site):
+    run = rig()
+    run.wait(2)
+    site.set(failing={site.list: "Unable to contact the controller"})
+    before = len(site.calls(site.list))
+    run.wait(600)
+    assert len(run.keeper.jobs) == 3 == len(site.jobs())
+    assert len(site.calls(site.list)) - before < 11
+    assert sum("Unable to contact" in line for line in run.said) == 1
+
+
+def test_jobs_that_fail_to_start_are_replaced_ever_more_slowly(rig, site):
+    site.set(pending="")  # the empty script ends at once
+    run = rig(max_jobs=1)
+    for _ in range(60):
+        run.wait(10)
+    assert len(run.keeper.failed_starts) >= (1 if site.system == "slurm" else 3)
+    assert run.keeper.failed_starts[0].host == "node1"
+    assert ("--exclude=node1" in site.calls(site.submit)[-1]) == (site.system == "slurm")
+    assert len(site.calls(site.submit)) <= 11
+
+
+def test_idle_jobs_go_after_a_minute_but_not_one_that_holds_a_result(rig, site):
+    run = rig()
+    run.wait(2)
+    run.wait(55, tasks=0, working=["101"])
+    assert len(site.live()) == 3
+    run.wait(10, tasks=0, working=["101"])
+    assert list(site.live()) == ["101"]
+    run.wait(65, tasks=0, working=["101"], in_use=False)
+    assert not site.live()
+
+
+def test_a_killed_drivers_jobs_are_cancelled_but_no_other_runs(rig, site):
+    rig("mine", max_jobs=1).wait(1)
+    rig("mine too", max_jobs=1).wait(1)
+    rig("mine").keeper.cancel_leftovers()
+    assert list(site.live()) == ["101"]
+
+
+def test_jobs_that_cannot_be_cancelled_are_named_with_the_command_that_does_it(rig, site):
+    run = rig(max_jobs=2)
+    run.wait(1)
+    site.set(failing={site.cancel: "Unable to contact the controller"})
+    run.keeper.cancel_all()
+    assert len(site.calls(site.cancel)) == 3
+    site.set(failing={})
+    output_of(*run.said[-1].rpartition(": ")[2].split())
+    assert not site.live()
