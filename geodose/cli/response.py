@@ -21,7 +21,7 @@ def response(
     ] = None,
     reference: o.Reference = None,
     by: Annotated[str | None, Option(help="A column of zones, to get a curve for each.")] = None,
-    plots: Annotated[Path | None, Option(help="A folder for the curve's plot.")] = None,
+    plots: Annotated[Path | None, written("A folder for the curve's plot.")] = None,
     alpha: Annotated[float | None, Option(help="The chance that an interval misses (0.1).")] = None,
     seed: o.Seed = None,
 ) -> None:

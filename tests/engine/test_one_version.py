@@ -46,6 +46,14 @@ def other_geodose(tmp_path):
     return copy.parent
 
 
+@pytest.fixture
+def said(monkeypatch):
+    """Not `caplog`, whose level Dask raises when a worker starts in this process."""
+    lines = []
+    monkeypatch.setattr("geodose.engine.api.logger.info", lines.append)
+    return lines
+
+
 @contextmanager
 def worker_process(address, *prefix):
     words = [sys.executable, "-P", "-m", "geodose.engine.clusters.local_worker"]
@@ -93,7 +101,7 @@ def test_a_worker_that_starts_after_an_edit_runs_the_recorded_code(lab, expected
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", ["geodose", "folder"])
 def test_an_unfit_worker_that_joins_is_named_and_retired(
-    lab, expected, other_geodose, caplog, fault
+    lab, expected, other_geodose, said, fault
 ):
     lab.out.mkdir()
     prefix = blind_to(lab.out) if fault == "folder" else ["env", f"PYTHONPATH={other_geodose}"]
@@ -101,7 +109,6 @@ def test_an_unfit_worker_that_joins_is_named_and_retired(
         threads(0, dashboard=False) as cluster,
         Client(cluster, set_as_default=False) as client,
         ThreadPoolExecutor(1) as pool,
-        caplog.at_level("INFO", "geodose"),
     ):
         running = pool.submit(lab.run, client=client)
         wait_until(lambda: cluster.scheduler.tasks)
@@ -111,7 +118,7 @@ def test_an_unfit_worker_that_joins_is_named_and_retired(
         cluster.scale(1)
         assert running.result().failures == []
     note = "on blind was turned away: it cannot see" if fault == "folder" else "it has geodose"
-    assert sum(note in r.message for r in caplog.records if r.name == "geodose") == 1
+    assert sum(note in line for line in said) == 1
     assert tables(lab.out) == expected
 
 
@@ -129,22 +136,24 @@ def test_a_cluster_of_another_geodose_is_refused_and_left_alone(lab, other_geodo
 
 
 @pytest.mark.slow
-def test_a_host_that_loses_the_folder_mid_run_fails_no_block(lab, expected, caplog):
+def test_a_host_that_loses_the_folder_mid_run_fails_no_block(lab, expected, said):
     lab.out.mkdir()
     blind_to(lab.out)  # skips where that cannot be done
     with (
         threads(0, dashboard=False) as cluster,
         Client(cluster, set_as_default=False) as client,
         worker_process(cluster.scheduler_address, "unshare", "--mount") as worker,
-        caplog.at_level("INFO", "geodose"),
     ):
         with lab.held(client=client) as running:
             hide = ["mount", "-t", "tmpfs", "tmpfs", lab.out]
             subprocess.run(["nsenter", "--mount", "--target", str(worker.pid), *hide], check=True)
             lab.clear("hold")
-            wait_until(lambda: "it cannot see the run's folder" in caplog.text)
-            cluster.scale(1)
+            try:
+                worker.wait(60)
+            finally:
+                cluster.scale(1)
         assert running.result().failures == []
+    assert sum("it cannot see the run's folder" in line for line in said) == 1
     assert tables(lab.out) == expected
 
 

@@ -65,9 +65,13 @@ class Gatekeeper(WorkerPlugin):
             return
         worker.status = Status.closing_gracefully
         await worker.scheduler.log_event(topic=self.topic, msg=[str(worker.name), *problem])
-        # Retired, and not merely closed, so that Dask blames no task that it had sent here.
+        # Expected, so that Dask blames no task that it had sent here. Retiring would do that too,
+        # but keeps a worker whose results have nowhere to go.
         worker.loop.add_callback(
-            worker.scheduler.retire_workers, workers=[worker.address], close_workers=True
+            worker.scheduler.unregister,
+            address=worker.address,
+            expected=True,
+            stimulus_id=f"turned-away-{worker.address}",
         )
 
     def teardown(self, worker: Worker) -> None:
