@@ -58,8 +58,8 @@ def start(folder, name, *where, prefix=()):
     return psutil.Popen(
         [*prefix, sys.executable, "-c", TILED + MAIN, *COMMANDS[name].split(), *map(str, where)],
         cwd=folder,
-        # So that a lost host is noticed in seconds.
-        env=os.environ | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "4s"},
+        # The least that Dask allows, so that a lost host is noticed soon.
+        env=os.environ | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s"},
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
