@@ -1,15 +1,16 @@
 """Reduces the real-data suite, and the simulations that M8 ran, to the files in docs/results/.
 
-    python benchmarks/results/collect_real.py RUNS
+    python benchmarks/results/collect_real.py RUNS [FILE ...]
 
 RUNS holds a folder for each experiment, under its name. Further methods may have been run on their
 own, into folders such as real-meuse+M8: the seeds give them the same queries. Only the methods
 that a change has touched need be run again, for the others keep their rows. `m7` and `hard` must
-have been run with --methods M1,M7,M8.
+have been run with --methods M1,M7,M8. Name some files, such as plot-trials, to make only those.
 """
 
 import os
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -110,15 +111,28 @@ def benchmark(folder: Path) -> pd.DataFrame:
     ]
 
 
+def real_names(folder: Path) -> list[str]:
+    return sorted(path.name for path in folder.glob("real-*") if "+" not in path.name)
+
+
+@cache
+def real(folder: Path) -> pd.DataFrame:
+    return pd.concat(figures(folder, name) for name in real_names(folder))
+
+
+FILES = {
+    "real-received": lambda folder: real(folder).query("~configuration.str.contains(' ')"),
+    "real-planted": lambda folder: real(folder).query("configuration.str.contains(' ')"),
+    "planted": lambda folder: figures(folder, "planted"),
+    "plot-trials": lambda folder: figures(folder, "plot-trials"),
+    "effects": lambda folder: pd.concat(
+        effects(folder, n) for n in [*real_names(folder), "planted"]
+    ),
+    "benchmark": benchmark,
+    "lasrosas": lambda _: lasrosas(),
+}
+
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    names = sorted(path.name for path in folder.glob("real-*") if "+" not in path.name)
-    real = pd.concat(figures(folder, name) for name in names)
-    planted = real["configuration"].str.contains(" ")
-    tables = {"real-received": real[~planted], "real-planted": real[planted]}
-    tables |= {name: figures(folder, name) for name in ("planted", "plot-trials")}
-    tables["effects"] = pd.concat(effects(folder, name) for name in [*names, "planted"])
-    tables |= {"benchmark": benchmark(folder), "lasrosas": lasrosas()}
-    for name, table in tables.items():
-        table = table.dropna(axis=1, how="all")
+    for name in sys.argv[2:] or FILES:
+        table = FILES[name](Path(sys.argv[1])).dropna(axis=1, how="all")
         table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")

@@ -9,6 +9,7 @@ import geodose
 from geodose.cli import (
     cluster,
     evaluate,
+    inspect,
     list_bundled,
     predict,
     prescribe,
@@ -22,6 +23,7 @@ from geodose.cli.shared.signals import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(inspect.inspect)
 app.command()(run.run)
 app.command()(evaluate.evaluate)
 app.command()(predict.predict)

@@ -41,6 +41,7 @@ class Data(Settings):
     outcome_year: int | None = None
     doses: list[float] = []  # what the `folds` split asks of every row
     mask: str | None = None  # the `mask` split asks about the rows where this column is empty
+    keep_gaps: bool = False  # keep rows that lack a feature
     read: ReadOptions = ReadOptions()
 
     @model_validator(mode="after")

@@ -68,7 +68,12 @@ def _locate(name: str, folder: Path) -> Path:
 def _read(path: Path, heirs: tuple[Path, ...]) -> Keys:
     if path in heirs:
         raise InputError(f"{path} extends itself. Remove one `extends`.")
-    return _resolve({"name": path.stem, **read_toml(path)}, path.parent, (*heirs, path))
+    if not (table := read_toml(path)):
+        raise InputError(
+            f"{path} holds no settings. Write an experiment there, or start from a bundled one "
+            'with a line such as extends = "quickstart".'
+        )
+    return _resolve({"name": path.stem, **table}, path.parent, (*heirs, path))
 
 
 def _resolve(table: Keys, folder: Path, heirs: tuple[Path, ...]) -> Keys:

@@ -79,6 +79,8 @@ def _sample(
         # Where a site is left out, the question is what the other sites say of it.
         support = DoseSupport(space, dose[observed], substrate.site[observed] * (split != "site"))
     asked = replication.asked_doses(substrate)
+    if asked and support and not planted:
+        asked = support.meant(np.array(asked)).tolist()
     queries = _queries(targets, asked, dose, space)
     sample = observed_sample(substrate, features, roles, outcome, dose, queries, space, buffers)
     # A planted response carries outcomes past the limits that the real ones have.

@@ -13,6 +13,7 @@ from geodose.errors import InputError
 from geodose.io import limits
 from geodose.io.columns import as_numbers
 from geodose.io.names import find_column
+from geodose.io.table import Table
 from geodose.io.units import Units, load_units
 from geodose.seeds import Streams, digest
 from geodose.simulation.controlled import controlled_lattice
@@ -54,9 +55,10 @@ def _generated(name: str) -> Substrate:
     return controlled_lattice(int(side[1])) if (side := LATTICE.fullmatch(name)) else stand_in()
 
 
-def read_units(data: Data, keep_unobserved: bool) -> Units:
+def read_units(data: Data, keep_unobserved: bool, table: Table | None = None) -> Units:
+    """`table` is the data's file, if it has been read already."""
     return load_units(
-        data.path,
+        table or data.path,
         outcome=data.outcome,
         treatment=data.treatment,
         coords=data.coords,
@@ -64,6 +66,7 @@ def read_units(data: Data, keep_unobserved: bool) -> Units:
         site=data.site,
         options=data.read,
         keep_unobserved=keep_unobserved,
+        keep_gaps=data.keep_gaps,
     )
 
 

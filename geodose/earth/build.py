@@ -17,6 +17,7 @@ from geodose.spatial.substrate import Substrate
 
 if TYPE_CHECKING:
     from geodose.earth.cells import SiteCells
+    from geodose.earth.vector_layers import Features
 
 GEO_PACKAGES = ("geopandas", "rasterio", "netCDF4", "pystac_client")
 
@@ -27,22 +28,23 @@ def build_substrate(recipe: str | Path | Mapping[str, Any]) -> Substrate:
     Relative paths start from the file's folder, or else from the current one.
     """
     if isinstance(recipe, Mapping):
-        return build_in(Path(), validate(recipe, "The recipe"))
+        return build_in(Path(), validate(recipe, "The recipe"))[0]
     settings, folder = read_recipe(recipe)
-    return build_in(folder, validate(settings, str(recipe)))
+    return build_in(folder, validate(settings, str(recipe)))[0]
 
 
-def build_in(folder: Path, recipe: Recipe) -> Substrate:
-    """Build a recipe whose relative paths start from `folder`."""
+def build_in(folder: Path, recipe: Recipe) -> tuple[Substrate, list["Features"]]:
+    """Of a recipe whose relative paths start from `folder`. Its points and polygons come too."""
     require_packages()
     from geodose.earth.survey import survey  # only now that its packages are known to be there
 
-    cells, measured, notes = survey(recipe, folder)
+    cells, measured, features, notes = survey(recipe, folder)
     substrate = as_substrate(recipe, cells, measured)
     counts = {"sites": _site_counts(substrate), "screened": len(cells), "failed": measured.failed}
-    return replace(
-        substrate, attrs=describe(recipe, measured.years, measured.quality, counts, notes)
-    )
+    if features:
+        counts["layers"] = [layer.counts() for layer in features]
+    attrs = describe(recipe, measured.years, measured.quality, counts, notes)
+    return replace(substrate, attrs=attrs), features
 
 
 def require_packages() -> None:

@@ -12,14 +12,15 @@ from pyproj import CRS
 from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.earth.projections import Bounds
-from geodose.earth.rasters import Band, RasterGrid
 from geodose.errors import InputError
+from geodose.io.crs import Bounds
+from geodose.io.read.bands import Band, RasterGrid
 from geodose.spatial.graph import groups
 
 MAX_CELLS = 20_000_000  # in memory
 MAX_PIXELS_ACROSS = 2048  # one cell's pixels are always held at once
 SEARCH_BLOCK = 128
+NOWHERE = -1
 ROUNDING = 1e-9  # so that a share of exactly 0.7 meets a threshold of 0.7
 
 
@@ -48,6 +49,10 @@ class AnchoredLattice:
     def point(self, index: np.ndarray) -> Floats:
         return np.add(self.origin, index * np.array(self.step))
 
+    def index_of(self, points: Floats) -> Ints:
+        """A point on an edge belongs to the cell above it, or to its right."""
+        return np.floor((points - self.origin) / self.step).astype(np.int64)
+
     def boxes(self, index: Ints, side: int = 1) -> np.ndarray:
         return shapely.box(*self.point(index).T, *self.point(index + side).T)
 
@@ -69,7 +74,10 @@ class SiteCells:
 
     @classmethod
     def within_bounds(cls, lattice: AnchoredLattice, bounds: Bounds) -> "SiteCells":
-        index = lattice.covering(bounds)
+        return cls.whole(lattice, lattice.covering(bounds))
+
+    @classmethod
+    def whole(cls, lattice: AnchoredLattice, index: Ints) -> "SiteCells":
         size = len(index)
         return cls(lattice, index, np.full(size, "site"), np.ones(size), np.full(size, None))
 
@@ -113,6 +121,18 @@ class SiteCells:
         left, bottom, right, top = self.lattice.point(corners).ravel().tolist()
         return left, bottom, right, top
 
+    def holding(self, points: Floats) -> Ints:
+        """Each point's cell, or NOWHERE. A cell holds only what lies in its site."""
+        cell, placed = np.full(len(points), NOWHERE), ~np.isnan(points[:, 0])
+        own, asked = (
+            pd.MultiIndex.from_arrays(i.T)
+            for i in (self.index, self.lattice.index_of(points[placed]))
+        )
+        cell[placed] = own.get_indexer(asked)
+        cut = np.flatnonzero((cell != NOWHERE) & ~shapely.is_missing(self.clipped)[cell])
+        cell[cut[~shapely.intersects_xy(self.clipped[cell[cut]], points[cut])]] = NOWHERE
+        return cell
+
     def supports(self) -> np.ndarray:
         """The part of each cell that lies in its site."""
         is_whole = shapely.is_missing(self.clipped)
@@ -136,6 +156,18 @@ class SiteCells:
         side = max(1, int(tile_size / max(pixels_across, 1)))
         i, j = ((self.index - self.index.min(axis=0)) // side).T
         yield from groups(j * (i.max() + 1) + i).values()
+
+
+def with_gaps_closed(index: Ints) -> Ints:
+    """These cells, and those in gaps of up to two between them, as where a pass was not logged."""
+    around = np.array(list(product((-1, 0, 1), repeat=2)))
+
+    def how_often_beside(cells: Ints) -> pd.Series:
+        return pd.DataFrame((cells[:, None] + around).reshape(-1, 2)).value_counts()
+
+    widened = how_often_beside(pd.DataFrame(index).drop_duplicates().to_numpy())
+    counts = how_often_beside(widened.index.to_frame().to_numpy())
+    return counts[counts == len(around)].index.to_frame().to_numpy()
 
 
 def no_cells(lattice: AnchoredLattice, min_inside: float) -> InputError:

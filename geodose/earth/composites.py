@@ -14,9 +14,9 @@ import shapely
 from geodose.arrays import Bools, Floats, Ints
 from geodose.earth.cells import ROUNDING, SiteCells
 from geodose.earth.measurements import Measurements
-from geodose.earth.rasters import Band, RasterGrid
 from geodose.earth.recipe import Compositing
 from geodose.errors import InputError
+from geodose.io.read.bands import Band, RasterGrid
 
 Acquisition = Mapping[str, list[Band]]  # one day's scenes, by band name
 

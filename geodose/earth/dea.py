@@ -24,12 +24,12 @@ from geodose.earth.composites import (
     mosaic,
     ratio,
 )
-from geodose.earth.projections import LONGITUDE_LATITUDE, centre_in_degrees, project_bounds
-from geodose.earth.rasters import Band, open_bands, raster_files
 from geodose.earth.recipe import Dea
 from geodose.earth.recipe_file import locate
 from geodose.earth.stac import find_assets
 from geodose.errors import InputError
+from geodose.io.crs import LONGITUDE_LATITUDE, centre_in_degrees, parse_crs, reproject_bounds
+from geodose.io.read.bands import Band, open_bands, raster_files
 
 ALIASES = {"green_veg": "pv", "dead_veg": "npv", "bare": "bs", "err": "ue"}
 FLAGS = {
@@ -152,7 +152,7 @@ def _from_files(path: Path, wanted: set[str]) -> Iterator[tuple[pd.Timestamp, Ba
 def _from_catalogue(
     settings: Dea, folder: Path, cells: SiteCells, wanted: set[str]
 ) -> Iterator[tuple[pd.Timestamp, Band]]:
-    bounds = project_bounds(cells.bounds, cells.lattice.crs, LONGITUDE_LATITUDE)
+    bounds = reproject_bounds(cells.bounds, cells.lattice.crs, parse_crs(LONGITUDE_LATITUDE))
     # The first year's window may open in the year before.
     wraps = settings.months != sorted(settings.months)
     start = pd.Timestamp(min(settings.years) - wraps, settings.months[0], 1)

@@ -13,11 +13,12 @@ from pyproj import CRS
 from shapely.geometry.base import BaseGeometry
 
 from geodose.earth.names import match
-from geodose.earth.projections import parse_crs, project
 from geodose.earth.recipe import Footprints
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.io.crs import reproject, required_crs
 from geodose.io.read.geojson import check_features
+from geodose.io.read.source import data_in
 from geodose.settings import read_text
 
 
@@ -30,8 +31,9 @@ class Outlines:
 def read_footprints(settings: Footprints, folder: Path) -> geopandas.GeoSeries:
     """The shapes as the file has them, indexed by site."""
     path = locate(settings.path, folder)
-    frame = _read_features(path, settings.layer)
-    crs = parse_crs(settings.crs or frame.crs, path)
+    with data_in(path, settings.layer) as (file, layer):
+        frame = _read_features(file, layer)
+    crs = required_crs(settings.crs or frame.crs, path)
     shapes = frame.geometry.set_crs(crs, allow_override=True)
     shapes.index = _site_names(frame, settings.site_column, path)
     if settings.sites:
@@ -53,7 +55,9 @@ def outline_sites(shapes: geopandas.GeoSeries, crs: CRS) -> Outlines:
 
     That rule keeps a lease that lies within another, and does not depend on the file's order.
     """
-    projected = shapely.transform(np.asarray(shapes.array), lambda xy: project(xy, shapes.crs, crs))
+    projected = shapely.transform(
+        np.asarray(shapes.array), lambda xy: reproject(xy, shapes.crs, crs)
+    )
     repaired = shapely.make_valid(projected, method="structure", keep_collapsed=False)
     has_area = shapely.area(repaired) > 0
     merged = {

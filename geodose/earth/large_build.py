@@ -18,11 +18,11 @@ from geodose.earth.cells import check_count, no_cells
 from geodose.earth.layers import check_class_count, no_data
 from geodose.earth.measurements import as_notes
 from geodose.earth.pieces import Pieces, Report, Square, absent_class, class_prefixes
-from geodose.earth.rasters import reading
 from geodose.earth.recipe import Recipe
 from geodose.earth.recipe_file import locate
 from geodose.earth.survey import Extent, Sources
 from geodose.errors import InputError
+from geodose.io.read.bands import reading
 from geodose.io.read.source import source_files
 from geodose.seeds import digest
 from geodose.spatial import substrate_store
@@ -64,9 +64,10 @@ def build_large(recipe: Recipe, folder: Path, extent: Extent, work: Path, each: 
     pieces = Pieces(recipe, folder, extent, side, work / name)
     squares = [(square,) for square in pieces.squares()]
     reports: dict[Square, Report] = dict(sorted(each("measure cells", pieces.measure, squares)))
-    with_data = {source for report in reports.values() for source in report["with_data"]}
-    for source in sorted({c.bands[0].source for c in sources.covariates} - with_data):
-        raise no_data(source)
+    with_data = {name for report in reports.values() for name in report["with_data"]}
+    for covariate in sources.covariates:
+        if covariate.name not in with_data:
+            raise no_data(covariate.bands[0].source)
     reports = {square: report for square, report in reports.items() if report["sites"]}
     if not reports:
         raise no_cells(extent.lattice, recipe.min_inside)

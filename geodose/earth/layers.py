@@ -13,10 +13,10 @@ from geodose.earth.cells import SiteCells
 from geodose.earth.measurements import Measurements
 from geodose.earth.names import match, plain
 from geodose.earth.overlap import Overlap, overlap
-from geodose.earth.rasters import Band, RasterGrid, open_bands, raster_files
 from geodose.earth.recipe import Layer
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.io.read.bands import Band, RasterGrid, open_bands, raster_files
 
 MAX_CLASSES = 64
 
@@ -105,7 +105,7 @@ def measure_layers(
                     check_class_count(covariate.name, len(sums[covariate]))
     for covariate, area in valid.items():
         if not area.any():
-            into.without_data.append(covariate.bands[0].source)
+            into.without_data[covariate.name] = covariate.bands[0].source
         for name in sorted(sums[covariate], key=lambda name: (len(name), name)):
             into.add(name, sums[covariate][name] / np.where(area, area, np.nan), covariate.year)
     return np.minimum.reduce(list(valid.values())).round(12)

@@ -17,7 +17,7 @@ class Measurements:
     years: dict[str, int] = field(default_factory=dict)  # the latest that a column draws on
     quality: list[str] = field(default_factory=list)  # columns about the data, not the land
     passes: dict[str, Bools] = field(default_factory=dict)  # by screen
-    without_data: list[str] = field(default_factory=list)  # the sources that reach no cell
+    without_data: dict[str, str] = field(default_factory=dict)  # layers in no cell, with sources
     counted: Counter[str] = field(default_factory=Counter)  # by a sentence with {} for the count
 
     def add(
@@ -26,7 +26,7 @@ class Measurements:
         if name in self.columns:
             raise InputError(
                 f"Two columns would be called {name!r}. "
-                "Give a layer another `name`, or a stack a `prefix`."
+                "Give a raster another `name`, or any other layer a `prefix`."
             )
         self.columns[name] = values
         if year is not None:

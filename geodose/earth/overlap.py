@@ -7,7 +7,7 @@ import shapely
 from pyproj import CRS
 
 from geodose.arrays import Floats, Ints
-from geodose.earth.rasters import RasterGrid
+from geodose.io.read.bands import RasterGrid
 from geodose.jit import kernel
 
 

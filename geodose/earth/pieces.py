@@ -15,9 +15,9 @@ from geodose.earth.build import as_substrate
 from geodose.earth.cells import SiteCells
 from geodose.earth.composites import NoScenes
 from geodose.earth.measurements import Measurements
-from geodose.earth.rasters import reading
 from geodose.earth.recipe import Recipe
 from geodose.earth.survey import Extent, Sources
+from geodose.io.read.bands import reading
 
 Square = tuple[int, int]
 Report = dict[str, Any]  # JSON: what a piece holds
@@ -74,7 +74,7 @@ class Pieces:
         if not len(cells):
             return {"sites": {}, "with_data": []}, {}
         cells, measured = sources.measure_layers(cells)
-        with_data = {c.bands[0].source for c in sources.covariates} - {*measured.without_data}
+        with_data = {c.name for c in sources.covariates} - measured.without_data.keys()
         report: Report = {"sites": {}, "with_data": sorted(with_data)}
         if not len(cells):
             return report, {}

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Length = Annotated[float, Field(gt=0)]
+Limit = Annotated[float, Field(ge=0)]  # 0 turns its rule off
 Year = Annotated[int, Field(ge=1900, le=2200)]
 Month = Annotated[int, Field(ge=1, le=12)]
 WaterFlag = Literal[
@@ -100,6 +101,44 @@ class Dea(Compositing):
         return self
 
 
+class VectorLayer(RecipeTable):
+    """Points or polygons, in any file that geodose reads."""
+
+    path: str
+    columns: list[str] | None = Field(None, min_length=1)
+    prefix: str = ""
+    layer: str | None = None
+    coords: tuple[str, str] | None = None
+    crs: str | None = None
+    drop_strays: bool = True
+
+
+class Monitor(VectorLayer):
+    """A harvester's points. The first column is the outcome, and is cleaned."""
+
+    drop_zeros: bool = True
+    global_limit: Limit = 4.0  # in deviations
+    local_limit: Limit = 4.0
+    neighbours: int = Field(12, ge=3, le=100)
+    min_points: int = Field(1, ge=1)
+
+
+class Rates(VectorLayer):
+    """The doses as they were applied: a spreader's points, or plots."""
+
+    columns: list[str] | None = Field(None, min_length=1, max_length=1)
+    reach: Limit | None = None  # in metres
+    tolerance: Share = 0.05  # of the rates' range
+    max_mixed: Share = 0.1
+    keep_straddling: bool = False
+
+
+class Points(VectorLayer):
+    """Samples, such as those of soil, which are interpolated to the cells between them."""
+
+    reach: Limit | None = None
+
+
 class Derived(RecipeTable):
     """A column computed from others."""
 
@@ -120,7 +159,7 @@ class Recipe(RecipeTable):
 
     label: str = Field("substrate", min_length=1)
     crs: str | None = None
-    cell_size: Length | Literal["pixel"] = 90.0
+    cell_size: Length | Literal["pixel", "auto"] = 90.0
     min_inside: float = Field(0.7, gt=0, le=1)
     min_valid_area: Share = 0.99
     coarsen: int = Field(1, ge=1)
@@ -129,7 +168,24 @@ class Recipe(RecipeTable):
     layers: list[Layer] = []
     stacks: list[Stack] = []
     dea: Dea | None = None
+    monitors: list[Monitor] = []
+    rates: list[Rates] = []
+    points: list[Points] = []
+    polygons: list[VectorLayer] = []
     derived: dict[str, Derived] = {}
+
+    @property
+    def vector_layers(self) -> list[VectorLayer]:
+        return [*self.monitors, *self.rates, *self.points, *self.polygons]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_trial_sets_its_own_cell_size(cls, keys: Any) -> Any:
+        """The paper's 90 m would blur every plot."""
+        kinds = {kind for kind, tables in keys.items() if tables} if isinstance(keys, dict) else ()
+        is_trial = any(kind in kinds for kind in ("monitors", "rates"))
+        only_points = "points" in kinds and not any(k in kinds for k in ("layers", "stacks", "dea"))
+        return {"cell_size": "auto", **keys} if is_trial or only_points else keys
 
     @field_validator("cell_size", mode="wrap")
     @classmethod
@@ -137,13 +193,15 @@ class Recipe(RecipeTable):
         try:
             return validate(value)
         except ValueError as error:
-            raise ValueError('Give a positive number of metres, or "pixel"') from error
+            raise ValueError('Give a positive number of metres, "pixel" or "auto"') from error
 
     @model_validator(mode="after")
     def _has_an_extent(self) -> Self:
         has_rasters = self.layers or self.stacks
-        if not (self.footprints or has_rasters):
+        if not (self.footprints or has_rasters or self.vector_layers):
             raise ValueError("nothing bounds the lattice. Add [footprints] or [[layers]].")
+        if self.vector_layers and self.coarsen > 1:
+            raise ValueError("points and polygons cannot be coarsened. Raise cell_size instead.")
         if self.cell_size == "pixel" and not has_rasters:
             raise ValueError('cell_size = "pixel" needs a layer or a stack to take pixels from.')
         return self
@@ -152,7 +210,7 @@ class Recipe(RecipeTable):
 KEYS = sorted(
     {
         key
-        for table in (Recipe, Footprints, Layer, Stack, Dea, Derived)
+        for table in (Recipe, Footprints, Layer, Stack, Dea, Monitor, Rates, Points, Derived)
         for key in table.model_fields
     }
 )

@@ -13,10 +13,10 @@ from pystac_client.stac_api_io import StacApiIO
 from pystac_client.warnings import PystacClientWarning
 from urllib3 import Retry
 
-from geodose.earth.projections import Bounds
-from geodose.earth.rasters import FIRST_WAIT, RETRIES
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.io.crs import Bounds
+from geodose.io.read.bands import FIRST_WAIT, RETRIES
 from geodose.settings import expand
 
 Period = tuple[pd.Timestamp, pd.Timestamp]  # UTC

@@ -14,10 +14,10 @@ from geodose.earth.composites import (
     mosaic,
 )
 from geodose.earth.names import match
-from geodose.earth.rasters import open_bands, raster_files
 from geodose.earth.recipe import Stack
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError
+from geodose.io.read.bands import open_bands, raster_files
 
 
 class CloudMaskedStack:

@@ -3,29 +3,35 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import shapely
 from pyproj import CRS
 from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Floats
-from geodose.earth.cells import ROUNDING, AnchoredLattice, SiteCells, no_cells
+from geodose.earth.cells import ROUNDING, AnchoredLattice, SiteCells, no_cells, with_gaps_closed
 from geodose.earth.composites import measure_composites
 from geodose.earth.dea import FractionalCover
 from geodose.earth.footprints import outline_sites, read_footprints
+from geodose.earth.gridding import measure_features
 from geodose.earth.layers import measure_layers, no_data, open_covariates
 from geodose.earth.measurements import Measurements, as_notes
-from geodose.earth.projections import Bounds, is_metric, metric_crs, parse_crs, project_bounds
-from geodose.earth.rasters import Band, RasterGrid, reading
-from geodose.earth.recipe import Recipe
+from geodose.earth.recipe import Monitor, Recipe
 from geodose.earth.stacks import CloudMaskedStack
+from geodose.earth.vector_layers import Features, read_features
 from geodose.errors import InputError
+from geodose.io.crs import Bounds, is_metric, metric_crs, reproject_bounds, required_crs
+from geodose.io.read.bands import RasterGrid, reading
+
+ROUND_SIZES = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """Where a recipe's cells lie: in its sites' outlines, or else within its rasters' bounds."""
+    """Where a recipe's cells lie: in its sites' outlines, or else within its layers' bounds."""
 
     lattice: AnchoredLattice
     bounds: Bounds
@@ -45,37 +51,65 @@ class Extent:
 
 
 class Sources:
-    """A recipe's rasters, opened. Use them within `reading()`."""
+    """A recipe's rasters, opened, and its points and polygons. Use them within `reading()`."""
 
     def __init__(self, recipe: Recipe, folder: Path) -> None:
         self.recipe, self.folder = recipe, folder
         self.covariates = [c for layer in recipe.layers for c in open_covariates(layer, folder)]
         self.stacks = [CloudMaskedStack(stack, folder) for stack in recipe.stacks]
         self.rasters = [c.bands[0] for c in self.covariates] + [s.first_band for s in self.stacks]
+        self.features = [read_features(layer, recipe, folder) for layer in recipe.vector_layers]
+        # Whether the rasters say where the cells lie. Footprints do so first, and then a monitor.
+        self.cells_follow_rasters = bool(self.rasters) and not (
+            recipe.footprints or recipe.monitors
+        )
 
     def extent(self) -> Extent:
+        """This also moves the points and polygons to the lattice's CRS."""
         recipe, rasters = self.recipe, self.rasters
         if recipe.footprints:
             shapes = read_footprints(recipe.footprints, self.folder)
-            lattice = _lattice(recipe, rasters, shapes.crs, shapes.total_bounds)
+            lattice = self._lattice(shapes.crs, shapes.total_bounds)
             outlines = outline_sites(shapes, lattice.crs)
             bounds = tuple(shapely.total_bounds(list(outlines.by_site.values())))
             return Extent(lattice, bounds, outlines.by_site, outlines.notes)
-        first = rasters[0].grid
-        lattice = _lattice(recipe, rasters, first.crs, first.bounds)
+        if not self.cells_follow_rasters:
+            lattice = self._lattice(self.features[0].crs, self.features[0].bounds)
+            return Extent(lattice, self.features[0].bounds, None, [])
+        lattice = self._lattice(rasters[0].grid.crs, rasters[0].grid.bounds)
         # Only the smallest raster is projected: a global one has no bounds in a local projection.
         smallest = min((band.grid for band in rasters), key=_ground_area)
-        return Extent(lattice, project_bounds(smallest.bounds, smallest.crs, lattice.crs), None, [])
+        return Extent(
+            lattice, reproject_bounds(smallest.bounds, smallest.crs, lattice.crs), None, []
+        )
+
+    def cells(self, extent: Extent) -> SiteCells:
+        """All at once."""
+        lattice, recipe = extent.lattice, self.recipe
+        if extent.outlines is not None:
+            return SiteCells.within_sites(lattice, extent.outlines, recipe.min_inside)
+        if self.cells_follow_rasters:
+            return SiteCells.within_bounds(lattice, extent.bounds)
+        found = []
+        for layer in self.features[: len(recipe.monitors) or None]:
+            if layer.polygons is None or recipe.monitors:
+                found.append(lattice.index_of(layer.points[layer.placed]))
+            else:
+                outline = {"site": shapely.union_all(layer.polygons[layer.placed])}
+                found.append(SiteCells.within_sites(lattice, outline, recipe.min_inside).index)
+        met = with_gaps_closed(np.vstack(found)) if recipe.monitors else np.vstack(found)
+        index = pd.DataFrame(met).drop_duplicates().sort_values([1, 0])
+        return SiteCells.whole(lattice, index.to_numpy())
 
     def measure_layers(self, cells: SiteCells) -> tuple[SiteCells, Measurements]:
-        """Without footprints, only the cells that lie enough within the rasters come back."""
+        """Where the cells follow the rasters, only those that lie enough within them come back."""
         recipe, measured = self.recipe, Measurements()
         if self.covariates:
             valid_area = measure_layers(self.covariates, cells, recipe.tile_size, measured)
             measured.add("valid_area", valid_area, quality=True)
             passes = valid_area >= max(recipe.min_valid_area - ROUNDING, ROUNDING)
             measured.passes[f"valid_area >= {recipe.min_valid_area:g}"] = passes
-        if not recipe.footprints:
+        if self.cells_follow_rasters:
             inside = valid_area if self.covariates else _share_on_grid(cells, self.rasters[0].grid)
             kept = inside >= recipe.min_inside - ROUNDING
             cells = replace(cells, inside=inside)[kept]
@@ -84,7 +118,8 @@ class Sources:
         return cells, measured
 
     def measure_the_rest(self, cells: SiteCells, measured: Measurements) -> None:
-        """The composites, and then the derived columns."""
+        """The points and polygons, the composites, and then the derived columns."""
+        measure_features(self.features, cells, measured)
         for stack in self.stacks:
             measure_composites(stack, cells, self.recipe.tile_size, measured)
         if self.recipe.dea:
@@ -94,45 +129,69 @@ class Sources:
         for name, rule in self.recipe.derived.items():
             measured.derive(name, rule)
 
+    def _lattice(self, crs: CRS, bounds: Bounds) -> AnchoredLattice:
+        """By default in the CRS of the first projected layer, else in one that suits the bounds."""
+        recipe = self.recipe
+        asked = required_crs(recipe.crs, "crs") if recipe.crs else None
+        pixels = AnchoredLattice.on_pixels(self.rasters[0]) if recipe.cell_size == "pixel" else None
+        if pixels and asked and asked != pixels.crs:
+            raise InputError('cell_size = "pixel" keeps the CRS of the raster. Remove `crs`.')
+        layers: list[RasterGrid | Features] = [
+            *(band.grid for band in self.rasters),
+            *self.features,
+        ]
+        native = next(
+            ((one.crs, one.bounds) for one in layers if is_metric(one.crs)), (crs, bounds)
+        )
+        crs = pixels.crs if pixels else asked or metric_crs(*native)
+        if not is_metric(crs):
+            raise InputError(
+                f"The lattice needs a projection in metres, and {crs.name} is not one. "
+                "Set `crs` to one, such as the local UTM zone, and give cell_size in metres."
+            )
+        for layer in self.features:
+            layer.move_to(crs)
+        if pixels:
+            return pixels
+        size = self._size_for_points() if isinstance(recipe.cell_size, str) else recipe.cell_size
+        return AnchoredLattice(crs, (size, size))
+
+    def _size_for_points(self) -> float:
+        """The least round size at which each cell holds a pass of the first layer of points."""
+        logged = (f for f in self.features if f.polygons is None or isinstance(f.settings, Monitor))
+        if (layer := next(logged, None)) is None or not layer.spacing:
+            raise InputError("No points show how wide a cell should be. Give --cell-size.")
+        power = 10.0 ** np.floor(np.log10(layer.spacing))
+        size = next(s * power for s in ROUND_SIZES if s * power >= 0.99 * layer.spacing)
+        layer.notes.append(
+            f"The points or passes of {layer.name} lie {layer.spacing:.3g} m apart, so the cells "
+            f"are {size:g} m wide. --cell-size changes that."
+        )
+        return float(f"{size:.3g}")
+
+
+class Surveyed(NamedTuple):
+    cells: SiteCells
+    measured: Measurements
+    features: list[Features]
+    notes: list[str]
+
 
 @reading()
-def survey(recipe: Recipe, folder: Path) -> tuple[SiteCells, Measurements, list[str]]:
-    """All the cells at once, their columns and screens, and notes on the footprints."""
+def survey(recipe: Recipe, folder: Path) -> Surveyed:
+    """All the cells at once, with their columns and screens."""
     sources = Sources(recipe, folder)
     extent = sources.extent()
-    if extent.outlines is None:
-        cells = SiteCells.within_bounds(extent.lattice, extent.bounds)
-    else:
-        cells = SiteCells.within_sites(extent.lattice, extent.outlines, recipe.min_inside)
-    if len(cells):
+    if len(cells := sources.cells(extent)):
         cells, measured = sources.measure_layers(cells)
-        for source in measured.without_data:
+        for source in measured.without_data.values():
             raise no_data(source)
     if not len(cells):
         raise no_cells(cells.lattice, recipe.min_inside)
     sources.measure_the_rest(cells, measured)
-    return cells, measured, extent.notes_given(cells.site) + as_notes(measured.counted)
-
-
-def _lattice(recipe: Recipe, rasters: list[Band], crs: CRS, bounds: Bounds) -> AnchoredLattice:
-    """By default in the CRS of the first projected raster, else in one that suits these bounds."""
-    asked = parse_crs(recipe.crs, "crs") if recipe.crs else None
-    if recipe.cell_size == "pixel":
-        lattice = AnchoredLattice.on_pixels(rasters[0])
-        if asked and asked != lattice.crs:
-            raise InputError('cell_size = "pixel" keeps the CRS of the raster. Remove `crs`.')
-    else:
-        grids = (band.grid for band in rasters if is_metric(band.grid.crs))
-        native = next(((grid.crs, grid.bounds) for grid in grids), (crs, bounds))
-        lattice = AnchoredLattice(
-            asked or metric_crs(*native), (recipe.cell_size, recipe.cell_size)
-        )
-    if not is_metric(lattice.crs):
-        raise InputError(
-            f"The lattice needs a projection in metres, and {lattice.crs.name} is not one. "
-            "Set `crs` to one, such as the local UTM zone, and give cell_size in metres."
-        )
-    return lattice
+    notes = [note for layer in sources.features for note in layer.notes]
+    notes += extent.notes_given(cells.site) + as_notes(measured.counted)
+    return Surveyed(cells, measured, sources.features, notes)
 
 
 def _ground_area(grid: RasterGrid) -> float:

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from geodose.arrays import Floats
 from geodose.design.config import Data, Experiment
 from geodose.design.substrates import read_units
 from geodose.engine.session import Session, batched
@@ -16,7 +17,8 @@ from geodose.io.coordinates import read_coordinates
 from geodose.io.encoding import Encoding
 from geodose.io.read.source import shape_of
 from geodose.io.roles import find_names
-from geodose.io.table import Table
+from geodose.io.strays import Fence, stray_notes
+from geodose.io.table import ReadOptions, Table
 from geodose.io.tiled import sampling, table_tiles, tiles
 from geodose.io.tiled.sampling import Census
 from geodose.io.tiled.source import LargeSource, first_rows
@@ -70,6 +72,7 @@ def survey_data(
     session.link.admission.require(data.path)
     if (tiled := _tiles_of(source, session)) is None:
         return read_whole(experiment)
+    source = tiled.source
     session.say(f"{source.empty.name}: reading {source.cells:,} cells in tiles.")
     census, seed = Census(), Streams(experiment.seed).integer("sample")
     batches = [
@@ -97,9 +100,11 @@ def survey_data(
     for own, strewn in session.each("draw the sample", sampling.sampled_rows, orders):
         sampled += own
         scattered += strewn
-    units = load_units(sampling.as_table(tiled, sampled), **vars(source.names))
+    judged = ReadOptions(keep_strays=True)  # among all the rows, which a sample's patches are not
+    units = load_units(sampling.as_table(tiled, sampled), **vars(source.names), options=judged)
     notes = [
-        *dropped_notes(reasons, source.cells),
+        *stray_notes(source.strays),
+        *dropped_notes(reasons, source.cells, source.names.features),
         f"Fits use {len(units.substrate):,} of the {census.observed:,} observed cells, in patches.",
     ]
     units = replace(units, notes=(*notes, *units.notes))
@@ -114,7 +119,9 @@ def open_large(
     """This finds the columns, and reads only the first rows."""
     data = cast(Data, experiment.data)
     first = first_rows(data.path, data.read, shape)
-    names = find_names(first, data.outcome, data.treatment, data.coords, data.features, data.site)
+    names = find_names(
+        first, data.outcome, data.treatment, data.coords, data.features, data.site, data.keep_gaps
+    )
     screened = [name for c in experiment.configurations.values() for name in c.screen]
     numbers = [*screened, *filter(None, [data.mask])]
     return LargeSource.of(first, data.read, shape, names, numbers, zones)
@@ -132,9 +139,21 @@ def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles | None:
         found = [table_tiles.lowest([*found, some], most)]
     if found[0].mean() > MOST_ROWS_A_PLACE and source.cells <= limits.MAX_UNITS:
         return None
+    if not source.options.keep_strays and not source.empty.about:  # a substrate has no fixes
+        source = replace(source, strays=_strays_of(source, found[0], session))
     tiled = table_tiles.TableTiles.around(source, found[0], tiles.SIDE, session.scratch)
     session.do("sort rows into tiles", tiled.sort, [(part,) for part in parts])
     return tiled
+
+
+def _strays_of(source: LargeSource, sampled: pd.Series, session: Session) -> Floats:
+    in_degrees = read_coordinates(source.empty, source.names.coords).in_degrees
+    fence = Fence.around(sampled.index.to_frame().to_numpy(float), in_degrees)
+    orders = [(source, part, fence) for part in table_tiles.parts_of(source)]
+    parts = list(session.each("find stray fixes", table_tiles.beyond_the_fence, orders))
+    far = pd.concat(places for places, _ in parts).sort_values(["x", "y"])
+    near_sites = {site for _, sites in parts for site in sites}
+    return fence.strays(far[["x", "y"]].to_numpy(), ~far["site"].isin(near_sites).to_numpy())
 
 
 def _reach(tiled: tiles.Tiles, encoding: Encoding) -> float:

@@ -55,6 +55,8 @@ def fit_fold(request: FitRequest, doses: list[float], is_last: bool) -> FoldFit:
     started = time.perf_counter()
     fit, _, methods = fit_sample(request)
     asked = np.array(doses or [np.nan])
+    if fit.sample.support:
+        asked = fit.sample.support.meant(asked)
     queries = Queries(np.zeros(len(asked), int), asked, asked)
     sample = replace(fit.sample, queries=queries, asks_anywhere=True, as_received=False)
     frozen = freeze(replace(fit, sample=sample), methods)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from geodose.arrays import Floats
 from geodose.errors import InputError
+from geodose.io.dates import as_days, holds_dates
 from geodose.io.limits import MAX_LEVELS
 from geodose.io.names import fold
 from geodose.io.read.numbers import EITHER_WAY, MISSING_LABELS, MISSING_NUMBERS, is_number
@@ -22,10 +23,12 @@ USUAL_NODATA = (-999, -9999, -99999, -999999, -32767, -32768, 65535)
 
 
 def as_numbers(table: Table, name: str) -> Floats:
-    """The column as floats, NaN where missing or infinite. Any other cell is an error."""
+    """The column as floats, with dates as days, and NaN where missing. Other cells are errors."""
     column = table.frame[name]
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
+    elif holds_dates(column):
+        values = as_days(column, table.name)
     else:
         values = np.full(len(column), np.nan)
         for row, cell in column.dropna().items():
@@ -50,7 +53,7 @@ def as_feature(table: Table, name: str) -> Floats | pd.Categorical:
     column = table.frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return as_labels(table, name)
-    if not pd.api.types.is_string_dtype(column.dtype):
+    if not pd.api.types.is_string_dtype(column.dtype) or holds_dates(column):
         return as_numbers(table, name)
     cells = [c for c in _distinct(table, name)[1] if str(c).strip().lower() not in MISSING_NUMBERS]
     numbers = sum(
@@ -65,8 +68,8 @@ def one_hot(name: str, labels: pd.Categorical) -> dict[str, np.ndarray]:
     if len(labels.categories) > MAX_LEVELS:
         raise InputError(
             f"The feature {name!r} is text with {len(labels.categories):,} different values, such "
-            f"as {labels[0]!r}, and the limit is {MAX_LEVELS}. Leave it out, group its values, "
-            "or write them as plain numbers."
+            f"as {labels.categories[0]!r}, and the limit is {MAX_LEVELS}. Leave it out, "
+            "group its values, or write them as plain numbers."
         )
     return {f"{name}={level}": labels.codes == n for n, level in enumerate(labels.categories)}
 

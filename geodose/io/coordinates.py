@@ -8,7 +8,7 @@ import numpy as np
 from geodose.arrays import Floats
 from geodose.errors import InputError
 from geodose.io.columns import as_numbers
-from geodose.io.crs import is_geographic
+from geodose.io.crs import LONGITUDE_LATITUDE, is_geographic
 from geodose.io.names import LATITUDES, LONGITUDES, axis_name, find_coordinates
 from geodose.io.table import Table
 
@@ -19,6 +19,10 @@ class Coordinates:
     values: Floats  # (row, 2), east first, as in the source; NaN where missing
     crs: str | None
     in_degrees: bool
+
+    def crs_of_geometry(self, table: Table) -> str | None:
+        """--crs speaks of these coordinates, which need not be the geometry's."""
+        return table.crs if self.names == table.coords else table.stated_crs or table.crs
 
     @property
     def feature_names(self) -> list[str]:
@@ -32,12 +36,12 @@ def read_coordinates(
     names = find_coordinates(table, coords, taken)
     values = np.column_stack([as_numbers(table, name) for name in names])
     # The CRS of a geometry or grid says nothing of the file's other columns.
-    crs = table.crs if table.coords in (None, names) else None
+    crs = table.crs if table.coords in (None, names) else table.given_crs
     outside = (np.abs(values[:, 0]) > 360) | (np.abs(values[:, 1]) > 90)
     named = axis_name(names[0]) in LONGITUDES and axis_name(names[1]) in LATITUDES
     if named and not (np.abs(values) > 360).any(axis=1).mean() > 0.5:
         # Beside a projected CRS, such columns are a second pair of coordinates.
-        crs = crs if crs and is_geographic(crs) else "EPSG:4326"
+        crs = crs if crs and is_geographic(crs) else LONGITUDE_LATITUDE
     in_degrees = crs is not None and is_geographic(crs)
     if in_degrees and outside.any():
         row = int(outside.argmax())

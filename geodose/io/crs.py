@@ -1,35 +1,97 @@
-"""Coordinate reference systems, and longitude and latitude as metres. Needs no pyproj."""
+"""Coordinate reference systems. Reading a table, and degrees as metres, need no pyproj."""
 
 import re
-from typing import Any
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from geodose.arrays import Floats
 from geodose.errors import InputError
 
+if TYPE_CHECKING:
+    from pyproj import CRS, Transformer
+
+Bounds = tuple[float, float, float, float]
+LONGITUDE_LATITUDE = "EPSG:4326"
 WGS84_RADIUS = 6_378_137.0
 WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
 # The 4000s are geographic but for a few, and newer datums lie outside them.
 GEOGRAPHIC_CODES = {*range(4120, 4330), *range(4600, 4647), 4490, 4674, 4979, 6318, 6668, 7844}
 
 
-def parse_crs(crs: str) -> Any:
-    """A pyproj CRS, or None where pyproj is not installed."""
+def parse_crs(crs: Any, owner: object = "--crs") -> Any:
+    """A pyproj CRS, or None where pyproj is not installed. `owner` is what stated it."""
     try:
         import pyproj
     except ImportError:
         return None
     try:
-        return pyproj.CRS(crs)
+        return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(
-            f"{crs[:60]!r} is not a known CRS. Give one with --crs, such as EPSG:32612."
+            f"{owner}: {str(crs)[:60]!r} is not a known CRS. Write it like EPSG:32612."
+        ) from error
+
+
+def required_crs(crs: Any, owner: object) -> "CRS":
+    if crs is None:
+        raise InputError(
+            f"{owner} does not state its coordinate system. "
+            'Give it in a recipe, beside the path, as in crs = "EPSG:32756".'
+        )
+    return parse_crs(crs, owner)
+
+
+def is_metric(crs: "CRS") -> bool:
+    return crs.is_projected and crs.axis_info[0].unit_conversion_factor == 1
+
+
+def metric_crs(crs: "CRS", bounds: Bounds) -> "CRS":
+    """This CRS if its metres are true ones, else the UTM zone at the middle of the bounds."""
+    if is_metric(crs) and crs.to_epsg() != 3857:
+        return crs
+    longitude, latitude = centre_in_degrees(bounds, crs)
+    return parse_crs((32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60)
+
+
+def centre_in_degrees(bounds: Bounds, crs: "CRS") -> tuple[float, float]:
+    centre = np.reshape(bounds, (2, 2)).mean(axis=0)
+    longitude, latitude = reproject(centre, crs, parse_crs(LONGITUDE_LATITUDE))
+    return longitude, latitude
+
+
+def reproject(points: Floats, source: "CRS", target: "CRS") -> Floats:
+    """The last axis holds x and y."""
+    if source == target:
+        return points
+    moved = np.stack(_transformer(source, target).transform(points[..., 0], points[..., 1]), -1)
+    if not np.isfinite(moved).all():
+        raise InputError(
+            f"Coordinates in {source.name} have no place in {target.name}. "
+            "Check the `crs` of the recipe and of each file."
+        )
+    return moved
+
+
+def reproject_bounds(bounds: Bounds, source: "CRS", target: "CRS") -> Bounds:
+    return bounds if source == target else _transformer(source, target).transform_bounds(*bounds)
+
+
+@lru_cache(32)
+def _transformer(source: "CRS", target: "CRS") -> "Transformer":
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(
+            f"{source.name} cannot be converted to {target.name}. Set that file's `crs`."
         ) from error
 
 
 def is_geographic(crs: str) -> bool:
-    if (parsed := parse_crs(crs)) is not None:
+    if (parsed := parse_crs(crs, "The file's CRS")) is not None:
         return parsed.is_geographic
     if code := re.fullmatch(r"(?i)(?:.*epsg:+)?(\d+)", crs.strip()):
         return int(code[1]) in GEOGRAPHIC_CODES

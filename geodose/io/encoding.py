@@ -14,7 +14,7 @@ from geodose.io.crs import parse_crs, project
 from geodose.io.names import find_column
 from geodose.io.roles import Names
 from geodose.io.table import Table
-from geodose.io.units import Units, by_first_fault
+from geodose.io.units import Units, by_first_fault, gap_mark
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +46,46 @@ class Encoding:
     site_names: tuple[str, ...]
     place: Coordinates
     middle: Floats | None
+    fills: dict[str, float]  # what stands in a gap of each numeric feature, if rows may have gaps
 
     @classmethod
     def of(cls, units: Units) -> "Encoding":
         place = replace(units.place, values=np.empty((0, 2)))
-        names = Names(units.outcome, units.treatment, place.names, units.covariates, units.site)
-        return cls(names, units.features, units.substrate.site_names, place, units.middle)
+        names = Names(
+            units.outcome,
+            units.treatment,
+            place.names,
+            units.covariates,
+            units.site,
+            units.fills is not None,
+        )
+        return cls(
+            names,
+            units.features,
+            units.substrate.site_names,
+            place,
+            units.middle,
+            units.fills or {},
+        )
 
     def rows(self, table: Table, keep_unknown: bool = False) -> Rows:
         """With `keep_unknown`, a site or category that the fit never saw is no fault."""
         place = read_coordinates(table, self.names.coords)
         planar = self.on_the_plane(place)
         faults = {f"missing {n}": np.isnan(place.values[:, i]) for i, n in enumerate(place.names)}
-        if table.eligible is not None:
-            faults = {"failed a quality screen": ~table.eligible} | faults
+        faults = table.faults() | faults
         columns = dict(zip(self.place.feature_names, planar.T, strict=True))
 
         def levels_of(name: str, levels: Sequence[str]) -> tuple[pd.Categorical, Ints]:
             """Each row's label, and its index among the fitted levels, or one past them."""
             labels = as_labels(table, find_column(table, name))
             level = pd.Index(levels).get_indexer(labels.astype(object))
-            faults[f"missing {name}"] = pd.isna(labels)
+            if name in self.names.needed:
+                faults[f"missing {name}"] = pd.isna(labels)
             if not keep_unknown:
-                faults[f"its {name} does not occur in the fitted data"] = level < 0
+                faults[f"its {name} does not occur in the fitted data"] = (level < 0) & pd.notna(
+                    labels
+                )
             marks = {f"{name}={label}": number for number, label in enumerate(levels)}
             columns.update({one: (level == marks[one]) * 1.0 for one in marks.keys() & wanted})
             return labels, np.where(level < 0, len(levels), level)
@@ -80,7 +97,9 @@ class Encoding:
             if name in place.names:
                 continue
             if name in wanted:
-                columns[name] = as_numbers(table, find_column(table, name))
+                values = as_numbers(table, find_column(table, name))
+                columns[name] = np.where(np.isnan(values), self.fills.get(name, np.nan), values)
+                columns[gap_mark(name)] = np.isnan(values) * 1.0
                 faults[f"missing {name}"] = np.isnan(columns[name])
             else:
                 encoded = [one for one in self.features if one.startswith(f"{name}=")]

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable, Sequence
 from geodose.errors import InputError, suggest
 from geodose.io.table import Table
 
-LONGITUDES = ("longitude", "lon", "lng", "long", "decimallongitude")
-LATITUDES = ("latitude", "lat", "decimallatitude")
+LONGITUDES = ("longitude", "lon", "lng", "long", "decimallongitude", "xlong", "navlon")
+LATITUDES = ("latitude", "lat", "decimallatitude", "xlat", "navlat")
 EASTINGS = ("x", "easting", "east", "xcoord", "pointx")
 NORTHINGS = ("y", "northing", "north", "ycoord", "pointy")
 
@@ -76,16 +76,20 @@ def axis_name(name: str) -> str:
     return fold(re.sub(r"(?i)\s*[(\[].*|[\s_](deg|degrees|dd|wgs84|m)$", "", name))
 
 
-def _obvious_coordinates(table: Table, taken: Collection[str | None]) -> tuple[str, str]:
-    free = [name for name in table.frame.columns if name not in taken]
-    pairs = [
+def coordinate_pairs(names: Collection[str]) -> list[tuple[str, str]]:
+    """The pairs of these names that sound like coordinates, east first."""
+    return [
         (east, north)
         for easts, norths in ((EASTINGS, NORTHINGS), (LONGITUDES, LATITUDES))
-        for east in free
+        for east in names
         if axis_name(east) in easts
-        for north in free
+        for north in names
         if axis_name(north) in norths
     ]
+
+
+def _obvious_coordinates(table: Table, taken: Collection[str | None]) -> tuple[str, str]:
+    pairs = coordinate_pairs([name for name in table.frame.columns if name not in taken])
     # Beside x and y, a column X or Y on its own is a statistician's name, and no coordinate.
     same_case = [(east, north) for east, north in pairs if east.isupper() == north.isupper()]
     if len(same_case) == 1 and len({tuple(map(fold, pair)) for pair in pairs}) == 1:

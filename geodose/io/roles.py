@@ -18,6 +18,7 @@ class Names:
     coords: tuple[str, str]
     features: tuple[str, ...]
     site: str | None
+    keep_gaps: bool = False  # whether a row may lack a feature
 
     @property
     def responses(self) -> list[str]:
@@ -26,7 +27,11 @@ class Names:
     @property
     def needed(self) -> list[str]:
         """What a row must have to be asked about."""
-        return [*self.coords, *filter(None, [self.site]), *self.features]
+        return [
+            *self.coords,
+            *filter(None, [self.site]),
+            *(() if self.keep_gaps else self.features),
+        ]
 
 
 def find_names(
@@ -36,6 +41,7 @@ def find_names(
     coords: Sequence[str] | None,
     features: Sequence[str] | None,
     site: str | None,
+    keep_gaps: bool = False,
 ) -> Names:
     outcome = find_column(table, outcome)
     treatment = None if treatment is None else find_column(table, treatment)
@@ -46,7 +52,7 @@ def find_names(
     axes = find_coordinates(table, coords, (outcome, treatment, site))
     _check_roles(outcome, treatment, named, axes)
     check_feature_count(len(named))
-    return Names(outcome, treatment, axes, tuple(named), site)
+    return Names(outcome, treatment, axes, tuple(named), site, keep_gaps)
 
 
 def _check_roles(

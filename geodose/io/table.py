@@ -19,9 +19,11 @@ class ReadOptions(BaseModel):
 
     encoding: str | None = None  # of a text file or a shapefile's attributes
     decimal: Literal[".", ","] | None = None
-    layer: str | None = None  # a workbook's sheet or a GeoPackage's layer
+    layer: str | None = None  # a workbook's sheet, a GeoPackage's layer or an archive's file
     crs: str | None = None  # takes the place of the file's own; nothing is reprojected
     nodata: tuple[float, ...] = ()  # besides those that the file declares
+    header: bool = True  # without one, a sheet's columns are named 1, 2, 3 and so on
+    keep_strays: bool = False  # rows that lie far from all the land
 
     @field_validator("encoding")
     @classmethod
@@ -55,16 +57,24 @@ class Table:
     name: str = "The table"
     crs: str | None = None
     path: Path | None = None
+    given_crs: str | None = None  # by the user; `crs` is this or else the next
+    stated_crs: str | None = None  # by the file
     coords: tuple[str, str] | None = None  # the columns made from the geometry or grid
     geometry: np.ndarray[Any, np.dtype[np.object_]] | None = None  # a shapely object a row
     grid: Grid | None = None
     substrate: Substrate | None = None  # where the source is a stored substrate
     eligible: Bools | None = None  # there, whether each row passed its quality screens
     about: dict[str, Any] = field(default_factory=dict)  # and its attributes
+    strays: Bools | None = None  # the rows whose place was erased, for it lay far from the land
     source_rows: Ints | None = None  # where this is a part of the source, its rows there
     unusable: dict[str, str] = field(default_factory=dict)  # variables left out, and why
     aliases: dict[str, str] = field(default_factory=dict)  # the names that x and y had
     notes: tuple[str, ...] = ()
+
+    def faults(self) -> dict[str, Bools]:
+        """The rows that no analysis can use, by reason."""
+        faults = {} if self.eligible is None else {"failed a quality screen": ~self.eligible}
+        return faults if self.strays is None else faults | {"lying far from the land": self.strays}
 
     def in_source(self, rows: Ints) -> Ints:
         return rows if self.source_rows is None else self.source_rows[rows]

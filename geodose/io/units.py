@@ -1,7 +1,7 @@
 """From a user's data to the units that the methods work on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -19,9 +19,11 @@ from geodose.io.columns import (
 )
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.crs import middle_of, project, unwrap
+from geodose.io.dates import holds_dates
 from geodose.io.limits import MAX_SITES, MAX_VALUES, check_size
 from geodose.io.read.source import Source, read_table
 from geodose.io.roles import check_feature_count, find_names
+from geodose.io.strays import find_strays, is_among, stray_notes, without_places
 from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
 from geodose.spatial.adjacency import Adjacency, find_adjacency
 from geodose.spatial.graph import edges, keep_edges
@@ -44,6 +46,7 @@ class Units:
     middle: Floats | None  # of the projection, where the coordinates are degrees
     dropped: pd.Series  # the reason for each row that is not a unit
     notes: tuple[str, ...]  # sentences for the user
+    fills: dict[str, float] | None  # with `keep_gaps`, what stands in a gap of each numeric feature
 
 
 def load_units(
@@ -56,10 +59,12 @@ def load_units(
     site: str | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     keep_unobserved: bool = False,
+    keep_gaps: bool = False,
 ) -> Units:
     """Read the source, drop its incomplete rows, encode its features and build its graph.
 
-    With `keep_unobserved`, rows that lack only the outcome or the dose stay, as targets.
+    With `keep_unobserved`, rows that lack only the outcome or the dose stay, as targets. With
+    `keep_gaps`, so do rows that lack a feature.
     The planar coordinates are always among the features, and so are the sites if there are several.
     """
     table = read_table(source, options)
@@ -70,10 +75,11 @@ def load_units(
     responses = {name: as_numbers(table, name) for name in (outcome, treatment) if name is not None}
     covariates = {name: as_feature(table, name) for name in named}
     sites = {site: as_labels(table, site)} if site else {}
+    if not (options.keep_strays or table.grid or table.substrate):
+        table, place = _without_strays(table, place, sites.get(site or ""), responses[outcome])
     axes = dict(zip(place.names, place.values.T, strict=True))
-    rows, dropped = complete_rows(
-        table, axes | sites | covariates | ({} if keep_unobserved else responses)
-    )
+    needed = axes | sites | ({} if keep_gaps else covariates)
+    rows, dropped = complete_rows(table, needed | ({} if keep_unobserved else responses))
     if not len(rows):
         raise no_complete_row(table.name, dropped.value_counts())
     doses = [responses[treatment]] if treatment else []
@@ -89,7 +95,8 @@ def load_units(
     middle = middle_of(place.values[rows[framing]]) if place.in_degrees else None
     native, planar, crs = _on_a_plane(place, rows, middle)
     adjacency = _adjacency(table, place, rows, native, planar, labels)
-    encoded, encoding_notes = _encode(covariates, rows, place, planar)
+    fills = _fills(table, covariates, rows[framing]) if keep_gaps else None
+    encoded, encoding_notes = _encode(covariates, rows, place, planar, fills or {})
     marks, site_notes = _site_marks(site, labels, len(encoded))
     # Before the coordinates, which a user's learner may count from the end.
     last = {name: encoded.pop(name) for name in place.feature_names} if marks else {}
@@ -97,7 +104,12 @@ def load_units(
     check_size(table.name, len(rows), len(encoded))
     notes = [
         *table.notes,
-        *dropped_notes(dropped.value_counts(), len(table.frame)),
+        *dropped_notes(dropped.value_counts(), len(table.frame), named),
+        *(
+            f"Took {name!r} as dates, and counted them in days."
+            for name in named
+            if holds_dates(table.frame[name])
+        ),
         *(note for name, values in responses.items() for note in nodata_warnings(name, values)),
         *encoding_notes,
         *site_notes,
@@ -128,7 +140,38 @@ def load_units(
         middle=middle,
         dropped=dropped,
         notes=tuple(notes),
+        fills=fills,
     )
+
+
+def _without_strays(
+    table: Table, place: Coordinates, site: pd.Categorical | None, outcome: Floats
+) -> tuple[Table, Coordinates]:
+    """A far row without an outcome is a place that the user asks about, unless it lies at zero."""
+    points = place.values
+    strays = is_among(points, find_strays(points, place.in_degrees, site))
+    strays &= np.isfinite(outcome) | ~points.any(axis=1)
+    notes = stray_notes(points[strays], table.in_source(np.flatnonzero(strays)))
+    table = replace(without_places(table, place.names, strays), notes=(*table.notes, *notes))
+    return table, replace(place, values=np.where(strays[:, None], np.nan, points))
+
+
+def _fills(table: Table, covariates: dict[str, Column], observed: Ints) -> dict[str, float]:
+    for name, values in covariates.items():
+        if pd.isna(values[observed]).all():
+            raise InputError(
+                f"{table.name}: {name!r} has no value in any observed row. Leave it out."
+            )
+    return {
+        name: float(np.nanmedian(values[observed]))
+        for name, values in covariates.items()
+        if not isinstance(values, pd.Categorical)
+    }
+
+
+def gap_mark(name: str) -> str:
+    """The feature that is 1 where the feature of this name was filled in."""
+    return f"{name} (missing)"
 
 
 def _by_content(rows: Ints, columns: list[Column], outcome: Floats) -> Ints:
@@ -169,9 +212,7 @@ def _check_varies(table: Table, name: str, values: Floats) -> None:
 def complete_rows(table: Table, needed: dict[str, Column]) -> tuple[Ints, pd.Series]:
     """The rows that have all that is needed, and the first fault of each other row."""
     faults: dict[str, Bools] = {f"missing {name}": pd.isna(v) for name, v in needed.items()}
-    if table.eligible is not None:
-        faults = {"failed a quality screen": ~table.eligible} | faults
-    return by_first_fault(faults)
+    return by_first_fault(table.faults() | faults)
 
 
 def by_first_fault(faults: dict[str, Bools]) -> tuple[Ints, pd.Series]:
@@ -189,12 +230,12 @@ def no_complete_row(name: str, reasons: pd.Series) -> InputError:
     )
 
 
-def dropped_notes(reasons: pd.Series, total: int) -> list[str]:
-    return (
-        [f"Dropped {reasons.sum():,} of {total:,} rows: {_listed(reasons)}."]
-        if len(reasons)
-        else []
-    )
+def dropped_notes(reasons: pd.Series, total: int, features: Sequence[str]) -> list[str]:
+    if not len(reasons):
+        return []
+    gappy = any(f"missing {name}" in reasons.index for name in features)
+    hint = " --keep-gaps (keep_gaps in Python) keeps rows that lack only a feature." * gappy
+    return [f"Dropped {reasons.sum():,} of {total:,} rows: {_listed(reasons)}.{hint}"]
 
 
 def _listed(reasons: pd.Series) -> str:
@@ -244,7 +285,11 @@ def _adjacency(
 
 
 def _encode(
-    covariates: dict[str, Column], rows: Ints, place: Coordinates, planar: Floats
+    covariates: dict[str, Column],
+    rows: Ints,
+    place: Coordinates,
+    planar: Floats,
+    fills: dict[str, float],
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     encoded, notes = {}, []
     for name in dict.fromkeys([*covariates, *place.names]):
@@ -261,6 +306,11 @@ def _encode(
         else:
             encoded[name] = values
             notes += nodata_warnings(name, values)
+            if (gaps := np.isnan(values)).any():
+                encoded |= {name: np.where(gaps, fills[name], values), gap_mark(name): gaps}
+                notes.append(
+                    f"Filled {gaps.sum():,} gaps in {name!r} with its median, and marked them."
+                )
         check_feature_count(len(encoded) - len(place.names))
     return encoded, notes
 

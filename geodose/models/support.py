@@ -11,6 +11,7 @@ from geodose.spatial.graph import groups
 
 DOSES_IN_REACH = 40  # on each side, if the doses were spread evenly
 WIDEST_REACH = 0.3  # of their span
+NEAR_A_LEVEL = 0.01  # of the doses' range
 
 
 class DoseSupport:
@@ -33,6 +34,15 @@ class DoseSupport:
             if number in self.by_site:
                 absent[rows] = ~self._reached(self.by_site[number], dose[rows])
         return gates.first(anywhere, Refusal.NOT_AT_THIS_SITE.where(absent))
+
+    def meant(self, dose: Floats) -> Floats:
+        """A dose that would be refused, but lies very near one of a trial's levels, means that."""
+        levels = np.array(self.space.atoms)
+        if not len(levels):
+            return dose
+        nearest = levels[np.abs(dose[:, None] - levels).argmin(axis=1)]
+        is_near = np.abs(dose - nearest) <= NEAR_A_LEVEL * (self.space.high - self.space.low)
+        return np.where(is_near & (self.gates(dose) != 0), nearest, dose)
 
     def _reached(self, given: Floats, dose: Floats) -> Bools:
         """An atom must have been given at the site. Any other dose must lie among given ones."""

@@ -57,6 +57,8 @@ class CrossFit:
         count = asked.shape[1]
         position = (rows.row[:, None] * count + np.arange(count)).ravel()
         unit, fit_of, dose = unit.repeat(count), fit_of.repeat(count), asked.ravel()[position]
+        if aimed and (support := self.fits[0].sample.support):
+            dose = support.meant(dose)
         centre = dose if aimed else np.full(len(dose), np.nan)
         space = self.fits[0].sample.dose_space
         if aimed and space and count == 1 and len(np.unique(dose)) > DOSES_AT_ONCE:

@@ -1,10 +1,13 @@
 """Which doses to ask about, and to compare with, where the user does not say."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError
-from geodose.models.support import DoseSupport
+from geodose.models.support import NEAR_A_LEVEL, DoseSupport
 from geodose.spatial.graph import groups
 
 MOST_STEPS = 12
@@ -58,13 +61,25 @@ def checked_reference(
     if reference is None:
         supported = doses[support.gates(doses) == 0]
         return float((supported if len(supported) else usual_doses(observed, support)).min())
-    reference = finite_number(reference, "The reference")
+    reference = float(support.meant(np.array([finite_number(reference, "The reference")]))[0])
     if not within_reach(np.array([reference]), observed, support)[0]:
         raise InputError(
             f"The reference dose {reference:g} lies beyond the doses that the data support, so "
             f"nothing can be compared with it. {try_instead(observed, support)}"
         )
     return reference
+
+
+def level_notes(asked: Any, support: DoseSupport) -> list[str]:
+    """Which of the asked doses were taken to mean a level."""
+    doses = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").dropna().unique()
+    pairs = zip(doses, support.meant(doses.astype(float)), strict=True)
+    taken = [f"{dose:.10g} as {level:.10g}" for dose, level in pairs if dose != level]
+    listed = ", ".join(taken[:MOST_LISTED]) + ", ..." * (len(taken) > MOST_LISTED)
+    note = (
+        f"Took {listed}: a dose within {NEAR_A_LEVEL:.0%} of the range of a level means that level."
+    )
+    return [note] * bool(taken)
 
 
 def try_instead(observed: Floats, support: DoseSupport) -> str:

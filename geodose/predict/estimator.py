@@ -24,7 +24,7 @@ from geodose.design.substrates import observed_substrate
 from geodose.errors import InputError, TooFewUnits
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.encoding import Encoding, Rows
-from geodose.io.table import Table
+from geodose.io.table import ReadOptions, Table
 from geodose.io.units import Units, load_units
 from geodose.io.write.cubes import to_cube
 from geodose.methods.fit import Fit
@@ -32,6 +32,7 @@ from geodose.methods.protocol import Method
 from geodose.models.support import DoseSupport
 from geodose.predict.arguments import Key, asked_doses, column_names, listed_doses, with_outcome
 from geodose.predict.cross_fit import CrossFit
+from geodose.predict.doses import level_notes
 from geodose.predict.inputs import as_table, column_name, per_row
 from geodose.predict.points_only import PointsOnly
 from geodose.predict.population import Population
@@ -58,6 +59,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
     alpha: the share of outcomes that sets may miss.
     domain: the lowest and highest possible outcome.
     random_state: a whole number, from which the folds and every other choice follow.
+    keep_gaps: keep rows that lack a feature. A gap gets the feature's median, and a mark.
+    keep_strays: also fit on rows that lie far from all the others, as stray GPS fixes do.
     """
 
     def __init__(
@@ -72,6 +75,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         alpha: float = 0.1,
         domain: tuple[float, float] | None = None,
         random_state: int = 0,
+        keep_gaps: bool = False,
+        keep_strays: bool = False,
     ) -> None:
         self.estimator = estimator
         self.treatment = treatment
@@ -82,6 +87,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         self.alpha = alpha
         self.domain = domain
         self.random_state = random_state
+        self.keep_gaps = keep_gaps
+        self.keep_strays = keep_strays
 
     def fit(self, X: Any, y: Any) -> Self:
         """`y` is the outcomes, or the name of their column in X. Rows that lack one are targets."""
@@ -167,6 +174,10 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         """
         fit, table = self._whole_fit("A response curve"), self._table(X)
         names, listed = self._encoding.names, None if doses is None else listed_doses(doses)
+        for note in level_notes(
+            [*(listed or ()), reference], cast(DoseSupport, fit.sample.support)
+        ):
+            logger.warning(note)
         curve = response_table(fit, Population.of(table, self._encoding, by), listed, reference)
         curve.attrs |= {"outcome": names.outcome, "treatment": names.treatment}
         return curve
@@ -240,7 +251,9 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             coords=place.names,
             features=features,
             site=site,
+            options=ReadOptions(keep_strays=self.keep_strays),
             keep_unobserved=True,
+            keep_gaps=self.keep_gaps,
         )
 
     def _learner(self, experiment: Experiment, units: Units) -> Any:
@@ -261,7 +274,12 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         if isinstance(self._fits, PointsOnly):
             raise InputError(self._fits.why_no_sets)
         answers = self._fits.answer(rows, asked, aimed=dose is not None or doses is not None)
-        sets = tabulate(answers, asked, rows.dropped, self._encoding.names, rows.site_labels)
+        support = self._fits.fits[0].sample.support
+        if support and (dose is not None or doses is not None):
+            for note in level_notes(asked, support):
+                logger.warning(note)
+        names, levels = self._encoding.names, support.space.atoms if support else ()
+        sets = tabulate(answers, asked, rows.dropped, names, rows.site_labels, levels)
         return sets, table, rows
 
     def _points(self, X: Any) -> tuple[Floats, Table, Coordinates]:

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.patches import Patch
 
 from geodose.arrays import Floats
-from geodose.atomic import replacing
 from geodose.design.config import Experiment
 from geodose.errors import InputError, suggest
+from geodose.io.write.figures import save_figures
 from geodose.predict.frames import as_frame
 from geodose.predict.maps import NO_VALUE, UNBOUNDED, Maps
 from geodose.predict.sets import ANSWERS, NUMBERS, dose_support
@@ -131,17 +131,6 @@ def plot_prescription(table: pd.DataFrame, column: str) -> Figure:
     return figure
 
 
-def save_figures(figures: dict[str, Figure], folder: Path) -> None:
-    for name, figure in figures.items():
-        try:
-            with replacing(folder / f"{name}.png") as draft:
-                figure.savefig(draft, dpi=130)
-        except OSError as error:
-            raise InputError(
-                f"{folder / name}.png could not be written: {error.strerror}. Check --plots."
-            ) from error
-
-
 def _typical_row(sets: pd.DataFrame) -> int:
     """Of the rows with the most sets, the one with the middle prediction."""
     rows = sets.groupby("row")["prediction"].agg(["count", "mean"])
@@ -186,6 +175,7 @@ def _dose_axis(axes: Axes, sets: pd.DataFrame, observed: Floats) -> None:
     atoms = support.space.atoms
     axes.vlines(atoms, 0, 1, color=PALE, linewidth=10, transform=foot, zorder=0)
     axes.hist(observed, np.linspace(*ends, 81).tolist(), color="#555555", log=True)
+    axes.set_ylim(bottom=0.7)  # or equal counts would look far apart
     entries["observed doses"] = Patch(color="#555555")
     shares = axes.twinx()
     (entries["sets returned"],) = shares.plot(share, "o", color=REFUSED[0], markersize=5)

@@ -20,6 +20,7 @@ from geodose.predict.doses import (
     check_doses_vary,
     checked_reference,
     finite_number,
+    level_notes,
     try_instead,
     usual_doses,
 )
@@ -44,15 +45,20 @@ def make_choice(
     reference: float | None,
 ) -> tuple[Choice, list[str]]:
     """Among the supported doses, in rising order, and a note on any others."""
-    asked = usual_doses(observed, support) if doses is None else np.unique(doses)
+    asked = (
+        usual_doses(observed, support)
+        if doses is None
+        else np.unique(support.meant(np.array(doses, float)))
+    )
     usable = support.gates(asked) == 0
     passed_over = ", ".join(f"{dose:g}" for dose in asked[~usable])
     if not usable.any():
         raise InputError(
             f"The data support none of these doses: {passed_over}. {try_instead(observed, support)}"
         )
+    notes = level_notes([*(doses or ()), reference], support)
+    notes += [f"Passed over doses that the data do not support: {passed_over}."] * bool(passed_over)
     reference = checked_reference(reference, asked, observed, support)
-    notes = [f"Passed over doses that the data do not support: {passed_over}."] * bool(passed_over)
     return Choice(tuple(asked[usable].tolist()), reference, price, cost), notes
 
 

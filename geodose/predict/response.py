@@ -39,7 +39,7 @@ def response_table(
     support, observed = cast(DoseSupport, fit.sample.support), cast(Floats, fit.observed.dose)
     check_doses_vary(observed, fit.observed.site)
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
-    reference = checked_reference(reference, asked, observed, support)
+    reference = checked_reference(reference, support.meant(asked), observed, support)
     response = Response.of(fit)
 
     def cells_of(some: Population) -> tuple[Points, pd.Series | None]:
@@ -53,7 +53,10 @@ def response_table(
         )
         return cells, None if some.zones is None else some.zones.iloc[row]
 
-    curves, (cells, zones) = _Curves(response, asked, reference, fit.alpha), cells_of(population)
+    curves, (cells, zones) = (
+        _Curves(response, support.meant(asked), reference, fit.alpha),
+        cells_of(population),
+    )
     if zones is None:
         table = curves.of(cells, observed, support)
     else:
@@ -72,6 +75,7 @@ def response_table(
         table = _by_zone(curves, cells, zone, of_units, observed[response.fitted.fitted], support)
         name = "zone" if zones.name in COLUMNS else str(zones.name)
         table.insert(0, name, np.repeat(np.asarray(labels), len(asked)))
+    table["dose"] = np.resize(asked, len(table))  # as they were asked, if they meant a level
     table.attrs = {"reference": reference, "alpha": fit.alpha}
     return table
 

@@ -26,6 +26,7 @@ COLUMNS = (
     *("row", "dose", "prediction", "lower", "upper", "refusal"),
     *("width", "local_positivity", "components", "intervals"),
 )
+OF_THE_DOSE = (Refusal.UNOBSERVED_ATOM, Refusal.BEYOND_DATA, Refusal.DOSE_GAP)
 EMPTY = "The set is empty: no outcome within the domain fits this cell and dose."
 
 
@@ -40,7 +41,9 @@ def sets_of_run(run: "Run", units: Units, doses: list[float]) -> pd.DataFrame:
         gated = dose_support(observed_doses(units), run.experiment.bandwidth).gates(asked.ravel())
         answers["refusal"] = gates.first(gated[answers["position"]], answers["refusal"].to_numpy())
     sites = as_labels(units.table, units.site) if units.site else None
-    return tabulate(answers, asked, units.dropped, Encoding.of(units).names, sites)
+    return tabulate(
+        answers, asked, units.dropped, Encoding.of(units).names, sites, dose_levels(units)
+    )
 
 
 def tabulate(
@@ -49,6 +52,7 @@ def tabulate(
     dropped: pd.Series,
     fitted: Names,
     sites: pd.Categorical | None,
+    levels: tuple[float, ...],
 ) -> pd.DataFrame:
     """`asked` is the (row, dose) matrix, and each answer has its `position` in the flattened one.
 
@@ -57,7 +61,7 @@ def tabulate(
     rows = np.repeat(np.arange(len(asked)), asked.shape[1])
     found = answers.set_index("position").reindex(range(asked.size))
     code = found["refusal"].fillna(0).to_numpy(int)
-    refusal = pd.Series(code).map({int(reason): reason.sentence for reason in Refusal})
+    refusal = pd.Series(code).map(refusal_sentences(levels))
     refusal[(code == 0) & (found["components"] == 0).to_numpy()] = EMPTY
     if len(dropped):
         why = dropped.map({reason: left_out(reason) for reason in dropped.unique()}).reindex(rows)
@@ -77,6 +81,17 @@ def tabulate(
         sets["site"] = pd.Series(sites[rows]).astype(object).fillna("").astype(str)
     sets.attrs = {"outcome": fitted.outcome, "treatment": fitted.treatment}
     return sets
+
+
+def refusal_sentences(levels: tuple[float, ...]) -> dict[int, str]:
+    """By code. In a trial, the refusal of a dose lists the levels that may be asked."""
+    listed = f" The levels are {', '.join(f'{level:g}' for level in levels)}." * (len(levels) > 1)
+    return {int(code): code.sentence + listed * (code in OF_THE_DOSE) for code in Refusal}
+
+
+def dose_levels(units: Units) -> tuple[float, ...]:
+    observed = observed_doses(units)
+    return DoseSpace.of(observed, 1.0).atoms if len(observed) else ()
 
 
 def left_out(reason: str) -> str:

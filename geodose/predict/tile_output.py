@@ -16,7 +16,7 @@ from geodose.engine.survey import LargeLand, Survey
 from geodose.errors import InputError
 from geodose.inference.gates import Refusal
 from geodose.io import limits
-from geodose.io.read.geotiff import GEOTIFF
+from geodose.io.read.images import GEOTIFF
 from geodose.io.table import Grid
 from geodose.io.tiled.sampling import Census
 from geodose.io.tiled.source import LargeSource
@@ -25,7 +25,7 @@ from geodose.io.write.pixels import is_even
 from geodose.io.write.sets import PARTS_MARK, check_path, explaining_failure
 from geodose.predict import request, tile_writers
 from geodose.predict.counts import Written, added_up
-from geodose.predict.sets import EMPTY, left_out
+from geodose.predict.sets import EMPTY, dose_levels, left_out, refusal_sentences
 from geodose.predict.tile_sets import Finish, Stretch, TileSets
 from geodose.predict.tile_writers import Legends, Region
 from geodose.seeds import digest
@@ -62,7 +62,8 @@ def write_tiles(
 ) -> Written:
     land, census = cast(LargeLand, survey.land), cast(Census, survey.census)
     data, suffix = cast(Data, run.experiment.data), path.suffix.lower()
-    sets, path = TileSets(run.folder, land, data.doses, finish, plots), path.expanduser().absolute()
+    sets = TileSets(run.folder, land, data.doses, dose_levels(survey.units), finish, plots)
+    path = path.expanduser().absolute()
     stretches = _stretches(run, census)
     if _is_written_whole(suffix, land.tiles.source, sets.rows_a_cell):
         return _gathered(session.each("write", tile_writers.write_whole, [(sets, stretches, path)]))
@@ -74,7 +75,7 @@ def write_tiles(
             return _gathered(session.each("write", tile_writers.write_parquet_parts, orders))
         cube, legends = (
             draft if suffix == ".zarr" else draft.with_name("cube"),
-            _legends(run, census),
+            _legends(run, census, sets.levels),
         )
         grid = land.tiles.source.grid()
         chunk, regions = _regions(land, grid, census, stretches)
@@ -125,8 +126,9 @@ def _regions(
     return size, regions
 
 
-def _legends(run: Run, census: Census) -> Legends:
-    reasons = {*run.refusals["reason"], *map(left_out, census.dropped), EMPTY}
+def _legends(run: Run, census: Census, levels: tuple[float, ...]) -> Legends:
+    in_full = {Refusal(code).sentence: text for code, text in refusal_sentences(levels).items()}
+    reasons = {*run.refusals["reason"].map(in_full), *map(left_out, census.dropped), EMPTY}
     if run.summary["n_not_applicable"].any():  # which a run does not count as a refusal
         reasons.add(Refusal.NOT_APPLICABLE.sentence)
     sites = {"site": sorted({"", *census.sites})} if census.sites else {}

@@ -42,6 +42,7 @@ class TileSets:
     folder: Path
     land: LargeLand
     doses: list[float]
+    levels: tuple[float, ...]  # of the observed doses
     finish: Finish | None  # turns the sets at all doses into one row a cell
     with_overview: bool
 
@@ -57,7 +58,9 @@ class TileSets:
         answers = self._answers(stretch.blocks)
         row = np.searchsorted(source_rows, answers["row"].to_numpy(int))
         answers["position"] = row * asked.shape[1] + np.arange(len(answers)) % asked.shape[1]
-        sets = tabulate(answers, asked, cells.dropped, self.land.encoding.names, cells.site_labels)
+        sets = tabulate(
+            answers, asked, cells.dropped, self.land.encoding.names, cells.site_labels, self.levels
+        )
         if self.finish:
             sets = self.finish(sets, cells)
         first, stop, _ = stretch.rows.indices(len(source_rows))

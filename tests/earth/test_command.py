@@ -63,7 +63,7 @@ def test_paths_start_at_the_recipe_and_flags_override_it(monkeypatch, encoding):
         ("cell_size = 900\n" + SITES, "No cell of 900 m"),
         ("cell_size = 900\n" + LAYER, "No cell of 900 m"),
         ('crs = "EPSG:4326"\n' + LAYER, "projection in metres"),
-        ('crs = "albers-ish"\n' + LAYER, "not a coordinate system"),
+        ('crs = "albers-ish"\n' + LAYER, "not a known CRS"),
         ('[[layers]]\npath = "vv.tif"', "Did you mean 'v.tif'"),
         ('[[layers]]\npath = "$NO_SUCH_FOLDER/v.tif"', "NO_SUCH_FOLDER, which is not set"),
         ('[[layers]]\npath = "r.toml"', "cannot be read as a raster"),

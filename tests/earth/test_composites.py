@@ -202,8 +202,8 @@ def test_a_server_that_is_busy_at_first_is_asked_again_and_only_for_what_is_need
 ):
     for name in ("NO_PROXY", "no_proxy"):
         monkeypatch.setenv(name, "127.0.0.1")
-    for module in ("rasters", "stac"):
-        monkeypatch.setattr(f"geodose.earth.{module}.FIRST_WAIT", 0.01)
+    for module in ("io.read.bands", "earth.stac"):
+        monkeypatch.setattr(f"geodose.{module}.FIRST_WAIT", 0.01)
     files = write_scene("a", pv=np.full((3, 3), 40), ue=np.ones((3, 3)), water=np.zeros((3, 3)))
     write_catalogue([(datetime(2024, 3, 1, tzinfo=UTC), files, 150)])
     words = [sys.executable, "-c", BUSY_SERVER]

@@ -8,8 +8,8 @@ import xarray as xr
 from shapely import Point, box
 
 from geodose import build_substrate
-from geodose.earth import rasters
 from geodose.errors import InputError
+from geodose.io.read import bands
 
 X, Y = 1_760_000, -3_680_000  # the Hunter Valley, in EPSG:9473
 
@@ -48,13 +48,13 @@ def test_means_match_shapely_for_any_grid_and_tile_size(write_tif, write_sites, 
 
 
 def test_only_a_tile_is_read_at_a_time(write_tif, monkeypatch):
-    sizes, read = [], rasters._read_image
+    sizes, read = [], bands._read_image
 
     def recording(*arguments):
         sizes.append((window := read(*arguments)).size)
         return window
 
-    monkeypatch.setattr(rasters, "_read_image", recording)
+    monkeypatch.setattr(bands, "_read_image", recording)
     build_substrate({"layers": [{"path": write_tif("v.tif", np.ones((90, 90)))}], "tile_size": 30})
     assert sizes == [900] * 9
 

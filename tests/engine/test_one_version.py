@@ -100,9 +100,7 @@ def test_a_worker_that_starts_after_an_edit_runs_the_recorded_code(lab, expected
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", ["geodose", "folder"])
-def test_an_unfit_worker_that_joins_is_named_and_retired(
-    lab, expected, other_geodose, said, fault
-):
+def test_an_unfit_worker_that_joins_is_named_and_retired(lab, expected, other_geodose, said, fault):
     lab.out.mkdir()
     prefix = blind_to(lab.out) if fault == "folder" else ["env", f"PYTHONPATH={other_geodose}"]
     with (

@@ -40,3 +40,14 @@ def assert_same():
         assert found.cell_size == expected.cell_size
 
     return assert_same
+
+
+@pytest.fixture
+def empty_sets():
+    """A table of sets for a source's rows, with nothing in them."""
+
+    def make(table):
+        sets = pd.DataFrame({"row": range(len(table.frame)), "refusal": "none made"})
+        return sets.assign(dose=np.nan, prediction=np.nan, lower=np.nan, upper=np.nan)
+
+    return make

@@ -138,8 +138,7 @@ def test_workbook_with_a_title_and_several_sheets(field, tmp_path, load, assert_
         sheet.append(cells)
     sheet["E5"] = str(sheet["E5"].value)  # a number stored as text
     book.save(path := tmp_path / "field.xlsx")
-    with pytest.raises(InputError, match=r"several sheets.*--layer"):
-        load(path)
+    assert_same(load(path), load(field))
     assert_same(load(path, options=ReadOptions(layer="field data")), load(field))
 
 

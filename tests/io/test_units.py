@@ -62,7 +62,6 @@ def test_categories_and_coordinates_are_features(field, load):
         ({"treatment": "year"}, "2020 in every usable row"),
         ({"features": ["typo"]}, "data row 35.*'1O'"),
         ({"features": ["percent"]}, "'12%', which is not a number"),
-        ({"features": ["date"]}, "not a number"),
         ({"features": ["empty"]}, "no complete row: 35 missing empty"),
         ({"features": ["PH"]}, "could mean: 'ph', 'pH'"),
         ({"coords": ["x", "X"]}, "two different columns"),
@@ -71,8 +70,8 @@ def test_categories_and_coordinates_are_features(field, load):
     ],
 )
 def test_mistakes_are_named(changes, message, field, load):
-    extra = {"year": 2020, "typo": ["1", "2"] * 17 + ["1O"], "percent": "12%", "empty": None}
-    field = field.assign(**extra, date=pd.Timestamp("2020-01-01"), ph=6, pH=7)
+    extra = {"year": 2020, "typo": ["1", "2"] * 17 + ["1O"], "empty": None}
+    field = field.assign(**extra, percent=["12%", "0.12"] * 17 + ["9%"], ph=6, pH=7)
     with pytest.raises(InputError, match=message):
         load(field, **changes)
 

@@ -1,5 +1,7 @@
 """A large table's parts must mean what the whole table means."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from geodose.io.read.source import shape_of
 class Here:
     """A session whose tasks run in this process."""
 
-    earlier, say = None, print
+    earlier, say, link = None, print, Mock()
 
     def __init__(self, scratch):
         self.scratch = scratch
@@ -89,3 +91,19 @@ def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
     part = open_large(experiment, shape_of(path)).read(range(1500, 2600))
     assert part.crs == "EPSG:32612"
     assert np.array_equal(part.frame[["x", "y", "crop"]], frame[["x", "y", "crop"]][1500:2600])
+
+
+def test_stray_fixes_are_left_out_of_a_large_table(frame, survey):
+    strays = frame[:3].assign(x=[0.0, 0.0, 9e6], y=[0.0, 0.0, 5e6])
+    found = survey(pd.concat([frame, strays], ignore_index=True))
+    assert found.census.dropped == {"lying far from the land": 3}
+    assert found.census.observed == len(frame) and "(9000000, 5000000)" in found.units.notes[0]
+
+
+def test_a_large_table_keeps_its_gaps_when_asked(frame, survey):
+    frame = frame.assign(
+        soil=frame["soil"].mask(frame.index % 3 == 0), kind=np.resize(["a", "b", None], len(frame))
+    )
+    found = survey(frame, features=["soil", "kind"], keep_gaps=True)
+    tile = found.land.tiles.read(0).table
+    assert not found.census.dropped and len(found.land.encoding.rows(tile).row) == len(tile.frame)

@@ -27,17 +27,21 @@ class DataOptions:
     features: o.Features = None
     site: o.Site = None
     domain: o.Domain = None
+    keep_gaps: o.KeepGaps = False
     encoding: o.Encoding = None
     decimal: o.Decimal = None
     layer: o.Layer = None
     crs: o.Crs = None
     nodata: o.Nodata = None
+    no_header: o.NoHeader = False
+    keep_strays: o.KeepStrays = False
 
     def keys(self) -> dict[str, Any]:
         """As the `[data]` table of an experiment."""
         keys = o.given(**asdict(self) | {"features": o.listed(self.features)})
-        reading = [key for key in ("encoding", "decimal", "layer", "crs", "nodata") if key in keys]
-        read = {key: keys.pop(key) for key in reading}
+        reading = ("encoding", "decimal", "layer", "crs", "nodata", "keep_strays")
+        read = {key: keys.pop(key) for key in reading if key in keys}
+        read["header"] = not keys.pop("no_header")
         return {"path": keys.pop("data"), **keys, "read": read}
 
     def require_treatment(self, wanted: str) -> None:

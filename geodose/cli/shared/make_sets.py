@@ -26,7 +26,7 @@ from geodose.methods.labels import METHODS
 from geodose.predict.counts import Written, count_sets
 from geodose.predict.cross_fit import CrossFit
 from geodose.predict.request import check_set_count
-from geodose.predict.sets import sets_of_run, tabulate, with_coordinates
+from geodose.predict.sets import dose_levels, sets_of_run, tabulate, with_coordinates
 
 if TYPE_CHECKING:
     from geodose.engine.stored_run import Run
@@ -105,7 +105,9 @@ def sets_in_memory(plan: Plan, session: Session) -> pd.DataFrame:
     answers = CrossFit(experiment, substrate, learner, label, method).answer(
         rows, asked, bool(doses)
     )
-    return tabulate(answers, asked, rows.dropped, Encoding.of(units).names, rows.site_labels)
+    return tabulate(
+        answers, asked, rows.dropped, Encoding.of(units).names, rows.site_labels, dose_levels(units)
+    )
 
 
 def write_from_memory(sets: pd.DataFrame, units: Units, output: OutputOptions) -> Written:

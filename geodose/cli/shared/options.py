@@ -75,12 +75,25 @@ Domain = Annotated[
     Option(help="The lowest and highest possible outcome, as in 0 inf.", rich_help_panel=DATA),
 ]
 
+KeepGaps = Annotated[
+    bool, Option("--keep-gaps", help="Keep rows that lack a feature.", rich_help_panel=DATA)
+]
+
 Encoding = Annotated[str | None, Option(help="As in cp1252.", rich_help_panel=READING)]
 Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,", rich_help_panel=READING)]
-Layer = Annotated[str | None, Option(help="A sheet or a layer.", rich_help_panel=READING)]
+Layer = Annotated[
+    str | None, Option(help="A sheet, a layer, or a file in an archive.", rich_help_panel=READING)
+]
 Crs = Annotated[str | None, Option(help="As in EPSG:32612.", rich_help_panel=READING)]
 Nodata = Annotated[
     list[float] | None, Option(help="A value that means missing.", rich_help_panel=READING)
+]
+NoHeader = Annotated[
+    bool, Option("--no-header", help="Name the columns 1, 2, 3 and so on.", rich_help_panel=READING)
+]
+KeepStrays = Annotated[
+    bool,
+    Option("--keep-strays", help="Keep rows that lie far from the land.", rich_help_panel=READING),
 ]
 
 

@@ -11,7 +11,8 @@ from geodose.cli.shared.groups import OutputOptions
 from geodose.cli.shared.terminal import console, say
 from geodose.design.config import Data, Experiment
 from geodose.engine.clusters.compute import Compute
-from geodose.predict.sets import observed_doses
+from geodose.predict.doses import level_notes
+from geodose.predict.sets import dose_support, observed_doses
 
 NO_CONFOUNDING = (
     "They assume no unmeasured confounding: all that drove both the dose and the outcome is among "
@@ -24,6 +25,9 @@ def predict_in_terminal(experiment: Experiment, output: OutputOptions, compute: 
     with make_sets.session_for(output, compute) as session:
         survey = make_sets.read_for_sets(experiment, output, session)
         plan, units = make_sets.plan_sets(experiment, survey), survey.units
+        if len(observed := observed_doses(units)):
+            for note in level_notes(data.doses, dose_support(observed, experiment.bandwidth)):
+                say(note)
         if survey.land:
             written = make_sets.answer_and_write_tiles(plan, survey, session, output, None)
         else:
@@ -32,7 +36,7 @@ def predict_in_terminal(experiment: Experiment, output: OutputOptions, compute: 
     if output.plots:
         from geodose.predict.plots import save_plots
 
-        save_plots(written.overview, observed_doses(units), output.plots.expanduser())
+        save_plots(written.overview, observed, output.plots.expanduser())
     say(make_sets.wrote(written, output))
     _print_doses(counts := written.counts)
     if counts["unbounded"].any():

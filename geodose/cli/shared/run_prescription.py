@@ -47,7 +47,8 @@ def prescribe_in_terminal(
             prescriber = Prescriber.fitted(fit, rows, returned(sets, choice)[rows.row], choice)
             written = make_sets.write_from_memory(prescriber(sets, rows), units, output)
     if output.plots:
-        from geodose.predict.plots import plot_prescription, save_figures
+        from geodose.io.write.figures import save_figures
+        from geodose.predict.plots import plot_prescription
 
         maps = {name: plot_prescription(written.overview, name) for name in ("dose", "gain")}
         save_figures(maps, output.plots.expanduser())

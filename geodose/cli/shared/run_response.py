@@ -16,7 +16,9 @@ from geodose.engine.survey import survey_data
 from geodose.io.encoding import Encoding
 from geodose.io.folders import check_writable
 from geodose.io.write.tables import check_table_output, write_table
+from geodose.models.support import DoseSupport
 from geodose.predict.cross_fit import whole_fit
+from geodose.predict.doses import level_notes
 from geodose.predict.population import Population
 from geodose.predict.response import response_table
 from geodose.predict.sets import observed_doses
@@ -46,14 +48,16 @@ def response_in_terminal(
         population, fitted = Population.of(survey.scattered, encoding, by, True), population
         say(f"Means are over {len(survey.scattered.frame):,} cells, strewn evenly over the land.")
     fit = whole_fit(experiment, observed_substrate(units, data, ()))
+    for note in level_notes([*data.doses, reference], cast(DoseSupport, fit.sample.support)):
+        say(note)
     curve = response_table(fit, population, data.doses or None, reference, fitted)
     curve.attrs |= {"outcome": units.outcome, "treatment": units.treatment}
     if out:
         write_table(curve, out)
         say(f"Wrote {len(curve):,} rows to {out}.")
     if plots:
+        from geodose.io.write.figures import save_figures
         from geodose.predict.curve_plot import plot_curve
-        from geodose.predict.plots import save_figures
 
         save_figures({"curve": plot_curve(curve, observed_doses(units))}, plots.expanduser())
         say(f"Drew the curve in {plots / 'curve.png'}.")

@@ -1,17 +1,18 @@
 """Reading NetCDF, Zarr and xarray Datasets, as a grid or as a table, and stored substrates."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geodose.errors import InputError, require
+from geodose.errors import InputError
+from geodose.io.crs import LONGITUDE_LATITUDE, parse_crs, reproject
 from geodose.io.limits import check_size
-from geodose.io.names import EASTINGS, LATITUDES, LONGITUDES, NORTHINGS, axis_name
-from geodose.io.read.numbers import is_nodata
+from geodose.io.names import EASTINGS, axis_name
+from geodose.io.read import cf
 from geodose.io.table import Grid, Part, ReadOptions, Table
 from geodose.spatial.substrate_store import StoredSubstrate, is_substrate
 
@@ -20,80 +21,75 @@ def read_cube(path: Path, options: ReadOptions, part: Part | None = None) -> Tab
     """A NetCDF file or a Zarr folder."""
     if path.is_dir() and is_substrate(path):
         return _read_substrate(path, part)
-    with _opened(path) as data:
+    with cf.open_cube(path, decode_times=False) as data:
         return from_dataset(data, path.name, options, part)
 
 
 def cube_shape(path: Path) -> tuple[int, ...]:
     if path.is_dir() and is_substrate(path):
         return (StoredSubstrate(path).size,)
-    with _opened(path) as data:
-        return tuple(
-            data.sizes[dim] for dim in _grid_axes(data) or _table_dimension(data, path.name)
-        )
-
-
-def _opened(path: Path) -> xr.Dataset:
-    raw: dict[str, Any] = {"mask_and_scale": False, "decode_times": False}
-    if path.is_dir():
-        return xr.open_zarr(path, chunks=None, consolidated=False, **raw)
-    require("netCDF4", f"Reading {path.name}")
-    return xr.open_dataset(path, engine="netcdf4", **raw)
+    with cf.open_cube(path, decode_times=False) as data:
+        return tuple(data.sizes[dim] for dim in _dimensions(data, path.name))
 
 
 def from_dataset(
     data: xr.Dataset, name: str, options: ReadOptions, part: Part | None = None
 ) -> Table:
-    axes = _grid_axes(data)
-    dims = axes or _table_dimension(data, name)
+    axes, dims = cf.grid_axes(data), _dimensions(data, name)
     if part:
         data = data.isel(dict(zip(dims, part.slices, strict=True)))
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim not in dims])
-    has_grid = bool(axes) and all(dim in data.coords for dim in dims)
-    variables, unusable = _split_variables(data, dims, skip=dims if has_grid else ())
+    has_axes = bool(axes) and all(dim in data.coords for dim in dims)
+    variables, unusable = _split_variables(data, dims, skip=dims if has_axes else ())
     if unusable and not variables:
         raise InputError(f"{name}: {next(iter(unusable.values()))}")
-    sizes = {dim: data.sizes[dim] for dim in dims}
-    variables = {key: v for key, v in variables.items() if part is None or part.wants(key)}
+    sizes, degrees = {dim: data.sizes[dim] for dim in dims}, cf.longitude_and_latitude(data)
+    degrees = degrees if variables.keys() >= set(degrees) else ()
+    crs = options.crs or cf.stated_crs(data, data.data_vars, axes if has_axes else ())
+    variables = {
+        key: v for key, v in variables.items() if part is None or part.wants(key) or key in degrees
+    }
     check_size(name, math.prod(sizes.values()), len(variables))
     columns = {key: _values(values, sizes, options) for key, values in variables.items()}
-    crs = _crs(data)
-    if not has_grid:
+    is_rotated = has_axes and cf.is_rotated(data, axes, crs)
+    # Axes without a CRS, beside each pixel's own longitude and latitude, only count the pixels.
+    if degrees and (is_rotated or not (has_axes and crs)) and not ({"x", "y"} <= columns.keys()):
+        coords = degrees[0], degrees[1]
+        return Table(
+            pd.DataFrame(columns), name, LONGITUDE_LATITUDE, coords=coords, unusable=unusable
+        )
+    if not has_axes:
         return Table(pd.DataFrame(columns), name, crs, unusable=unusable)
-    north, east = (_values(data[dim].variable, {dim: sizes[dim]}, ReadOptions()) for dim in dims)
-    grid = Grid(x=east.astype(float), y=north.astype(float))
-    in_degrees = axis_name(dims[1]) in LONGITUDES or "degree" in str(
-        data[dims[1]].attrs.get("units")
+    north, east = (cf.axis_values(data, dim, bool(crs)) for dim in dims)
+    grid = Grid(x=east, y=north)
+    frame, aliases = pd.DataFrame(columns | grid.coordinates()), {dims[1]: "x", dims[0]: "y"}
+    table = Table(
+        frame, name, crs, coords=("x", "y"), grid=grid, unusable=unusable, aliases=aliases
     )
-    return Table(
-        pd.DataFrame(columns | grid.coordinates()),
-        name,
-        crs or ("EPSG:4326" if in_degrees else None),
-        coords=("x", "y"),
-        grid=grid,
-        unusable=unusable,
-        aliases={dims[1]: "x", dims[0]: "y"},
-    )
+    return _unrotated(table) if is_rotated and not options.crs else table
 
 
-def _grid_axes(data: xr.Dataset) -> tuple[str, ...]:
-    """The north and east dimensions, if it has both."""
-    found = [
-        [
-            str(dim)
-            for dim in data.dims
-            if axis_name(str(dim)) in names or data[dim].attrs.get("axis") == axis
-        ]
-        for axis, names in (("Y", NORTHINGS + LATITUDES), ("X", EASTINGS + LONGITUDES))
-    ]
-    return (found[0][0], found[1][0]) if all(found) else ()
+def _unrotated(table: Table) -> Table:
+    """A rotated grid's pixels at their true longitudes and latitudes, where they are no grid."""
+    if table.crs is None:
+        raise InputError(
+            f"{table.name} is on a rotated grid, and does not say where its pole is. Add its grid "
+            "mapping or its longitudes and latitudes, or give the CRS with --crs."
+        )
+    rotated = table.frame[["x", "y"]].to_numpy()
+    x, y = reproject(rotated, parse_crs(table.crs), parse_crs(LONGITUDE_LATITUDE)).T
+    frame = table.frame.assign(x=x, y=y)
+    return replace(table, frame=frame, crs=LONGITUDE_LATITUDE, grid=None, aliases={})
 
 
-def _table_dimension(data: xr.Dataset, name: str) -> tuple[str, ...]:
-    """The dimensions that the coordinates run along, or else the only one."""
-    for key, variable in data.variables.items():
-        if axis_name(str(key)) in EASTINGS + LONGITUDES and variable.ndim:
-            return tuple(map(str, variable.dims))
+def _dimensions(data: xr.Dataset, name: str) -> tuple[str, ...]:
+    """Those of the grid, or those that the coordinates run along, or else the only one."""
+    if axes := cf.grid_axes(data):
+        return axes
+    eastings = [key for key in data.variables if axis_name(str(key)) in EASTINGS]
+    for key in (*eastings, *cf.longitude_and_latitude(data)):
+        if along := tuple(str(dim) for dim in data[key].dims if data.sizes[dim] > 1):
+            return along[-2:]  # a model may store its grid again for each time
     long = [str(dim) for dim, size in data.sizes.items() if size > 1]
     if len(long) != 1:
         raise InputError(
@@ -129,23 +125,8 @@ def _split_variables(
 
 
 def _values(variable: xr.Variable, sizes: dict[str, int], options: ReadOptions) -> np.ndarray:
-    """Flat, unpacked, and NaN where missing."""
-    stored = variable.compute()
-    if stored.dtype.kind == "S":
-        stored = stored.copy(data=np.char.decode(stored.to_numpy(), "utf-8", "replace"))
-    values = xr.decode_cf(xr.Dataset({"v": stored}), decode_times=False)["v"].variable
-    if stored.dtype.kind in "iuf":
-        declared = [variable.attrs.get(key, ()) for key in ("nodata", "nodatavals")]
-        nodata = [float(n) for value in declared for n in np.ravel(value) if n is not None]
-        if (missing := is_nodata(stored.to_numpy(), [*nodata, *options.nodata])).any():
-            values = values.copy(data=np.where(missing, np.nan, values.to_numpy()))
-    return values.set_dims(sizes).transpose(*sizes).to_numpy().ravel()
-
-
-def _crs(data: xr.Dataset) -> str | None:
-    holders = [data.attrs, *(variable.attrs for variable in data.variables.values())]
-    found = (held.get(key) for key in ("crs_wkt", "spatial_ref", "crs") for held in holders)
-    return next((str(crs) for crs in found if crs), None)
+    flat = xr.Variable(variable.dims, cf.decoded(variable, options.nodata))
+    return cf.with_dates(flat.set_dims(sizes).transpose(*sizes).to_numpy().ravel(), variable.attrs)
 
 
 def _read_substrate(path: Path, part: Part | None) -> Table:

@@ -13,7 +13,7 @@ from charset_normalizer import from_bytes
 
 from geodose.errors import InputError
 from geodose.io.limits import MAX_TEXT_BYTES, MAX_UNITS, check_size
-from geodose.io.read.numbers import is_number, parse_numbers
+from geodose.io.read.numbers import is_number, parse_numbers, percent_notes
 from geodose.io.read.sheets import SAMPLED_ROWS, Row, table_from_rows
 from geodose.io.table import ReadOptions, Table
 
@@ -27,6 +27,7 @@ BYTE_ORDER_MARKS = {
 }
 SEPARATORS = "\t;|,"
 BLOCK = 1 << 20
+LONGEST_CELL = 1 << 26  # a county's outline as text is longer than the csv module's own limit
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Table:
@@ -38,7 +39,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
             head = list(islice(lines, SAMPLED_ROWS))
             separator = _detect_separator(head)
             rows = _split(chain(head, lines), separator, path.name)
-            table = table_from_rows(rows, path.name, delimited=True)
+            table = table_from_rows(rows, path.name, delimited=True, header=options.header)
     except UnicodeError as error:
         raise InputError(
             f"{path.name} is not {encoding} text throughout. "
@@ -46,7 +47,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
         ) from error
     # Semicolons come from places where 1.234 may well be a count of thousands.
     frame = parse_numbers(table.frame, options.decimal, usual=None if separator == ";" else ".")
-    return replace(table, frame=frame, notes=(*notes, *table.notes))
+    return replace(table, frame=frame, notes=(*notes, *table.notes, *percent_notes(table.frame)))
 
 
 def _blocks(path: Path) -> Iterator[bytes]:
@@ -134,7 +135,7 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    line = 1
+    line, limit = 1, csv.field_size_limit(LONGEST_CELL)
     try:
         for cells in reader:
             yield line, cells
@@ -144,3 +145,5 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
             f"{name}, line {line}: a cell cannot be read ({error}). "
             "Check that its quotation marks are paired."
         ) from error
+    finally:
+        csv.field_size_limit(limit)

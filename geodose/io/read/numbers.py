@@ -26,6 +26,7 @@ GROUPED = {
 EITHER_WAY = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 is a fraction or a count of thousands
 SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
 SPACED = rf"[-+]?[0-9]{{1,3}}(?:{SPACERS}[0-9]{{3}})+(?:[.,][0-9]*)?"
+PER_CENT = "[-+\u2212]?[0-9.,]+[ \u00a0\u202f]?%"
 ANY_NUMBER = re.compile("|".join([*PLAIN.values(), *GROUPED.values(), SPACED]), re.IGNORECASE)
 
 
@@ -65,12 +66,29 @@ def parse_numbers(frame: pd.DataFrame, decimal: str | None, usual: str | None) -
     return parsed
 
 
+def percent_notes(frame: pd.DataFrame) -> list[str]:
+    """On the columns whose per cent signs `parse_numbers` passes over."""
+    texts = frame.select_dtypes(["object", "string"])
+    names = [repr(name) for name, column in texts.items() if _is_in_per_cent(column)]
+    return [f"Passed over the % signs in {', '.join(names)}, so 15% is 15."] * bool(names)
+
+
+def _is_in_per_cent(column: pd.Series) -> bool:
+    """Every value must have the sign: beside 15%, a plain 0.15 could mean the same or not."""
+    if not any("%" in str(cell) for cell in column.dropna().iloc[:SAMPLED_CELLS]):
+        return False
+    cells = column.dropna().astype(str).str.strip().str.lower()
+    return bool(cells[~cells.isin(MISSING_NUMBERS)].str.fullmatch(PER_CENT).all())
+
+
 def _text_cells(column: pd.Series) -> pd.Series:
     """The cells that are text, in one spelling."""
     present = column.dropna()
     if present.dtype == object:
         present = present[np.array([isinstance(cell, str) for cell in present], bool)]
     cells = present.astype(TEXT).str.strip().str.lower().str.replace("\u2212", "-")
+    if _is_in_per_cent(column):
+        cells = cells.str.rstrip("%").str.strip()
     spaced = cells.str.fullmatch(SPACED)
     return cells.mask(spaced, cells.str.replace(SPACERS, "", regex=True)) if spaced.any() else cells
 

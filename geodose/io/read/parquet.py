@@ -9,7 +9,7 @@ import pandas as pd
 
 from geodose.errors import require
 from geodose.io.limits import check_size
-from geodose.io.read.vectors import from_frame
+from geodose.io.read.vectors import from_frame, text_geometry_column
 from geodose.io.table import Part, ReadOptions, Table
 
 
@@ -42,11 +42,12 @@ def read_parquet(path: Path, options: ReadOptions, part: Part | None = None) -> 
 
 
 def parquet_shape(path: Path) -> tuple[int, ...] | None:
-    """None for a geometry in any encoding but the usual one, which only a whole read decodes."""
+    """None for a geometry as text or in an unusual encoding, which only a whole read decodes."""
     files = _files(path)
     shapes = json.loads((files.schema.metadata or {}).get(b"geo", "{}")).get("columns", {})
     usual = all(column.get("encoding") == "WKB" for column in shapes.values())
-    return (files.count_rows(),) if usual else None
+    as_text = not shapes and text_geometry_column(files.head(100).to_pandas())
+    return (files.count_rows(),) if usual and not as_text else None
 
 
 def _files(path: Path) -> Any:

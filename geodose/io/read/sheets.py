@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from geodose.io.table import ReadOptions, Table
 
 Row = tuple[int, Sequence[Any]]  # a line number and its cells; an empty cell is ""
 SAMPLED_ROWS = 300
+FEWEST_ROWS = 5  # from which to judge what kind of table it is
 BATCH_ROWS = 50_000
 
 
@@ -32,30 +34,97 @@ def read_excel(path: Path, options: ReadOptions) -> Table:
             if (options.layer or sheet.sheet_state == "visible")
             and any(cell is not None for cells in sheet.values for cell in cells)
         ]
-        sheet = book[find_layer(path.name, "sheet", filled, options.layer)]
+        tables = [title for title in filled if _holds_a_table(book[title])]
+        only = tables if len(tables) == 1 and not options.layer else filled
+        sheet = book[find_layer(path.name, "sheet", only, options.layer)]
         rows = (["" if cell is None else cell for cell in cells] for cells in sheet.values)
-        return table_from_rows(enumerate(rows, 1), path.name, delimited=False)
+        table = table_from_rows(
+            enumerate(rows, 1), path.name, delimited=False, header=options.header
+        )
+    if others := ", ".join(repr(title) for title in filled if title not in only):
+        note = f"Read the sheet {sheet.title!r}, and passed over {others}, which holds no table."
+        return replace(table, notes=(note, *table.notes))
+    return table
 
 
-def table_from_rows(rows: Iterable[Row], name: str, *, delimited: bool) -> Table:
+def _holds_a_table(sheet: Any) -> bool:
+    """Notes hold a number here and there, and a table holds several in each of its rows."""
+    rows = islice(sheet.values, SAMPLED_ROWS)
+    return sum(sum(map(is_number, cells)) >= 2 for cells in rows) >= FEWEST_ROWS
+
+
+def table_from_rows(rows: Iterable[Row], name: str, *, delimited: bool, header: bool) -> Table:
     """In `delimited` text, unlike a worksheet, a cell too few or too many shifts the others."""
     filled = (row for row in rows if any(str(cell).strip() for cell in row[1]))
     sample = list(islice(filled, SAMPLED_ROWS))
-    start = _find_header([cells for _, cells in sample], name, delimited)
-    line, cells = sample[start]
-    header = [str(cell).strip() for cell in cells[: _extent(cells)]]
-    header[0] = header[0].removeprefix("# ")
-    notes = [f"Took line {line} as the header, and passed over the text above."] if start else []
-    body = _body(chain(sample[start + 1 :], filled), len(header), name, delimited, notes)
+    if not sample:
+        raise InputError(f"{name} is empty. Check that it is the file you meant.")
+    notes: list[str] = []
+    if header:
+        names, sample = _split_off_header(sample, name, delimited, notes)
+    else:
+        names = [str(n + 1) for n in range(max(_extent(cells) for _, cells in sample))]
+    body = _body(chain(sample, filled), len(names), name, delimited, notes)
     batches, count = [], 0
     while batch := list(islice(body, BATCH_ROWS)):
         count += len(batch)
-        check_size(name, count, len(header))
+        check_size(name, count, len(names))
         batches.append(pd.DataFrame(batch, dtype="string[pyarrow]" if delimited else object))
     if not batches:
         raise InputError(f"{name} has a header but no rows. Check that it is the file you meant.")
-    frame = pd.concat(batches, ignore_index=True).set_axis(header, axis=1)
+    frame = pd.concat(batches, ignore_index=True).set_axis(names, axis=1)
     return Table(frame, name, notes=tuple(notes))
+
+
+def _split_off_header(
+    sample: list[Row], name: str, delimited: bool, notes: list[str]
+) -> tuple[list[str], list[Row]]:
+    """The columns' names, and the rows below them and their units."""
+    start = _find_header([cells for _, cells in sample], name, delimited)
+    (line, cells), rows = sample[start], sample[start + 1 :]
+    names = [str(cell).strip() for cell in cells[: _extent(cells)]]
+    names[0] = names[0].removeprefix("# ")
+    if delimited and _have_row_names(len(names), [cells for _, cells in rows]):
+        names.insert(0, "")
+    numeric = _columns_of_numbers(rows)
+    if len(numeric) > 1 and all(n < len(names) and not _is_word(names[n]) for n in numeric):
+        raise _no_header(name)
+    if start:
+        notes.append(f"Took line {line} as the header, and passed over the text above.")
+    while rows and _holds_units(rows[0][1], numeric):
+        notes.append(f"Passed over line {rows.pop(0)[0]}, which holds units and no numbers.")
+    if not names[0] and any(str(cells[0]).strip() for _, cells in rows):
+        notes.append("Passed over the first column, which has no name, as the rows' names.")
+    return names, rows
+
+
+def _columns_of_numbers(rows: list[Row]) -> list[int]:
+    counts = Counter(n for _, cells in rows for n, cell in enumerate(cells) if is_number(cell))
+    return [column for column, count in counts.items() if 2 * count > len(rows)]
+
+
+def _holds_units(cells: Sequence[Any], numeric: list[int]) -> bool:
+    under = [cells[n] for n in numeric if n < len(cells)]
+    return sum(map(_is_word, under)) > 1 and not any(map(is_number, under))
+
+
+def _have_row_names(width: int, rows: list[Sequence[Any]]) -> bool:
+    """R writes them without a cell in the header: words, or numbers that count up."""
+    if len(rows) < FEWEST_ROWS or any(len(cells) != width + 1 for cells in rows):
+        return False
+    first = [cells[0] for cells in rows]
+    if not any(cells[-1].strip() for cells in rows) or len(set(first)) < len(first):
+        return False
+    if all(cell.isdecimal() for cell in first):
+        return int(first[0]) <= SAMPLED_ROWS and first == sorted(first, key=int)
+    return all(map(_is_word, first))
+
+
+def _no_header(name: str) -> InputError:
+    return InputError(
+        f"{name} has no header: its first row holds values. Add a row that names the columns, or "
+        "give --no-header and name them by position, as in --coords 1 2 --outcome 3."
+    )
 
 
 def _extent(cells: Sequence[Any]) -> int:
@@ -69,8 +138,6 @@ def _is_word(cell: Any) -> bool:
 
 def _find_header(rows: list[Sequence[Any]], name: str, delimited: bool) -> int:
     """The row with the most words, among those down to the first full row of numbers."""
-    if not rows:
-        raise InputError(f"{name} is empty. Check that it is the file you meant.")
     width = Counter(map(len if delimited else _extent, reversed(rows))).most_common(1)[0][0]
     words: list[int] = []
     for cells in rows:
@@ -82,7 +149,7 @@ def _find_header(rows: list[Sequence[Any]], name: str, delimited: bool) -> int:
         return words.index(max(words))
     if any(map(_is_word, rows[0])):  # a header wider than its rows, which _body reports
         return 0
-    raise InputError(f"{name} has no header. Add a first row that names the columns.")
+    raise _no_header(name)
 
 
 def _body(

@@ -14,12 +14,21 @@ import pandas as pd
 from geodose.errors import InputError, suggest
 from geodose.io.crs import parse_crs
 from geodose.io.limits import check_size
+from geodose.io.names import find_layer, matches
+from geodose.io.read.archives import is_archive, unpacked
 from geodose.io.read.delimited import read_delimited
-from geodose.io.read.geotiff import GEOTIFF, geotiff_shape, geotiffs_in, read_geotiff
-from geodose.io.read.numbers import is_nodata, parse_numbers
+from geodose.io.read.images import GEOTIFF, IMAGES, geotiffs_in, image_shape, read_image
+from geodose.io.read.numbers import is_nodata, parse_numbers, percent_notes
 from geodose.io.read.parquet import parquet_shape, read_parquet
 from geodose.io.read.sheets import read_excel
-from geodose.io.read.vectors import from_frame, read_vector, shapefile_parts
+from geodose.io.read.vectors import (
+    VECTORS,
+    from_frame,
+    is_vector,
+    read_vector,
+    shapefile_parts,
+    with_text_geometry,
+)
 from geodose.io.table import DEFAULT_OPTIONS, Part, ReadOptions, Table
 
 if TYPE_CHECKING:
@@ -46,20 +55,22 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ""), read_delimited),
     **dict.fromkeys((".xlsx", ".xlsm"), read_excel),
     **dict.fromkeys((".parquet", ".geoparquet", ".pq"), read_parquet),
-    **dict.fromkeys((".gpkg", ".geojson", ".json", ".shp"), read_vector),
-    **dict.fromkeys(GEOTIFF, read_geotiff),
+    **dict.fromkeys(VECTORS, read_vector),
+    **dict.fromkeys(IMAGES, read_image),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), read_cube),
 }
 SHAPES: dict[Reader, Callable[[Path], tuple[int, ...] | None]] = {
     read_parquet: parquet_shape,
-    read_geotiff: geotiff_shape,
+    read_image: image_shape,
     read_cube: cube_shape,
 }
 OTHER_FORMATS = {
     **dict.fromkeys((".xls", ".xlsb", ".ods", ".numbers"), "Save it as .xlsx or .csv."),
-    **dict.fromkeys((".zip", ".gz", ".bz2", ".xz", ".7z", ".tar"), "Unpack it first."),
+    **dict.fromkeys((".7z", ".rar"), "Unpack it first."),
     **dict.fromkeys((".dbf", ".shx", ".prj"), "Give the .shp file beside it."),
 }
+# In an archive these are more often notes than data, so they count only if nothing else does.
+OFTEN_NOTES = ("", ".txt", ".dat", ".json")
 
 
 def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
@@ -68,7 +79,7 @@ def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
         return source
     if isinstance(source, pd.DataFrame):
         check_size("The DataFrame", *source.shape)
-        return _tidy(from_frame(source, "The DataFrame"), options)
+        return with_text_geometry(_tidy(from_frame(source, "The DataFrame"), options))
     if not isinstance(source, str | os.PathLike):
         import xarray as xr
 
@@ -80,17 +91,68 @@ def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
             f"Give a path, a DataFrame or an xarray Dataset, not a {type(source).__name__}."
         )
     path = _existing(source)
+    with data_in(path, options.layer) as (data, layer):
+        reader = _reader_for(data)
+        table = reader(data, options.model_copy(update={"layer": layer}))
+    table = replace(table, name=path.name, path=path)
+    return with_text_geometry(_tidy(table, options, parsed=reader is read_delimited))
+
+
+@contextmanager
+def data_in(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]:
+    """The path itself or the data in its archive, and the layer that is still to be chosen there.
+
+    Any error of reading them becomes a message.
+    """
     with _reading(path):
-        reader = _reader_for(path)
-        table = reader(path, options)
-    return _tidy(replace(table, path=path), options, parsed=reader is read_delimited)
+        if not is_archive(path):
+            yield path, layer
+            return
+        with unpacked(path) as folder:
+            found = {data.relative_to(folder).as_posix(): data for data in _data_under(folder)}
+            if not found:
+                raise InputError(f"{path.name} holds no table, vector file or raster. Check it.")
+            named = [n for n, d in found.items() if layer and matches(layer, [n, d.name, d.stem])]
+            places = {data.parent for data in found.values()}
+            all_geotiffs = all(data.suffix.lower() in GEOTIFF for data in found.values())
+            if len(named) == 1:
+                yield found[named[0]], None
+            elif len(found) == 1:
+                yield found.popitem()[1], layer
+            elif all_geotiffs and len(places) == 1 and not layer:
+                yield places.pop(), None
+            else:
+                yield found[find_layer(path.name, "file", list(found), layer)], None
+
+
+def _data_under(folder: Path) -> list[Path]:
+    found = []
+    for parent, folders, files in os.walk(folder):
+        if _is_one_data_set(Path(parent)):
+            found.append(Path(parent))
+            folders.clear()
+            continue
+        visible = (Path(parent, name) for name in files if not name.startswith("."))
+        # A .vrt names other files, which need not be the archive's own.
+        found += [file for file in visible if file.suffix.lower() in READERS.keys() - {".vrt"}]
+    return sorted(
+        [file for file in found if file.is_dir() or file.suffix.lower() not in OFTEN_NOTES] or found
+    )
+
+
+def _is_one_data_set(folder: Path) -> bool:
+    return _is_zarr(folder) or any(folder.glob("*.gdbtable"))
+
+
+def _is_zarr(folder: Path) -> bool:
+    return (folder / "zarr.json").exists() or (folder / ".zgroup").exists()
 
 
 def shape_of(source: Path) -> tuple[int, ...] | None:
     """A grid's height and width, or a table's length. None if the format must be read whole."""
     path = _existing(source)
     with _reading(path):
-        measure = SHAPES.get(_reader_for(path))
+        measure = None if is_archive(path) else SHAPES.get(_reader_for(path))
         return measure(path) if measure else None
 
 
@@ -169,23 +231,37 @@ def _unreadable(path: Path, cause: Any) -> InputError:
 def _reader_for(path: Path) -> Reader:
     suffix = path.suffix.lower()
     if path.is_dir():
-        if (path / "zarr.json").exists() or (path / ".zgroup").exists():
+        if _is_zarr(path):
             return read_cube
         if geotiffs_in(path):
-            return read_geotiff
+            return read_image
         if READERS.get(suffix) is read_parquet:
             return read_parquet
+        if _is_one_data_set(path):
+            return read_vector
         raise InputError(f"{path} is a folder, but not of GeoTIFFs or Zarr. Name a file in it.")
+    unknown = suffix not in READERS and suffix not in OTHER_FORMATS
+    if _is_mapinfo(path) or (unknown and is_vector(path)):
+        return read_vector
     if suffix not in READERS:
-        fix = OTHER_FORMATS.get(suffix, f"It reads {', '.join(filter(None, READERS))} and Zarr.")
+        fix = OTHER_FORMATS.get(
+            suffix, f"It reads {', '.join(filter(None, READERS))}, Zarr and archives."
+        )
         raise InputError(f"{path.name}: geodose does not read {suffix} files. {fix}")
     return READERS[suffix]
+
+
+def _is_mapinfo(path: Path) -> bool:
+    """It shares its suffix with tab-separated text."""
+    with path.open("rb") as file:
+        return path.suffix.lower() == ".tab" and file.read(6).lower() == b"!table"
 
 
 def _tidy(table: Table, options: ReadOptions, parsed: bool = False) -> Table:
     """What is the same for every format: numbers in text, extra nodata values and the CRS."""
     if table.frame.empty:
         raise InputError(f"{table.name} has no rows. Check that it is the data you meant.")
+    notes = table.notes if parsed else (*table.notes, *percent_notes(table.frame))
     frame = table.frame if parsed else parse_numbers(table.frame, options.decimal, usual=".")
     for position, name in enumerate(frame.columns if options.nodata else ()):
         column = frame.iloc[:, position]
@@ -194,4 +270,11 @@ def _tidy(table: Table, options: ReadOptions, parsed: bool = False) -> Table:
             frame.isetitem(position, column.mask(is_nodata(np.asarray(stored), options.nodata)))
     if options.crs:
         parse_crs(options.crs)
-    return replace(table, frame=frame, crs=options.crs or table.crs)
+    return replace(
+        table,
+        frame=frame,
+        notes=notes,
+        crs=options.crs or table.crs,
+        given_crs=options.crs,
+        stated_crs=table.crs,
+    )

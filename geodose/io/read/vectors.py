@@ -1,5 +1,6 @@
 """Reading points and polygons, and data frames, which may hold them."""
 
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +11,27 @@ import pandas as pd
 
 from geodose.errors import InputError, require
 from geodose.io.limits import check_size
-from geodose.io.names import find_layer, matches
+from geodose.io.names import coordinate_pairs, find_layer, matches
 from geodose.io.read.geojson import check_features
 from geodose.io.table import ReadOptions, Table
+
+# Any other suffix is offered to GDAL too.
+VECTORS = (
+    *(".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".gpx", ".mif", ".sqlite"),
+    *(".geojsonl", ".geojsons"),
+)
+WKT = re.compile(r"(?i)\s*(?:srid=(\d+);\s*)?(?:multi)?(?:point|linestring|polygon)\s*z?m?\s*\(")
+GEOJSON = re.compile(r'(?s)\s*\{.*"coordinates"')
+HEX_WKB = re.compile(r"(?i)0[01][0-9a-f]{40,}$")
+
+
+def is_vector(path: Path) -> bool:
+    try:
+        import pyogrio
+
+        return any(shapes for _, shapes in pyogrio.list_layers(path))
+    except (ImportError, RuntimeError):
+        return False
 
 
 def read_vector(path: Path, options: ReadOptions) -> Table:
@@ -24,6 +43,10 @@ def read_vector(path: Path, options: ReadOptions) -> Table:
         if absent := sorted({".dbf", ".shx"} - present):
             raise InputError(f"{path.name} lacks its {absent[0]} file. Copy that beside it.")
     layers = [name for name, _ in pyogrio.list_layers(path) if name != "layer_styles"]
+    if len(layers) > 1 and not options.layer:  # formats such as GPX list layers that are empty
+        layers = [
+            n for n in layers if pyogrio.read_info(path, n, force_feature_count=True)["features"]
+        ]
     layer = find_layer(path.name, "layer", layers, options.layer)
     about = pyogrio.read_info(path, layer=layer)
     check_size(path.name, about["features"], len(about["fields"]))
@@ -32,7 +55,9 @@ def read_vector(path: Path, options: ReadOptions) -> Table:
     with warnings.catch_warnings():
         # A field of numbers and words comes as text, which is parsed later.
         warnings.filterwarnings("ignore", "Could not parse column")
-        frame = pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding)
+        frame = pyogrio.read_dataframe(
+            path, layer=layer, encoding=options.encoding, on_invalid="fix"
+        )
     return from_frame(frame, path.name)
 
 
@@ -52,6 +77,45 @@ def from_frame(source: Any, name: str) -> Table:
     crs = source.attrs.get("crs")
     table = Table(plain, name, crs=str(crs) if crs else None)
     return _with_geometry(table, frame.geometry) if shapes else table
+
+
+def text_geometry_column(frame: pd.DataFrame) -> str | None:
+    """The column of WKT, GeoJSON or hexadecimal WKB, in a table without other coordinates."""
+    if coordinate_pairs(list(frame.columns)):
+        return None
+    for name, column in frame.select_dtypes(["object", "string"]).items():
+        first = next((cell for cell in column[:1000] if isinstance(cell, str) and cell.strip()), "")
+        if any(form.match(first) for form in (WKT, GEOJSON, HEX_WKB)):
+            return str(name)
+    return None
+
+
+def with_text_geometry(table: Table) -> Table:
+    if table.coords or (name := text_geometry_column(table.frame)) is None:
+        return table
+    geopandas = require("geopandas", f"Reading the shapes in {name!r}")
+    import shapely
+
+    text = table.frame[name].astype("string").str.strip().fillna("")
+    first, cells = text[text != ""].iloc[0], text.to_numpy(object)
+    if wkt := WKT.match(first):
+        plain = text.str.replace(r"(?i)^srid=\d+;", "", regex=True).to_numpy(object)
+        shapes, code = shapely.from_wkt(plain, on_invalid="ignore"), int(wkt[1] or 0)
+    elif GEOJSON.match(first):
+        shapes = shapely.from_geojson(cells, on_invalid="ignore")
+        code = 4326 * bool((np.abs(shapely.total_bounds(shapes)) <= [360, 90, 360, 90]).all())
+    else:
+        shapes = shapely.from_wkb(cells, on_invalid="ignore")
+        code = int(shapely.get_srid(shapes).max())
+    notes = [f"Took the places from the shapes in {name!r}."]
+    if len(broken := np.flatnonzero(shapely.is_missing(shapes) & (cells != ""))):
+        notes.append(
+            f"Warning: {len(broken):,} cell(s) of {name!r} hold no whole shape, the first in data "
+            f"row {broken[0] + 1}."
+        )
+    plain_table = replace(table, frame=table.frame.drop(columns=name), notes=(*table.notes, *notes))
+    crs = table.crs or (f"EPSG:{code}" if code > 0 else None)
+    return _with_geometry(plain_table, geopandas.GeoSeries(shapes, crs=crs))
 
 
 def _with_geometry(table: Table, shapes: Any) -> Table:

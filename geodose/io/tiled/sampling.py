@@ -91,6 +91,7 @@ def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> C
         labels = {name: as_labels(tile.table, name) for name in tiles.source.grouping}
         by_label = [
             pd.DataFrame({"lot": lot, "label": values[observed]})
+            .dropna()
             .drop_duplicates()
             .astype({"label": str})
             .assign(tile=number, column=name)

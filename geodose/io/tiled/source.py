@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import cast
 
@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from geodose.arrays import Floats
 from geodose.io.columns import as_feature, as_labels, as_numbers
 from geodose.io.coordinates import read_coordinates
 from geodose.io.names import find_column
 from geodose.io.read.source import read_part
 from geodose.io.roles import Names
+from geodose.io.strays import is_among, without_places
 from geodose.io.table import Grid, Part, ReadOptions, Table
 
 FIRST_ROWS, FIRST_PIXELS = 10_000, 100
@@ -31,6 +33,7 @@ class LargeSource:
     grouping: tuple[str, ...]  # those of which every label must be in the sample
     on_grid: bool  # whether the coordinates are those of a grid's pixels
     empty: Table  # without rows, for all else that the source says
+    strays: Floats = field(default_factory=lambda: np.empty((0, 2)))  # places to be left out
 
     @classmethod
     def of(
@@ -47,6 +50,7 @@ class LargeSource:
         grouping = [*filter(None, [names.site]), *(find_column(first, name) for name in zones)]
         used = [
             *names.needed,
+            *names.features,
             *names.responses,
             *grouping,
             *(find_column(first, n) for n in numbers),
@@ -91,7 +95,13 @@ class LargeSource:
         """Every row, with its coordinates and its geometry alone."""
         rows, *across = map(range, self.shape)
         part = Part(rows, across[0] if across else None, frozenset(self.names.coords))
-        return read_part(self.path, self.options, part)
+        return self.without_strays(read_part(self.path, self.options, part))
+
+    def without_strays(self, table: Table) -> Table:
+        if not len(self.strays):
+            return table
+        points = np.column_stack([as_numbers(table, name) for name in self.names.coords])
+        return without_places(table, self.names.coords, is_among(points, self.strays))
 
     def read(self, rows: range, across: range | None = None) -> Table:
         """The used columns, each as floats or as categories."""

@@ -15,12 +15,14 @@ from scipy.spatial import KDTree
 from geodose.arrays import Bools, Floats, Ints
 from geodose.atomic import replacing
 from geodose.errors import InputError
+from geodose.io.strays import Fence
 from geodose.io.tiled.hashes import shares_of
 from geodose.io.tiled.source import LargeSource
 from geodose.io.tiled.tiles import HALO, PATCH_SIDE, Tile
 
 ROWS_A_PART = 2**20
 PLACES_A_TILE, FEWEST_PLACES = 16, 20_000  # in the sample of places from which tiles are cut
+MOST_FAR_PLACES = 10_000  # in one part. So many are another field, and no strays.
 MEDIAN_GAP = 0.47  # to the nearest of points that are strewn at one to a unit of area
 ROW, INSIDE, ELIGIBLE = "geodose row", "geodose inside", "geodose eligible"
 
@@ -48,6 +50,17 @@ def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
     places = source.read(rows).frame[list(source.names.coords)].dropna()
     lots = shares_of(places.to_numpy(), 0)
     return lowest([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
+
+
+def beyond_the_fence(
+    source: LargeSource, rows: range, fence: Fence
+) -> tuple[pd.DataFrame, set[str]]:
+    """Some of these rows' far places, with their sites, and the sites of the rows that are near."""
+    frame, site = source.read(rows).frame, source.names.site
+    places = frame[list(source.names.coords)].set_axis(["x", "y"], axis=1)
+    places["site"] = frame[site].astype(str) if site else ""
+    far = fence.excludes(places[["x", "y"]].to_numpy())
+    return places[far].drop_duplicates()[:MOST_FAR_PLACES], set(places["site"][~far].unique())
 
 
 def lowest(counts: list[pd.Series], most: int) -> pd.Series:
@@ -134,7 +147,7 @@ class TableTiles:
         patch = np.floor(offsets * np.sqrt(self.rows_a_place) / (PATCH_SIDE * self.spacing)).astype(
             np.int64
         )
-        return Tile(table, frame[INSIDE].to_numpy(), patch)
+        return Tile(self.source.without_strays(table), frame[INSIDE].to_numpy(), patch)
 
     def _file(self, rows: range) -> Path:
         return self.folder / f"{rows.start}.arrow"

@@ -13,7 +13,7 @@ from geodose.atomic import put_in_place, scratch_in
 from geodose.errors import InputError, require
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.folders import check_writable
-from geodose.io.read.geotiff import GEOTIFF, geotiffs_in
+from geodose.io.read.images import GEOTIFF, geotiffs_in
 from geodose.io.table import Table
 from geodose.io.write.csv import write_csv
 from geodose.io.write.pixels import find_pixels, is_even
@@ -142,7 +142,7 @@ def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
         shapes, crs = geopandas.points_from_xy(*place.values.T), place.crs
         shapes[pd.isna(place.values).any(axis=1)] = None
     else:
-        shapes, crs = table.geometry, table.crs
+        shapes, crs = table.geometry, place.crs_of_geometry(table)
     located = with_places(sets, place)
     located.attrs = {}
     return geopandas.GeoDataFrame(located, geometry=shapes[sets["row"].to_numpy()], crs=crs)

@@ -55,7 +55,7 @@ def _polygons(table: Table, place: Coordinates) -> tuple[Any, str | None]:
     if table.geometry is not None:
         present = ~shapely.is_missing(table.geometry)
         if (shapely.get_dimensions(table.geometry[present]) == 2).all():
-            return table.geometry, table.crs
+            return table.geometry, place.crs_of_geometry(table)
     shapes, placed = np.full(len(place.values), None), ~np.isnan(place.values).any(axis=1)
     points = place.values[placed]
     if lattice := find_lattice(points):

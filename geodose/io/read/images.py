@@ -1,6 +1,7 @@
-"""Reading a GeoTIFF, or a folder of aligned ones, as a row a pixel."""
+"""Reading a GeoTIFF or another of GDAL's images, or a folder of aligned ones, as a row a pixel."""
 
 import warnings
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from geodose.io.read.numbers import is_nodata
 from geodose.io.table import Grid, Part, ReadOptions, Table
 
 GEOTIFF = (".tif", ".tiff")
+IMAGES = (*GEOTIFF, ".vrt", ".img", ".asc", ".jp2")
 
 
 def geotiffs_in(folder: Path) -> list[Path]:
@@ -22,12 +24,35 @@ def geotiffs_in(folder: Path) -> list[Path]:
     return sorted(path for path in visible if path.suffix.lower() in GEOTIFF)
 
 
-def read_geotiff(path: Path, options: ReadOptions, part: Part | None = None) -> Table:
-    rasterio = require("rasterio", f"Reading {path.name}")
+def open_image(source: str | Path) -> Any:
+    """A file or an address. Every reader of images opens them here."""
+    rasterio = require("rasterio", f"Reading {Path(source).name}")
+    # Looking for side files costs a dozen requests. A local file's may hold its CRS or nodata.
+    remote = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if "://" in str(source) else {}
+    # GDAL goes by content, so a file named .tif could otherwise send it to other files.
+    driver = "GTiff" if str(source).lower().endswith(GEOTIFF) else None
+    with (
+        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
+        rasterio.Env(**remote),
+    ):
+        return rasterio.open(source, driver=driver)
+
+
+def band_values(
+    image: Any, band: int, rows: slice, columns: slice, nodata: Iterable[float] = ()
+) -> Floats:
+    """A window of one band, counted from 0: scaled, and NaN where missing."""
+    window = (rows.start, rows.stop), (columns.start, columns.stop)
+    stored = image.read(band + 1, window=window, masked=True)
+    values = stored.astype(float).filled(np.nan)
+    values[is_nodata(stored.data, nodata)] = np.nan
+    return values * image.scales[band] + image.offsets[band]
+
+
+def read_image(path: Path, options: ReadOptions, part: Part | None = None) -> Table:
     files = geotiffs_in(path) if path.is_dir() else [path]
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        rasters = [stack.enter_context(rasterio.open(file, driver="GTiff")) for file in files]
+    with ExitStack() as stack:
+        rasters = [stack.enter_context(open_image(file)) for file in files]
         first = rasters[0]
         if part is None:
             check_size(path.name, first.width * first.height, sum(r.count for r in rasters))
@@ -38,7 +63,7 @@ def read_geotiff(path: Path, options: ReadOptions, part: Part | None = None) -> 
         grid = Grid(whole.x[across], whole.y[down])
         columns = [pd.Series(values, name=name) for name, values in grid.coordinates().items()]
         columns += [
-            pd.Series(_band(raster, band, options, part), name=name)
+            pd.Series(band_values(raster, band, down, across, options.nodata).ravel(), name=name)
             for raster in rasters
             for band in range(raster.count)
             if part.wants(name := _band_name(raster, band, path.is_dir()))
@@ -47,12 +72,8 @@ def read_geotiff(path: Path, options: ReadOptions, part: Part | None = None) -> 
     return Table(pd.concat(columns, axis=1), path.name, crs, coords=("x", "y"), grid=grid)
 
 
-def geotiff_shape(path: Path) -> tuple[int, ...]:
-    rasterio = require("rasterio", f"Reading {path.name}")
-    with (
-        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-        rasterio.open(geotiffs_in(path)[0] if path.is_dir() else path, driver="GTiff") as raster,
-    ):
+def image_shape(path: Path) -> tuple[int, ...]:
+    with open_image(geotiffs_in(path)[0] if path.is_dir() else path) as raster:
         return raster.shape
 
 
@@ -89,11 +110,3 @@ def _band_name(raster: Any, band: int, in_folder: bool) -> str:
         return stem if in_folder else description or stem
     name = description or f"band_{band + 1}"
     return f"{stem}_{name}" if in_folder else name
-
-
-def _band(raster: Any, band: int, options: ReadOptions, part: Part) -> Floats:
-    window = tuple((run.start, run.stop) for run in part.slices)
-    stored = raster.read(band + 1, window=window, masked=True).ravel()
-    values = stored.astype(float).filled(np.nan)
-    values[is_nodata(stored.data, options.nodata)] = np.nan
-    return values * raster.scales[band] + raster.offsets[band]

@@ -1,8 +1,8 @@
 """Raster files of any format as bands that are read a window at a time."""
 
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
@@ -14,20 +14,19 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
-from rasterio.errors import NotGeoreferencedWarning
-from rasterio.windows import Window
 
 from geodose.arrays import Floats, Ints
-from geodose.earth.projections import Bounds, parse_crs, project
 from geodose.errors import InputError
-from geodose.io.read.geotiff import GEOTIFF
+from geodose.io.crs import Bounds, reproject, required_crs
+from geodose.io.read import cf
+from geodose.io.read.archives import is_archive, unpacked
+from geodose.io.read.images import IMAGES, band_values, open_image
 
-CUBE_SUFFIXES = (".nc", ".nc4", ".zarr")
-SUFFIXES = (*GEOTIFF, ".vrt", ".img", ".asc", ".jp2", *CUBE_SUFFIXES)
-X_NAMES = ("x", "lon", "longitude", "easting")
-Y_NAMES = ("y", "lat", "latitude", "northing")
+CUBE_SUFFIXES = (*cf.NETCDF, ".zarr")
+SUFFIXES = (*IMAGES, *CUBE_SUFFIXES)
 GDAL_CACHE_BYTES = 128 * 2**20
 RETRIES, FIRST_WAIT = 5, 1.0  # for a server that is busy; the wait in seconds doubles each time
+_UNPACKED: ContextVar[ExitStack] = ContextVar("holds the archives that `reading` has unpacked")
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class RasterGrid:
 
     def position(self, points: Floats, crs: CRS) -> Floats:
         """Fractional column and row, rounded so that aligned grids meet on whole numbers."""
-        return _apply(~self.transform, project(points, crs, self.crs)).round(7)
+        return _apply(~self.transform, reproject(points, crs, self.crs)).round(7)
 
 
 @dataclass(frozen=True)
@@ -75,23 +74,32 @@ class Band:
 @contextmanager
 def reading() -> Iterator[None]:
     """Bounds GDAL's cache and lets go of open files afterwards. Buckets are read anonymously."""
-    with rasterio.Env(
-        GDAL_CACHEMAX=GDAL_CACHE_BYTES,
-        AWS_NO_SIGN_REQUEST="YES",
-        GDAL_HTTP_MAX_RETRY=RETRIES,
-        GDAL_HTTP_RETRY_DELAY=FIRST_WAIT,
+    with (
+        rasterio.Env(
+            GDAL_CACHEMAX=GDAL_CACHE_BYTES,
+            AWS_NO_SIGN_REQUEST="YES",
+            GDAL_HTTP_MAX_RETRY=RETRIES,
+            GDAL_HTTP_RETRY_DELAY=FIRST_WAIT,
+        ),
+        ExitStack() as archives,
     ):
+        earlier = _UNPACKED.set(archives)
         try:
             yield
         finally:
+            _UNPACKED.reset(earlier)
             _open_image.cache_clear()
 
 
 def raster_files(path: Path, pattern: str = "*") -> list[Path]:
-    """The file itself, or the rasters of a folder."""
-    if not path.is_dir() or path.suffix.lower() == ".zarr":
-        return [path]
-    found = [file for file in path.glob(pattern) if file.suffix.lower() in SUFFIXES]
+    """The file itself, or the rasters of a folder or an archive. Call it within `reading()`."""
+    folder = path
+    if is_archive(path):
+        with _readable(path):
+            folder, pattern = _UNPACKED.get().enter_context(unpacked(path)), "**/*"
+    if not folder.is_dir() or folder.suffix.lower() == ".zarr":
+        return [folder]
+    found = [file for file in folder.glob(pattern) if file.suffix.lower() in SUFFIXES]
     if not (visible := sorted(file for file in found if not file.name.startswith("."))):
         raise InputError(f"{path} holds no raster. Expected files ending {', '.join(SUFFIXES)}.")
     return visible
@@ -113,7 +121,7 @@ def _readable(source: object) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError) as error:
+    except Exception as error:  # each format's library has errors of its own for a damaged file
         reason = str(error.__cause__ or error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
             f"{source} cannot be read as a raster ({reason}). "
@@ -121,15 +129,7 @@ def _readable(source: object) -> Iterator[None]:
         ) from error
 
 
-@lru_cache(32)  # an open file keeps its decoded blocks for the next tile
-def _open_image(source: str) -> Any:
-    # Looking for side files costs a dozen requests. A local file's may hold its CRS or nodata.
-    remote = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"} if "://" in source else {}
-    with (
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
-        rasterio.Env(**remote),
-    ):
-        return rasterio.open(source)
+_open_image = lru_cache(32)(open_image)  # an open file keeps its decoded blocks for the next tile
 
 
 def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
@@ -137,7 +137,7 @@ def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
     if image.transform.is_identity:
         raise InputError(f"{source} is not georeferenced. Export it with its coordinates.")
     stated = image.crs.to_wkt() if image.crs else None
-    grid = RasterGrid(parse_crs(crs or stated, source), image.transform, *image.shape)
+    grid = RasterGrid(required_crs(crs or stated, source), image.transform, *image.shape)
     for index, name in enumerate(image.descriptions):
         if not name or image.descriptions.count(name) > 1:
             name = str(index + 1) if image.count > 1 else ""
@@ -145,29 +145,19 @@ def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
 
 
 def _read_image(source: str, index: int, rows: slice, columns: slice) -> Floats:
-    image = _open_image(source)
-    stored = image.read(index + 1, window=Window.from_slices(rows, columns), masked=True)
-    return stored.astype(float).filled(np.nan) * image.scales[index] + image.offsets[index]
+    return band_values(_open_image(source), index, rows, columns)
 
 
 def _cube_bands(source: str, crs: str | None) -> Iterator[Band]:
-    options: dict[str, Any] = {"engine": "netcdf4"}
-    if source.lower().endswith(".zarr"):
-        options = {"engine": "zarr", "consolidated": False}
-    cube = xr.open_dataset(source, cache=False, decode_timedelta=False, **options)
+    cube = cf.open_cube(source)
     for name, array in cube.data_vars.items():
-        x = next((str(dim) for dim in array.dims if str(dim).lower() in X_NAMES), None)
-        y = next((str(dim) for dim in array.dims if str(dim).lower() in Y_NAMES), None)
-        if x is None or y is None:
+        if not (axes := cf.grid_axes(array)):
             continue
-        (left, width), (top, height) = _axis(array, x, source), _axis(array, y, source)
-        grid = RasterGrid(
-            parse_crs(crs or _stated_crs(cube, array, x), source),
-            Affine(width, 0, left, 0, height, top),
-            array.sizes[y],
-            array.sizes[x],
-        )
-        for time, plane in _planes(array.transpose(..., y, x), source):
+        stated = required_crs(crs or cf.stated_crs(cube, [name], axes), source)
+        (top, height), (left, width) = (_axis(cube, dim, source) for dim in axes)
+        shape = (array.sizes[dim] for dim in axes)
+        grid = RasterGrid(stated, Affine(width, 0, left, 0, height, top), *shape)
+        for time, plane in _planes(array.transpose(..., *axes), source):
             yield Band(source, str(name), grid, partial(_read_plane, plane), time)
 
 
@@ -189,31 +179,17 @@ def _planes(array: xr.DataArray, source: str) -> Iterator[tuple[Any, xr.Variable
 
 
 def _read_plane(plane: xr.Variable, rows: slice, columns: slice) -> Floats:
-    values = np.array(plane[rows, columns], float)
-    # The Open Data Cube writes `nodata`, which xarray does not decode.
-    values[values == plane.attrs.get("nodata", np.nan)] = np.nan
-    return values
+    return np.array(cf.decoded(plane[rows, columns]), float)
 
 
-def _axis(array: xr.DataArray, name: str, source: str) -> tuple[float, float]:
+def _axis(cube: xr.Dataset, name: str, source: str) -> tuple[float, float]:
     """The first pixel's outer edge, and the step."""
-    centres = np.asarray(array[name], float)
-    if name in array.coords and len(centres) > 1:
+    centres = cf.axis_values(cube, name, has_crs=True)
+    if name in cube.coords and len(centres) > 1:
         even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
         if np.abs(centres - even).max() < 0.05 * abs(step):  # coordinates are often float32
             return centres[0] - step / 2, float(step)
     raise InputError(f"{source}: {name} has no evenly spaced coordinates. Resample it to a grid.")
-
-
-def _stated_crs(cube: xr.Dataset, array: xr.DataArray, x: str) -> Any:
-    for name in (array.attrs.get("grid_mapping"), "spatial_ref", "crs"):
-        mapping = cube[name].attrs if name in cube.variables else {}
-        if text := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
-            return text
-        if "grid_mapping_name" in mapping:
-            return CRS.from_cf(mapping)
-    implied = "EPSG:4326" if x.lower().startswith("lon") else None
-    return array.attrs.get("crs") or cube.attrs.get("crs") or implied
 
 
 def _apply(transform: Affine, points: np.ndarray) -> Floats:

@@ -1,0 +1,168 @@
+"""A file of points or polygons, as the values to grid and the places that they lie at."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from geodose.arrays import Bools, Floats
+from geodose.earth.layers import check_class_count
+from geodose.earth.recipe import Monitor, Rates, Recipe, VectorLayer
+from geodose.earth.recipe_file import locate
+from geodose.errors import InputError
+from geodose.io.columns import as_feature, as_numbers, nodata_warnings
+from geodose.io.coordinates import read_coordinates
+from geodose.io.crs import Bounds, reproject, required_crs
+from geodose.io.names import coordinate_pairs, find_column
+from geodose.io.read.source import read_table
+from geodose.io.strays import find_strays, is_among
+from geodose.io.table import ReadOptions, Table
+from geodose.spatial.tracks import point_spacing
+
+KEPT = "kept"
+
+
+@dataclass(eq=False)
+class Features:
+    """A layer's rows. The steps of a build record here what becomes of each, and of the cells."""
+
+    name: str
+    settings: VectorLayer
+    crs: CRS
+    points: Floats  # of polygons, their centroids; NaN where a row has no usable place
+    polygons: np.ndarray | None
+    numbers: dict[str, Floats]  # by the name that the substrate's column gets
+    classes: dict[str, Floats]  # 1 or 0 for each label of a text column, and NaN for no label
+    fate: np.ndarray  # KEPT, or why the row was left out
+    notes: list[str]
+    cell_counts: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def main(self) -> str:
+        """The first column: a monitor's outcome, or the rate."""
+        return next(iter(self.numbers | self.classes))
+
+    @property
+    def kept(self) -> Bools:
+        return self.fate == KEPT
+
+    @property
+    def placed(self) -> Bools:
+        return ~np.isnan(self.points[:, 0])
+
+    @property
+    def bounds(self) -> Bounds:
+        if self.polygons is not None:
+            return tuple(shapely.total_bounds(self.polygons[self.placed]))
+        return (*np.nanmin(self.points, axis=0), *np.nanmax(self.points, axis=0))
+
+    @cached_property
+    def spacing(self) -> float:
+        """Between two passes, in metres. Ask only after `move_to`."""
+        return point_spacing(self.points[self.placed])[1]
+
+    def move_to(self, crs: CRS) -> None:
+        placed = self.placed
+        self.points[placed] = reproject(self.points[placed], self.crs, crs)
+        if self.polygons is not None:
+            moved = shapely.transform(
+                self.polygons[placed], lambda xy: reproject(xy, self.crs, crs)
+            )
+            self.polygons[placed] = shapely.make_valid(moved, method="structure")
+        self.crs = crs
+
+    def leave_out(self, rows: Bools, reason: str) -> None:
+        """A row keeps the first reason that it gets."""
+        self.fate[rows & self.kept] = reason
+
+    def fates(self) -> dict[str, int]:
+        return dict(Counter(self.fate.tolist()).most_common())
+
+    def counts(self) -> dict[str, object]:
+        """For the substrate's record."""
+        kind = "points" if self.polygons is None else "polygons"
+        return {"name": self.name, "kind": kind, "rows": self.fates(), "cells": self.cell_counts}
+
+
+def read_features(settings: VectorLayer, recipe: Recipe, folder: Path) -> Features:
+    path = locate(settings.path, folder)
+    table = read_table(path, ReadOptions(layer=settings.layer, crs=settings.crs))
+    if table.grid or table.substrate:
+        raise InputError(f"{path.name} is a raster. Give it with --raster, or under [[layers]].")
+    place, notes = read_coordinates(table, settings.coords), list(table.notes)
+    polygons = None if settings.coords else _polygons(table)
+    _check_kind(settings, polygons is not None, recipe, path.name)
+    if place.crs is None and recipe.crs:
+        notes.append(f"{path.name} states no CRS, so it was taken to be in {recipe.crs}.")
+    crs = required_crs(place.crs or recipe.crs, path)
+    numbers, classes = _values(table, settings, place.names)
+    notes += [note for name, values in numbers.items() for note in nodata_warnings(name, values)]
+    points, fate = place.values.copy(), np.full(len(table.frame), KEPT, object)
+    features = Features(path.name, settings, crs, points, polygons, numbers, classes, fate, notes)
+    features.leave_out(np.isnan(points[:, 0] + points[:, 1]), "no place")
+    if settings.drop_strays and polygons is None:
+        features.leave_out(is_among(points, find_strays(points, crs.is_geographic)), "stray fix")
+    points[~features.kept] = np.nan
+    if not features.kept.any():
+        raise InputError(f"{path.name} has no row with a place. Check its geometry or `coords`.")
+    return features
+
+
+def _polygons(table: Table) -> np.ndarray | None:
+    if table.geometry is None:
+        return None
+    dimensions = shapely.get_dimensions(table.geometry)
+    if (dimensions == 2).any() and np.isin(dimensions, (0, 1)).any():
+        raise InputError(f"{table.name} mixes polygons with points or lines. Save them apart.")
+    return table.geometry.copy() if (dimensions == 2).any() else None
+
+
+def _check_kind(settings: VectorLayer, has_polygons: bool, recipe: Recipe, name: str) -> None:
+    """A monitor and rates may be either: some loggers write each second's swath as a polygon."""
+    if has_polygons and settings in recipe.points:
+        raise InputError(f"{name} holds polygons. Give it with --polygons, or under [[polygons]].")
+    if not has_polygons and settings in recipe.polygons:
+        raise InputError(f"{name} holds points. Give it with --points, or under [[points]].")
+
+
+def _values(
+    table: Table, settings: VectorLayer, coords: tuple[str, str]
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    has_a_main_column = isinstance(settings, Monitor | Rates)
+    names = [find_column(table, name) for name in settings.columns or ()]
+    numbers, classes = {}, {}
+    for position, name in enumerate(names or _unnamed_columns(table, coords, has_a_main_column)):
+        values = (as_numbers if has_a_main_column and not position else as_feature)(table, name)
+        if pd.isna(values).all():
+            raise InputError(f"{table.name}: {name!r} has no value in any row. Check the name.")
+        if not isinstance(values, pd.Categorical):
+            numbers[settings.prefix + name] = values
+            continue
+        check_class_count(name, len(values.categories))
+        for code, label in enumerate(values.categories):
+            is_it = np.where(values.codes < 0, np.nan, values.codes == code)
+            classes[f"{settings.prefix}{name}_is_{label}"] = is_it
+    if taken := {"x", "y", "site"} & numbers.keys():
+        raise InputError(
+            f"{table.name}: a substrate has a column {taken.pop()!r} of its own. "
+            "Leave it out, or give the layer a `prefix`."
+        )
+    return numbers, classes
+
+
+def _unnamed_columns(table: Table, coords: tuple[str, str], only_one: bool) -> list[str]:
+    places = {*coords, *(name for pair in coordinate_pairs(list(table.frame)) for name in pair)}
+    numeric = table.frame.select_dtypes("number").dropna(axis=1, how="all")
+    names = [str(name) for name in numeric if name not in places]
+    if not names or (only_one and len(names) > 1):
+        listed = ", ".join(names or [str(name) for name in table.frame if name not in places])
+        raise InputError(
+            f"Say which column of {table.name} to use, as in {table.name}:COLUMN, or with "
+            f"`columns` in a recipe. It has: {listed or 'none'}."
+        )
+    return names
