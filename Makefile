@@ -3,11 +3,15 @@ BIN := .venv/bin
 # Each test process takes one core, so their linear algebra must not take more.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
-.PHONY: demo test test-slow soak lint install
+.PHONY: demo docs test test-slow soak lint install
 
 demo: install
 	$(BIN)/geodose run quickstart --out runs/quickstart
 	$(BIN)/geodose run demo --out runs/demo
+
+docs: install
+	$(BIN)/mkdocs build --strict
+	@echo "Open site/index.html"
 
 test: install
 	$(PYTEST) -n auto --maxprocesses 4 --dist loadfile
@@ -30,5 +34,5 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[geo,peers,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[geo,peers,dev,docs]"
 	touch $@

@@ -3,11 +3,14 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
+# __init__.pyi shows the same names to editors and type checkers.
 _HOMES = {
+    "Block": "geodose.methods.block",
     "ConformalDoseRegressor": "geodose.predict.estimator",
+    "Fit": "geodose.methods.fit",
     "InputError": "geodose.errors",
     "Method": "geodose.methods.protocol",
     "OrbitBlock": "geodose.inference.orbit.block",
@@ -15,6 +18,7 @@ _HOMES = {
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
     "build_substrate": "geodose.earth.build",
+    "example_trial": "geodose.simulation.example",
     "open_run": "geodose.engine.stored_run",
     "open_substrate": "geodose.spatial.substrate_store",
     "plot_curve": "geodose.predict.curve_plot",

@@ -16,7 +16,15 @@ _UNION_MEMBER = re.compile(r"\d+|constrained-.*|.*\[.*\]|int|float|str|bool")
 
 
 class InputError(ValueError):
-    """Something the user can fix. The message names the cause and the fix."""
+    """Raised for anything that the user can put right. The message names the cause and the fix.
+
+    Examples:
+        >>> try:
+        ...     geodose.ConformalDoseRegressor().fit(geodose.example_trial(), "yeild")
+        ... except geodose.InputError as error:
+        ...     print(error)
+        X has no column 'yeild'. Did you mean 'yield'?
+    """
 
 
 class TooFewUnits(InputError):

@@ -1,5 +1,6 @@
 """`geodose list`."""
 
+from geodose.methods.names import with_name
 from geodose.settings import BUNDLED, RECIPES, read_toml, toml_files
 
 
@@ -11,9 +12,9 @@ def list_bundled() -> None:
     print("Experiments (geodose run NAME --out DIR)")
     for name, path in toml_files(BUNDLED).items():
         print(f"  {name:<24} {read_toml(path)['description']}")
-    print("\nMethods")
-    width = max(map(len, METHODS))
+    print("\nMethods (give the label or the name)")
     for label, method in METHODS.items():
-        print(f"  {label:<{width}} {(method.__doc__ or '').splitlines()[0].partition(': ')[2]}")
+        summary = (method.__doc__ or "").splitlines()[0].partition(": ")[2]
+        print(f"  {with_name(label):<24} {summary}")
     print(f"\nLearners: {', '.join(LEARNERS)}, oracle")
     print(f"Recipes (geodose substrate NAME): {', '.join(toml_files(RECIPES))}")

@@ -9,6 +9,7 @@ import geodose
 from geodose.cli import (
     cluster,
     evaluate,
+    example,
     inspect,
     list_bundled,
     predict,
@@ -23,6 +24,7 @@ from geodose.cli.shared.signals import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(example.example)
 app.command()(inspect.inspect)
 app.command()(run.run)
 app.command()(evaluate.evaluate)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator, model_validator
 
 from geodose.io.table import ReadOptions
+from geodose.methods.names import as_label
 from geodose.simulation.responses import ResponseName
 
 Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
@@ -101,6 +102,25 @@ class Experiment(Settings):
     method: dict[str, dict[str, Any]] = {}
     learner: dict[str, dict[str, Any]] = {}
     folder: Path = Path()  # where the researcher's own modules are looked for first
+
+    @model_validator(mode="before")
+    @classmethod
+    def _methods_by_their_labels(cls, keys: Any) -> Any:
+        """A readable name stands for its label, unless the user has defined it with `use`."""
+        tables = keys.get("method", {}) if isinstance(keys, dict) else None
+        if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+            return keys
+
+        def label(name: Any) -> Any:
+            is_built_in = isinstance(name, str) and "use" not in tables.get(name, {})
+            return as_label(name) if is_built_in else name
+
+        options: dict[str, dict[str, Any]] = {}
+        for name, table in tables.items():
+            options.setdefault(label(name), {}).update(table)
+        if isinstance(keys.get("methods"), list | tuple):
+            keys = keys | {"methods": [label(name) for name in keys["methods"]]}
+        return keys | {"method": options}
 
     @field_validator("learners", "methods")
     @classmethod

@@ -11,6 +11,7 @@ from pydantic import ValidationError, create_model
 from geodose.design.config import Configuration, Experiment, Settings
 from geodose.errors import InputError, explain, suggest
 from geodose.methods.labels import METHODS
+from geodose.methods.names import NAMES, as_label
 from geodose.methods.protocol import Method
 from geodose.models.learners import LEARNERS, OPTIONS_IN_OUTCOME_UNITS, UnitFree
 from geodose.simulation.controlled import Controlled, DoseOnly
@@ -92,7 +93,8 @@ def make_methods(experiment: Experiment) -> dict[str, Method]:
 
 def make_method(name: str, options: dict[str, Any], folder: Path) -> Method:
     """The options are checked against the annotations of the method's `__init__`."""
-    kind = find("method", name, METHODS, folder)
+    known = METHODS | {readable: METHODS[label] for label, readable in NAMES.items()}
+    kind = find("method", as_label(name), known, folder)
     if not (inspect.isclass(kind) and issubclass(kind, Method)) or inspect.isabstract(kind):
         raise InputError(
             f"{name!r} must subclass geodose.Method, and define calibrate and predict."

@@ -23,9 +23,25 @@ GEO_PACKAGES = ("geopandas", "rasterio", "netCDF4", "pystac_client")
 
 
 def build_substrate(recipe: str | Path | Mapping[str, Any]) -> Substrate:
-    """Build the substrate that a TOML file, a bundled recipe's name or a dictionary describes.
+    """Grid footprints, rasters, points and polygons to cells, as `geodose substrate` does.
 
-    Relative paths start from the file's folder, or else from the current one.
+    It works in memory, and needs the `geo` extra.
+
+    Args:
+        recipe: A TOML file, a bundled recipe's name, or a dictionary with the same keys. Relative
+            paths start from the file's folder, or else from the current one.
+
+    Returns:
+        The cells, with `coords`, `columns`, `site`, `graph`, `eligible`, `cell_size`, `crs`, and
+            `attrs` that record how they were made.
+
+    Examples:
+        >>> geodose.example_trial().to_csv("points.csv", index=False)
+        >>> layer = {"path": "points.csv", "columns": ["yield"]}
+        >>> recipe = {"crs": "EPSG:3035", "cell_size": 20, "points": [layer]}
+        >>> cells = geodose.build_substrate(recipe)
+        >>> len(cells), list(cells.columns)
+        (300, ['inside', 'yield', 'yield_count'])
     """
     if isinstance(recipe, Mapping):
         return build_in(Path(), validate(recipe, "The recipe"))[0]

@@ -126,22 +126,23 @@ def _measure_rates(
         own = cells.holding(layer.points)
         rate, count = _summary(layer, name, own, cells)
         inside = layer.kept & (own != NOWHERE)
-        at_spots = _rates_at_spots(layer, rules, cells, spots)
+        cell, given = _rates_at_spots(layer, rules, cells, spots)
         # A cell between two of the spreader's passes holds none of its points.
-        rate = np.where(count > 0, rate, _weighted_median(*at_spots, len(cells)))
-        evidence = [(own[inside], values[inside], np.ones(inside.sum())), at_spots]
+        between = pd.Series(given).groupby(cell).quantile(interpolation="lower")
+        rate = np.where(count > 0, rate, between.reindex(range(len(cells))))
+        at_points = (own[inside], values[inside]), (cell, given)
+        evidence = [(cell, given, 1 / np.bincount(cell)[cell]) for cell, given in at_points]
     else:
         cell, row, share = _overlaps(layer, cells)
-        evidence = [(cell, values[row], share)]
-        rate, count = (
-            _weighted_median(*evidence[0], len(cells)),
-            np.bincount(cell, None, len(cells)),
-        )
-    tolerance = rules.tolerance * np.ptp(np.nanquantile(values, [0.005, 0.995]))
-    straddles = np.zeros(len(cells), bool)
-    for cell, given, weight in evidence:
-        other = (np.abs(given - rate[cell]) > tolerance) * 1.0
-        straddles |= _weighted_mean(cell, other, weight, len(cells)) > rules.max_mixed + 1e-9
+        rate = _weighted_median(cell, values[row], share, len(cells))
+        count = np.bincount(cell, minlength=len(cells))
+        # Ground in no plot is at another rate too, and ground in two counts once.
+        covered = np.maximum(np.bincount(cell, share, len(cells)), 1)
+        evidence = [(cell, values[row], share / covered[cell])]
+    tolerance, straddles = rules.tolerance * _range_of(values, rate), np.zeros(len(cells), bool)
+    for cell, given, share in evidence:
+        alike = np.bincount(cell, share * (np.abs(given - rate[cell]) <= tolerance), len(cells))
+        straddles[cell] |= (np.isfinite(rate) & (alike < 1 - rules.max_mixed - SLIVER))[cell]
     fate = "kept" if rules.keep_straddling else "left out"
     layer.cell_counts = {
         "one rate": int((np.isfinite(rate) & ~straddles).sum()),
@@ -159,23 +160,30 @@ def _measure_rates(
     into.add(f"{name}_straddles", straddles * 1.0, quality=True)
 
 
+def _range_of(given: Floats, by_cell: Floats) -> float:
+    """The rates' range. A few wild readings must not widen it beyond a high rate of the cells."""
+    dosed = np.abs(by_cell[np.isfinite(by_cell) & (by_cell != 0)])
+    high = np.quantile(dosed, 0.95) if len(dosed) else np.inf
+    return float(min(np.ptp(np.nanquantile(given, [0.005, 0.995])), high))
+
+
 def _rates_at_spots(
     layer: Features, rules: Rates, cells: SiteCells, spots: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """Each spot's cell, its nearest rate, and a weight. A cell without spots uses its centre."""
-    cell = cells.holding(spots)
-    spots, cell = spots[cell != NOWHERE], cell[cell != NOWHERE]
-    bare = np.flatnonzero(np.bincount(cell, minlength=len(cells)) == 0)
-    spots, cell = np.vstack([spots, cells.centres[bare]]), np.append(cell, bare)
+) -> tuple[Ints, Floats]:
+    """Each spot's cell, and its nearest rate or NaN. A cell without any point uses its centre."""
+    own, cell = cells.holding(layer.points), cells.holding(spots)
+    bare = np.setdiff1d(np.arange(len(cells)), np.append(cell, own[layer.kept]))
+    spots = np.vstack([spots[cell != NOWHERE], cells.centres[bare]])
+    cell = np.append(cell[cell != NOWHERE], bare)
     reach = REACH_OF_A_RATE * layer.spacing if rules.reach is None else rules.reach
-    rows = np.flatnonzero(layer.kept)
-    rows = rows[np.lexsort((layer.numbers[layer.main][rows], *layer.points[rows].T))]
-    distance, nearest = KDTree(layer.points[rows]).query(spots, distance_upper_bound=reach)
-    near = np.isfinite(distance)
-    used = np.zeros(len(layer.fate), bool)
-    used[rows[nearest[near]]] = True
-    layer.leave_out(~used & (cells.holding(layer.points) == NOWHERE), "outside the cells")
-    return cell[near], layer.numbers[layer.main][rows[nearest[near]]], np.ones(near.sum())
+    if not reach:
+        spots, cell = spots[:0], cell[:0]
+    rows, values = np.flatnonzero(layer.kept), layer.numbers[layer.main]
+    rows = rows[np.lexsort((values[rows], *layer.points[rows].T))]
+    nearest = KDTree(layer.points[rows]).query(spots, distance_upper_bound=reach)[1]
+    used = np.isin(np.arange(len(values)), np.append(rows, NOWHERE)[nearest])
+    layer.leave_out(~used & (own == NOWHERE), "outside the cells")
+    return cell, np.append(values[rows], np.nan)[nearest]
 
 
 def _overlaps(layer: Features, cells: SiteCells) -> tuple[Ints, Ints, Floats]:

@@ -110,6 +110,9 @@ class VectorLayer(RecipeTable):
     layer: str | None = None
     coords: tuple[str, str] | None = None
     crs: str | None = None
+    nodata: list[float] = []
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
     drop_strays: bool = True
 
 

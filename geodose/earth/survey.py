@@ -21,7 +21,7 @@ from geodose.earth.layers import measure_layers, no_data, open_covariates
 from geodose.earth.measurements import Measurements, as_notes
 from geodose.earth.recipe import Monitor, Recipe
 from geodose.earth.stacks import CloudMaskedStack
-from geodose.earth.vector_layers import Features, read_features
+from geodose.earth.vector_layers import Features, merged, read_features
 from geodose.errors import InputError
 from geodose.io.crs import Bounds, is_metric, metric_crs, reproject_bounds, required_crs
 from geodose.io.read.bands import RasterGrid, reading
@@ -91,7 +91,8 @@ class Sources:
         if self.cells_follow_rasters:
             return SiteCells.within_bounds(lattice, extent.bounds)
         found = []
-        for layer in self.features[: len(recipe.monitors) or None]:
+        monitors = [layer for layer in self.features if isinstance(layer.settings, Monitor)]
+        for layer in monitors or self.features:
             if layer.polygons is None or recipe.monitors:
                 found.append(lattice.index_of(layer.points[layer.placed]))
             else:
@@ -151,15 +152,19 @@ class Sources:
             )
         for layer in self.features:
             layer.move_to(crs)
+        self.features = merged(self.features)
         if pixels:
             return pixels
         size = self._size_for_points() if isinstance(recipe.cell_size, str) else recipe.cell_size
         return AnchoredLattice(crs, (size, size))
 
     def _size_for_points(self) -> float:
-        """The least round size at which each cell holds a pass of the first layer of points."""
-        logged = (f for f in self.features if f.polygons is None or isinstance(f.settings, Monitor))
-        if (layer := next(logged, None)) is None or not layer.spacing:
+        """The least round size at which each cell holds a pass of the first layer."""
+        if not self.features:
+            raise InputError('cell_size = "auto" needs a layer of points. Give it in metres.')
+        layer = self.features[0]
+        is_logged = layer.polygons is None or isinstance(layer.settings, Monitor)
+        if not (is_logged and layer.spacing):
             raise InputError("No points show how wide a cell should be. Give --cell-size.")
         power = 10.0 ** np.floor(np.log10(layer.spacing))
         size = next(s * power for s in ROUND_SIZES if s * power >= 0.99 * layer.spacing)

@@ -1,23 +1,25 @@
 """A file of points or polygons, as the values to grid and the places that they lie at."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import shapely
+from pydantic import ValidationError
 from pyproj import CRS
 
 from geodose.arrays import Bools, Floats
 from geodose.earth.layers import check_class_count
 from geodose.earth.recipe import Monitor, Rates, Recipe, VectorLayer
 from geodose.earth.recipe_file import locate
-from geodose.errors import InputError
+from geodose.errors import InputError, explain
 from geodose.io.columns import as_feature, as_numbers, nodata_warnings
 from geodose.io.coordinates import read_coordinates
-from geodose.io.crs import Bounds, reproject, required_crs
+from geodose.io.crs import LONGITUDE_LATITUDE, Bounds, reproject, required_crs
 from geodose.io.names import coordinate_pairs, find_column
 from geodose.io.read.source import read_table
 from geodose.io.strays import find_strays, is_among
@@ -25,6 +27,8 @@ from geodose.io.table import ReadOptions, Table
 from geodose.spatial.tracks import point_spacing
 
 KEPT = "kept"
+READING = ("layer", "coords", "crs", "nodata", "decimal", "encoding")
+MOST_IMPOSSIBLE = 0.02  # of the fixes. More are a wrong CRS, and no strays.
 
 
 @dataclass(eq=False)
@@ -90,22 +94,63 @@ class Features:
 
 
 def read_features(settings: VectorLayer, recipe: Recipe, folder: Path) -> Features:
-    path = locate(settings.path, folder)
-    table = read_table(path, ReadOptions(layer=settings.layer, crs=settings.crs))
+    try:
+        return _read(settings, recipe, locate(settings.path, folder))
+    except InputError as error:
+        if option := re.search(r"--(layer|coords|crs|decimal|encoding)\b", str(error)):
+            raise InputError(
+                f"{error} Here that is `{option[1]}`, a key of the layer in a recipe."
+            ) from error
+        raise
+
+
+def merged(layers: list[Features]) -> list[Features]:
+    """Files with the same columns and rules, as of two harvesters, are one. They share a CRS."""
+    alike = defaultdict(list)
+    for layer in layers:
+        rules = layer.settings.model_dump_json(exclude={"path", "columns", "prefix", *READING})
+        alike[
+            type(layer.settings), rules, layer.polygons is None, *layer.numbers, *layer.classes
+        ].append(layer)
+    return [
+        replace(
+            first,
+            name=" + ".join(part.name for part in parts),
+            points=np.vstack([part.points for part in parts]),
+            polygons=None
+            if first.polygons is None
+            else np.concatenate([p.polygons for p in parts]),
+            numbers={n: np.concatenate([p.numbers[n] for p in parts]) for n in first.numbers},
+            classes={n: np.concatenate([p.classes[n] for p in parts]) for n in first.classes},
+            fate=np.concatenate([part.fate for part in parts]),
+            notes=[note for part in parts for note in part.notes],
+        )
+        for parts in alike.values()
+        for first in parts[:1]
+    ]
+
+
+def _read(settings: VectorLayer, recipe: Recipe, path: Path) -> Features:
+    try:
+        options = ReadOptions(**settings.model_dump(include=set(READING) - {"coords"}))
+    except ValidationError as error:
+        raise explain(error, path.name) from error
+    table = read_table(path, options)
     if table.grid or table.substrate:
         raise InputError(f"{path.name} is a raster. Give it with --raster, or under [[layers]].")
-    place, notes = read_coordinates(table, settings.coords), list(table.notes)
-    polygons = None if settings.coords else _polygons(table)
+    place = read_coordinates(table, settings.coords, most_impossible=MOST_IMPOSSIBLE)
+    polygons, notes = None if settings.coords else _polygons(table), list(table.notes)
     _check_kind(settings, polygons is not None, recipe, path.name)
-    if place.crs is None and recipe.crs:
-        notes.append(f"{path.name} states no CRS, so it was taken to be in {recipe.crs}.")
-    crs = required_crs(place.crs or recipe.crs, path)
+    assumed = LONGITUDE_LATITUDE if _look_like_degrees(place.values) else recipe.crs
+    if place.crs is None and assumed:
+        notes.append(f"{path.name} states no CRS, so it was taken to be in {assumed}.")
+    crs = required_crs(place.crs or assumed, path)
     numbers, classes = _values(table, settings, place.names)
     notes += [note for name, values in numbers.items() for note in nodata_warnings(name, values)]
     points, fate = place.values.copy(), np.full(len(table.frame), KEPT, object)
     features = Features(path.name, settings, crs, points, polygons, numbers, classes, fate, notes)
     features.leave_out(np.isnan(points[:, 0] + points[:, 1]), "no place")
-    if settings.drop_strays and polygons is None:
+    if settings.drop_strays and settings not in recipe.polygons:  # a map's zones are no fixes
         features.leave_out(is_among(points, find_strays(points, crs.is_geographic)), "stray fix")
     points[~features.kept] = np.nan
     if not features.kept.any():
@@ -113,12 +158,24 @@ def read_features(settings: VectorLayer, recipe: Recipe, folder: Path) -> Featur
     return features
 
 
+def _look_like_degrees(points: Floats) -> bool:
+    """No field is under a metre wide."""
+    if np.isnan(points).all():
+        return False
+    low, high = np.nanquantile(points, [0.1, 0.9], axis=0)
+    return bool((np.abs(high) <= (180, 90)).all() and (high - low < 1).all())
+
+
 def _polygons(table: Table) -> np.ndarray | None:
     if table.geometry is None:
         return None
     dimensions = shapely.get_dimensions(table.geometry)
-    if (dimensions == 2).any() and np.isin(dimensions, (0, 1)).any():
-        raise InputError(f"{table.name} mixes polygons with points or lines. Save them apart.")
+    if (dimensions == 1).any():
+        raise InputError(
+            f"{table.name} holds lines. Save them as points, or buffer them to swaths."
+        )
+    if (dimensions == 2).any() and (dimensions == 0).any():
+        raise InputError(f"{table.name} mixes polygons with points. Save them apart.")
     return table.geometry.copy() if (dimensions == 2).any() else None
 
 

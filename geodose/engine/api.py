@@ -30,10 +30,33 @@ def run_experiment(
     fit_cache: str | Path | None = None,
     **settings: Any,
 ) -> Run:
-    """Run or resume a TOML file, a bundled experiment or a dict, as `geodose run` does.
+    """Run or resume an experiment, as `geodose run` does.
 
-    `settings` replace the experiment's own, as in `replications=2` or `only="S4*"`. Blocks that
-    fail are logged and listed in `Run.failures`; the rest of the run is kept.
+    Blocks that fail are logged and listed in `Run.failures`, and the rest of the run is kept.
+    Give at most one of `workers`, `cluster`, `scheduler` and `client`.
+
+    Args:
+        experiment: A TOML file, a name from `geodose list`, or a dictionary with the same keys.
+        out: The run's folder. If it holds a stopped run of this experiment, that is resumed.
+        workers: The number of local processes; by default one for each core.
+        cluster: A SLURM or PBS profile, to run the workers in batch jobs.
+        scheduler: The address of a running Dask scheduler.
+        client: An open Dask client.
+        block_size: Queries in each stored block. It changes no result.
+        chunk_size: Units in each stored chunk. It changes no result.
+        fit_cache: A private folder that keeps outcome models for later runs.
+        **settings: Keys that replace the experiment's own, such as `replications=2` or
+            `only="S4*"`.
+
+    Returns:
+        The run, whose `summary` has a row for each configuration, learner and method.
+
+    Examples:
+        >>> run = geodose.run_experiment(
+        ...     "quickstart", "runs/first", workers=1, replications=1, methods=["split"]
+        ... )
+        >>> run.status, set(run.summary["method"])
+        ('finished', {'M1'})
     """
     compute = Compute(workers, Path(cluster) if cluster else None, scheduler, client)
     loaded, cache = load_experiment(experiment, **settings), Path(fit_cache) if fit_cache else None

@@ -9,6 +9,7 @@ import numpy as np
 from geodose.arrays import Floats
 from geodose.engine.figures import number
 from geodose.engine.reducer import Reducer
+from geodose.methods.names import with_name
 from geodose.metrics.bootstrap import ratio
 from geodose.metrics.summary import local_q05, rates
 from geodose.metrics.tally import Totals
@@ -54,7 +55,7 @@ def coverage_rows(totals: Totals, methods: list[str]) -> list[dict[str, Any]]:
         }
         rows.append(
             {
-                "method": method,
+                "method": with_name(method),
                 "marks": {name: float(x) for name, x in marks.items() if not math.isnan(x)},
                 "coverage": number(rate["coverage"][index]),
                 "width": number(rate["mean_width"][index], "#.3g"),

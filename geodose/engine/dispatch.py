@@ -254,9 +254,11 @@ class Dispatcher:
     def _request(self, job: Job) -> tasks.FitRequest:
         return fit_request(self.manifest, self.workspace, job)
 
-    def _orders(self, job: Job, blocks: list[int]) -> list[tasks.Order]:
+    def _orders(self, job: Job, blocks: list[int]) -> list[tasks.BlockToAnswer]:
         manifest = self.manifest
-        return [tasks.Order(manifest.rows(job, b), address(manifest, job, b)) for b in blocks]
+        return [
+            tasks.BlockToAnswer(manifest.rows(job, b), address(manifest, job, b)) for b in blocks
+        ]
 
     def _training_key(self, job: Job) -> str:
         replication = Replication(self.manifest.experiment, job.configuration, job.replication)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from geodose.engine.reducer import Reducer
+from geodose.methods.names import with_name
 
 MOST_ERRORS = 5
 COLUMNS = {
@@ -30,7 +31,7 @@ def running_figures(reducer: Reducer, folder: Path) -> dict[str, Any]:
     experiment = reducer.manifest.experiment
     table = [["method", *(heading for heading, _ in COLUMNS.values())]]
     for method, row in reducer.running().to_dict("index").items():
-        table.append([str(method), *(number(row[key], COLUMNS[key][1]) for key in COLUMNS)])
+        table.append([with_name(method), *(number(row[key], COLUMNS[key][1]) for key in COLUMNS)])
     pooled = " All configurations and learners are pooled." * (len(reducer.totals) > 1)
     return {
         "name": experiment.name,

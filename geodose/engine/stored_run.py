@@ -26,7 +26,21 @@ WHOLE_FIELDS = ("unit", "row", "site", "band", "cluster", "refusal")
 
 
 def open_run(folder: str | Path) -> "Run":
-    """The run as it is at this moment. No input file or user code is needed."""
+    """Read a run's folder as it is at this moment. No input file or user code is needed.
+
+    Args:
+        folder: That of a finished, running or stopped run.
+
+    Returns:
+        The run.
+
+    Examples:
+        >>> run = geodose.run_experiment(
+        ...     "quickstart", "runs/first", workers=1, replications=1, methods=["split"]
+        ... )
+        >>> geodose.open_run("runs/first").summary.equals(run.summary)
+        True
+    """
     folder = Path(folder).expanduser()
     live = is_live(folder)  # first, or a run that ends while it is read would look stopped
     reducer = Reducer(read_manifest(folder))
@@ -41,7 +55,16 @@ def open_run(folder: str | Path) -> "Run":
 
 
 class Run:
-    """Get one from `open_run` or `run_experiment`."""
+    """A stored run, from `open_run` or `run_experiment`.
+
+    Attributes:
+        folder: Where it is stored.
+        experiment: Its settings.
+        versions: Those of geodose and the libraries that computed it.
+        failures: The blocks that failed, each with its `error`.
+        finished_blocks: How many are stored.
+        total_blocks: How many it needs.
+    """
 
     def __init__(
         self,
@@ -83,6 +106,7 @@ class Run:
 
     @cached_property
     def refusals(self) -> pd.DataFrame:
+        """How many queries each method refused, by configuration and reason."""
         return self._reducer.refusals()
 
     def dataset(self) -> xr.Dataset:
@@ -92,7 +116,16 @@ class Run:
     def queries(
         self, configuration: str | None = None, learner: str | None = None, intervals: bool = False
     ) -> pd.DataFrame:
-        """A row for each finished query and method. `intervals` adds each set's components."""
+        """Every finished answer.
+
+        Args:
+            configuration: Only this one's.
+            learner: Only this one's.
+            intervals: Add a column with the pieces of each set.
+
+        Returns:
+            A row for each query and method, with the fields that the page on formats lists.
+        """
         methods, frames = self.experiment.methods, []
         for job, store, where, answers in self._blocks(configuration, learner):
             size = answers.shape[-1]

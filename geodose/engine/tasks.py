@@ -92,7 +92,7 @@ class Fitted(Answering):
         return answers, [method.intervals for method in scored]
 
 
-class Order(NamedTuple):
+class BlockToAnswer(NamedTuple):
     """One block to answer."""
 
     rows: slice
@@ -143,7 +143,7 @@ def fit_sample(
     return nuisances, truth, methods
 
 
-def infer(orders: list[Order], fitted: Answering) -> Done:
+def infer(orders: list[BlockToAnswer], fitted: Answering) -> Done:
     """Answer these blocks, store their rows, and hand back only their tally."""
     started, total = time.perf_counter(), None
     for rows, where in orders:
@@ -161,7 +161,7 @@ def infer(orders: list[Order], fitted: Answering) -> Done:
     return Done(cast(Tally, total), fitted.seconds, (time.perf_counter() - started) / len(orders))
 
 
-def fit_and_infer(jobs: list[tuple[FitRequest, list[Order]]]) -> list[Done]:
+def fit_and_infer(jobs: list[tuple[FitRequest, list[BlockToAnswer]]]) -> list[Done]:
     """Whole jobs, where each alone would take less time than Dask needs for a task."""
     return [infer(orders, fit(request)) for request, orders in jobs]
 

@@ -12,6 +12,15 @@ FEWEST_GRAPH_SAFE = 20
 
 
 class Refusal(IntEnum):
+    """The reasons for which a query gets no set. `NONE`, which is zero, means that it got one.
+
+    Examples:
+        >>> geodose.Refusal.BEYOND_DATA.sentence
+        'This dose lies beyond the observed doses.'
+        >>> geodose.Refusal.BEYOND_DATA.where(np.array([80, 300]) > 160).tolist()
+        [0, 5]
+    """
+
     NONE = 0
     NOT_APPLICABLE = 1  # outside the method's definition; counted apart from refusals
     NO_TREATMENT = 2
@@ -30,10 +39,18 @@ class Refusal(IntEnum):
 
     @property
     def sentence(self) -> str:
+        """The reason as users read it."""
         return _SENTENCES[self]
 
     def where(self, failed: Bools) -> Ints:
-        """This code where the gate failed, and zero elsewhere."""
+        """Codes for `Sets.refusal`.
+
+        Args:
+            failed: For each query, whether it is refused for this reason.
+
+        Returns:
+            This code where it is, and zero elsewhere.
+        """
         return np.where(failed, int(self), 0)
 
 

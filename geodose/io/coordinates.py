@@ -31,8 +31,12 @@ class Coordinates:
 
 
 def read_coordinates(
-    table: Table, coords: Sequence[str] | None, taken: Collection[str | None] = ()
+    table: Table,
+    coords: Sequence[str] | None,
+    taken: Collection[str | None] = (),
+    most_impossible: float = 0.0,
 ) -> Coordinates:
+    """`most_impossible` is the share of degrees beyond the globe that the caller will deal with."""
     names = find_coordinates(table, coords, taken)
     values = np.column_stack([as_numbers(table, name) for name in names])
     # The CRS of a geometry or grid says nothing of the file's other columns.
@@ -43,7 +47,7 @@ def read_coordinates(
         # Beside a projected CRS, such columns are a second pair of coordinates.
         crs = crs if crs and is_geographic(crs) else LONGITUDE_LATITUDE
     in_degrees = crs is not None and is_geographic(crs)
-    if in_degrees and outside.any():
+    if in_degrees and len(outside) and outside.mean() > most_impossible:
         row = int(outside.argmax())
         east, north = values[row]
         swapped = abs(east) <= 90 and abs(north) <= 360

@@ -10,10 +10,12 @@ from geodose.arrays import Floats
 from geodose.errors import InputError
 from geodose.io.read.numbers import MISSING_NUMBERS
 
-TIME = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|[+-]\d\d:?\d\d)?)?"
-YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + TIME)
-YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{4}" + TIME)
-DAY = pd.Timedelta(days=1)
+TIME = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
+YEAR, MONTH = r"(?:1[89]|20)\d\d", r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+YEAR_FIRST = re.compile(rf"{YEAR}([-/.])\d\d?\1\d\d?{TIME}")
+YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2{YEAR}{TIME}")
+IN_WORDS = re.compile(rf"(?i)(?:\d\d?[- ]{MONTH}|{MONTH} \d\d?,?)[- ]{YEAR}{TIME}")
+DAY = np.timedelta64(86_400, "s")
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -31,7 +33,8 @@ def as_days(column: pd.Series, owner: str) -> Floats:
     if column.dtype.kind == "m":
         return (column / DAY).to_numpy(float, na_value=np.nan)
     dates = column if column.dtype.kind == "M" else _parsed(_present(column), owner)
-    since = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
+    # In milliseconds, which reach the year 9999 that stands for "never".
+    since = pd.to_datetime(dates, utc=True).dt.as_unit("ms") - pd.Timestamp(0, unit="s", tz="UTC")
     return (since / DAY).reindex(column.index).to_numpy(float, na_value=np.nan)
 
 
@@ -42,7 +45,7 @@ def _present(column: pd.Series) -> pd.Series:
 
 def _is_date(cell: object) -> bool:
     if isinstance(cell, str):
-        return any(form.fullmatch(cell.strip()) for form in (YEAR_FIRST, YEAR_LAST))
+        return any(form.fullmatch(cell.strip()) for form in (YEAR_FIRST, YEAR_LAST, IN_WORDS))
     return isinstance(cell, datetime.date)
 
 

@@ -44,10 +44,10 @@ class Fence:
         if not len(places):
             return places
         alone = KDTree(places).query(places, [FEWEST_IN_A_FIELD])[0][:, 0] > self.radius
-        alone &= ~is_among(places, far[of_a_far_site])
         # A receiver without a fix reports zeros, and may do so many times.
-        near_zero = np.abs(places) < 0.01
-        return places[alone | (near_zero.any(axis=1) if self.in_degrees else near_zero.all(axis=1))]
+        alone |= self.in_degrees & ((places[:, 0] == 0) | (places[:, 1] == 0))
+        at_zero = np.abs(places).max(axis=1) < 0.01
+        return places[at_zero | (alone & ~is_among(places, far[of_a_far_site]))]
 
 
 def distinct_places(points: Floats) -> Floats:

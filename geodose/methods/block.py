@@ -21,11 +21,37 @@ class UnitReader(Protocol):
 
 @dataclass(eq=False)
 class Block:
+    """The queries that `Method.predict` is given. It never holds their outcomes.
+
+    Each array has an entry for each query, and `len(block)` counts them.
+
+    Attributes:
+        coords: (query, 2). Places on a plane.
+        site: The number of each query's site.
+        dose: The dose to give a set at. None without a treatment.
+        centre: The dose that the intervention aims at. NaN where doses are as they were received.
+        alpha: The share of outcomes that sets may miss.
+        domain: The lowest and the highest outcome that is considered.
+
+    Examples:
+        >>> class Fixed(geodose.Method):
+        ...     def calibrate(self, fit):
+        ...         pass
+        ...
+        ...     def predict(self, block: geodose.Block):
+        ...         half = 1 + block.dose / 80
+        ...         return geodose.Sets.between(block.location - half, block.location + half)
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen", method=Fixed())
+        >>> model.fit(trial, "yield").predict_sets(trial[:2], dose=80)["width"].round(6).tolist()
+        [4.0, 4.0]
+    """
+
     unit: Ints
     coords: Floats
     site: Ints
-    dose: Floats | None  # None without a treatment
-    centre: Floats  # the dose that the intervention aims at; NaN where doses are as observed
+    dose: Floats | None
+    centre: Floats
     alpha: float
     domain: tuple[float, float]
     model: OutcomeModel
@@ -48,10 +74,12 @@ class Block:
 
     @cached_property
     def location(self) -> Floats:
+        """The outcome model's prediction at each query's cell and dose."""
         return self.model.location(self.cells, self.dose)
 
     @cached_property
     def scale(self) -> Floats:
+        """What residuals are divided by there. It is 1 unless the experiment fits a scale."""
         return self.model.scale(self.cells, self.dose)
 
     def cells_at(self, units: Ints) -> Cells:

@@ -59,7 +59,7 @@ class ContinuousTreatment(Split):
 
 @dataclass
 class ShiftWeighted(DoseWeighted):
-    """E2: scores weighted by r q / g."""
+    """E2: M2, also weighted by how much a unit's features resemble the targets'."""
 
     answers_tiles = False  # its weights need all the targets
 

@@ -1,4 +1,4 @@
-"""One replication's nuisances. Each is fitted when a method first asks for it, then frozen."""
+"""One replication's data and models. Each model is fitted when a method first asks for it."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -78,6 +78,28 @@ def for_sites(learner: Any, sample: Sample) -> Any:
 
 @dataclass(eq=False)
 class Fit:
+    """What `Method.calibrate` is given: one replication's data, and the models fitted to them.
+
+    No target's outcome is in it, but for `fold_mates`.
+
+    Attributes:
+        alpha: The share of outcomes that sets may miss.
+
+    Examples:
+        >>> class Average(geodose.Method):
+        ...     def calibrate(self, fit: geodose.Fit):
+        ...         shares = [fit.alpha / 2, 1 - fit.alpha / 2]
+        ...         self.ends = np.quantile(fit.observed.outcome, shares)
+        ...
+        ...     def predict(self, block):
+        ...         return geodose.Sets.between(*np.tile(self.ends, (len(block), 1)).T)
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(method=Average()).fit(trial, "yield")
+        >>> sets = model.predict_sets(trial)
+        >>> bool(trial["yield"].between(sets["lower"], sets["upper"]).mean() > 0.8)
+        True
+    """
+
     sample: Sample
     model: OutcomeModel
     alpha: float
@@ -105,14 +127,27 @@ class Fit:
         return replace(self, sample=sample, _original=self._original or self)
 
     def shared(self, key: Hashable, compute: Callable[["Fit"], T]) -> T:
-        """`compute(fit)`, done once for all methods and all later queries. It must not use them."""
+        """Do a piece of work once, for all methods and all later queries.
+
+        Args:
+            key: A name for the work.
+            compute: A function of this Fit. It must not use the queries, and its result must
+                survive pickling.
+
+        Returns:
+            What `compute` returned when it was first called.
+        """
         if key not in self._shared:
             self._shared[key] = compute(self._original or self)
         return self._shared[key]
 
     @cached_property
     def observed(self) -> Observed:
-        """Every unit whose outcome a method may use, whatever its role."""
+        """Every unit whose outcome a method may use, whatever its role.
+
+        They have arrays `coords`, `site`, `features`, `dose` (None without a treatment) and
+        `outcome`.
+        """
         sample = self.sample
         fitting = sample.units(Role.TRAINING, Role.SUPPORT, Role.CALIBRATION)
         units = np.union1d(fitting, sample.buffers)
@@ -130,6 +165,7 @@ class Fit:
 
     @property
     def feature_names(self) -> tuple[str, ...]:
+        """The names of the columns of `observed.features` and of `Block.features`."""
         return self.sample.feature_names
 
     def new_regressor(self) -> Any:
@@ -140,10 +176,16 @@ class Fit:
 
     @cached_property
     def calibration(self) -> HeldOut:
+        """The units to take conformal scores from. The outcome model never saw them.
+
+        They have arrays `coords`, `site`, `dose`, `outcome`, `location`, `scale` and `residual`,
+        which is (outcome - location) / scale.
+        """
         return self.held_out(Role.CALIBRATION)
 
     @cached_property
     def support(self) -> HeldOut:
+        """Further held-out units, like `calibration`, for fitting a model of the residuals."""
         return self.held_out(Role.SUPPORT)
 
     @cached_property
@@ -185,7 +227,7 @@ class Fit:
         return self.sample.cells(units)
 
     def treatment(self, name: TreatmentName = "auto") -> DoseLaw:
-        """g(a | u). By default the published Beta model if simulated, and the flexible if not."""
+        """The law of the dose given the features: Beta in a simulation, and else flexible."""
         if name == "oracle" or (name == "auto" and self._on_oracle_track):
             return self.oracle.treatment
         if name == "auto":

@@ -17,58 +17,135 @@ PValue = Callable[[Floats, Any], Floats]
 
 @dataclass(eq=False)
 class Sets:
-    """A prediction set or a refusal for each query of a block."""
+    """What a method returns: a prediction set or a refusal for each query of a block.
+
+    Most methods make one with `Sets.between`.
+
+    Attributes:
+        intervals: (query, component, 2). Each set's pieces, sorted, disjoint and padded with NaN.
+            A lower end above the upper one is the empty set.
+        refusal: A `Refusal` code for each query, and zero where the set is returned.
+        prediction: A point prediction for each query; by default the outcome model's.
+        pvalue: If the method has p-values, a function of one outcome a query, and of the share of
+            ties that counts.
+        diagnostics: Further numbers for each query, under the names of a run's fields.
+
+    Examples:
+        >>> sets = geodose.Sets.between(np.array([1.0, 2.0]), np.array([3.0, np.inf]))
+        >>> sets.intervals.tolist()
+        [[[1.0, 3.0]], [[2.0, inf]]]
+    """
 
     EMPTY: ClassVar = (np.inf, -np.inf)  # any lower end above the upper one says the same
 
-    intervals: Floats  # (query, component, 2): sorted, disjoint, padded with NaN
-    refusal: Ints | None = None  # Refusal codes; zero where the set is returned
-    prediction: Floats | None = None  # by default, the outcome model's
+    intervals: Floats
+    refusal: Ints | None = None
+    prediction: Floats | None = None
     pvalue: PValue | None = None
-    diagnostics: dict[str, Any] = field(default_factory=dict)  # see metrics/fields.py
+    diagnostics: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def between(cls, lower: Floats, upper: Floats, **rest: Any) -> "Sets":
-        """One interval a query. An end may be infinite, and NaN only where there is a refusal."""
+        """One interval for each query.
+
+        Args:
+            lower: The lower ends. One may be infinite, and NaN only where there is a refusal.
+            upper: The upper ends, likewise.
+            **rest: `refusal`, `prediction` or any other attribute.
+
+        Returns:
+            The sets.
+        """
         return cls(np.column_stack([lower, upper])[:, None, :], **rest)
 
     @classmethod
     def refused(cls, queries: int, code: int) -> "Sets":
+        """The same refusal for a whole block.
+
+        Args:
+            queries: The block's length.
+            code: A `Refusal`.
+
+        Returns:
+            Sets of which none is returned.
+        """
         return cls(np.full((queries, 1, 2), np.nan), np.full(queries, code))
 
 
 class Method(ABC):
-    """The arguments of `__init__` are the method's options in TOML.
+    """The base of every conformal method. Subclass it, and define `calibrate` and `predict`.
 
-    `calibrate` runs once a replication, and keeps on `self` what `predict` needs. That travels to
-    the workers, so keep the parts of the Fit that you use and not the Fit itself. A query's answer
-    must not depend on which other queries share its block.
+    The arguments of your `__init__` become the method's options in an experiment's TOML file.
+
+    Attributes:
+        needs_dose: Set it if the method cannot work without a treatment. It then refuses such data.
+        gates_doses: Set it if the method's refusals depend on the asked dose, `block.centre`, so
+            that `geodose evaluate` counts them.
+        uses_location: Unset it if the method fits its own model, and never reads `block.location`
+            or a residual. That saves fitting the outcome model.
+        scattered_folds: Set it if `geodose predict` may hold out single places rather than tiles.
+            The held-out fold's outcomes are then in `fit.fold_mates`.
+        answers_tiles: Set it if the method can answer cells that `calibrate` never heard of, from
+            their places, features and doses alone. It then runs on land of any size.
+
+    Examples:
+        >>> class Plain(geodose.Method):
+        ...     def calibrate(self, fit):
+        ...         scores = np.sort(np.abs(fit.calibration.residual))
+        ...         self.quantile = scores[int(np.ceil((len(scores) + 1) * (1 - fit.alpha))) - 1]
+        ...
+        ...     def predict(self, block):
+        ...         half = self.quantile * block.scale
+        ...         return geodose.Sets.between(block.location - half, block.location + half)
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen", method=Plain())
+        >>> int(model.fit(trial, "yield").predict_sets(trial, dose=80)["lower"].count())
+        1200
     """
 
     needs_dose: ClassVar[bool] = False
-    gates_doses: ClassVar[bool] = False  # whether its refusals depend on `block.centre`
-    uses_location: ClassVar[bool] = True  # False saves the fit behind `block.location`
-    # Whether `predict` may deal single places to its folds, and show it `fit.fold_mates`.
+    gates_doses: ClassVar[bool] = False
+    uses_location: ClassVar[bool] = True
     scattered_folds: ClassVar[bool] = False
-    # Whether it can answer cells that `calibrate` never heard of, from their places, features and
-    # doses alone. `predict` then runs it on land of any size.
     answers_tiles: ClassVar[bool] = False
 
     @abstractmethod
-    def calibrate(self, fit: Fit) -> None: ...
+    def calibrate(self, fit: Fit) -> None:
+        """Learn whatever `predict` needs, and keep it on `self`. It runs once a replication.
+
+        What you keep travels to the workers, so keep the parts of `fit` that you use, and not
+        `fit` itself.
+
+        Args:
+            fit: The held-out units, the observed ones, and the fitted models.
+        """
 
     @abstractmethod
-    def predict(self, block: Block) -> Sets: ...
+    def predict(self, block: Block) -> Sets:
+        """Answer one block of queries. It runs many times, perhaps on many workers.
+
+        A query's answer must not depend on which other queries share its block.
+
+        Args:
+            block: The cells and doses that are asked about, without their outcomes.
+
+        Returns:
+            A set or a refusal for each query, in the block's order.
+        """
 
     def widened(self, halo: Observed, reach: float) -> "Method":
-        """For one tile of large land: a copy that may draw on these observed cells as well.
+        """Optional: take in the observed cells of one tile of large land, as further neighbours.
 
-        None of them was fitted on. A target may use those within `reach`, but for any at its own
-        place. By default they are not used.
+        Args:
+            halo: The observed cells in and around the tile. None of them was fitted on.
+            reach: A target may use those within this distance, but for any at its own place.
+
+        Returns:
+            A copy of the method that uses them. By default it is the method itself.
         """
         return self
 
     @property
     def claim(self) -> str:
-        """What can be said of this method's coverage, for the summary and the report."""
+        """Optional: a sentence on what is known of its coverage, for the summary and the report."""
         return "Coverage is measured only."

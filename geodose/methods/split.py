@@ -15,7 +15,7 @@ from geodose.methods.transport import Transport, TransportedScores
 
 @dataclass
 class Split(Method):
-    """M1: one quantile of the calibration residuals' sizes."""
+    """M1: ordinary split conformal prediction, with one width for every cell."""
 
     answers_tiles = True
     graph_safe: ClassVar[bool] = False
@@ -66,7 +66,7 @@ class Split(Method):
 
 @dataclass
 class DoseWeighted(Split):
-    """M2: scores weighted by q / g."""
+    """M2: split conformal that counts units by how near their doses are to the asked one."""
 
     needs_dose = True
     gates_doses = True

@@ -1,4 +1,4 @@
-"""N3: the coverage that is left once each step from the ideal law has been paid for."""
+"""The paper's lower bound on coverage (N3): 1 - alpha, less a term for each approximation."""
 
 from typing import Any
 

@@ -18,9 +18,19 @@ GREY = "#777777"
 
 
 def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> Figure:
-    """The table of `response`: each dose's effect with its interval and band, a panel a zone.
+    """Draw each dose's effect with its interval and the curve's band, in a panel for each zone.
 
-    observed: the doses that cells received, which are drawn under the curve.
+    Args:
+        curve: From `response`, or read back from a file that `geodose response` wrote.
+        observed: The doses that cells received, to be drawn under the curve.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen").fit(trial, "yield")
+        >>> geodose.plot_curve(model.response(trial), trial["nitrogen"]).savefig("curve.png")
     """
     for name in COLUMNS:
         if name not in curve:

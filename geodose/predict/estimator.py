@@ -28,6 +28,7 @@ from geodose.io.table import ReadOptions, Table
 from geodose.io.units import Units, load_units
 from geodose.io.write.cubes import to_cube
 from geodose.methods.fit import Fit
+from geodose.methods.names import as_label
 from geodose.methods.protocol import Method
 from geodose.models.support import DoseSupport
 from geodose.predict.arguments import Key, asked_doses, column_names, listed_doses, with_outcome
@@ -47,20 +48,45 @@ logger = logging.getLogger("geodose")
 class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
     """Prediction sets for what each cell would give at a dose, around any regressor.
 
-    A row at the place of a fitted outcome is answered by a fit that never saw that place. The sets
-    assume no unmeasured confounding. Columns are given by name or by position.
+    Call `fit` on the observed cells. Then `predict_sets` answers for each cell, `response` gives
+    the average effect of the dose, and `prescribe` chooses a dose for each cell. A row at the place
+    of a fitted outcome is answered by a fit that never saw that outcome. All answers assume no
+    unmeasured confounding. Columns are given by name or by position.
 
-    estimator: the outcome model: a regressor, a Pipeline or a learner's name.
-    treatment: the column of doses, if there is one.
-    coords: the two coordinate columns; by default the geometry, the grid or the obvious pair.
-    features: columns known before treatment; by default all that have no other part.
-    site: the column that names each row's field or region.
-    method: a label, or an instance of `geodose.Method`.
-    alpha: the share of outcomes that sets may miss.
-    domain: the lowest and highest possible outcome.
-    random_state: a whole number, from which the folds and every other choice follow.
-    keep_gaps: keep rows that lack a feature. A gap gets the feature's median, and a mark.
-    keep_strays: also fit on rows that lie far from all the others, as stray GPS fixes do.
+    Args:
+        estimator: The outcome model: a scikit-learn regressor or Pipeline, or "xgb", "rf" or
+            "hist-forest".
+        treatment: The column of doses, if there is one.
+        coords: The two coordinate columns. By default they are the geometry, the grid, or a pair
+            with names such as x and y.
+        features: Columns that were known before the dose was given. By default, every column but
+            the outcome, the treatment, the coordinates and the site.
+        site: The column that names each row's field or region.
+        method: A name or label from `geodose list`, or an instance of `geodose.Method`.
+        alpha: The share of outcomes that sets may miss.
+        domain: The lowest and highest possible outcome, such as `(0, float("inf"))`.
+        random_state: A whole number, from which the folds and every other random choice follow.
+        keep_gaps: Keep rows that lack a feature. A gap gets the feature's median, and a mark.
+        keep_strays: Also fit on rows that lie far from all the others, as stray GPS fixes do.
+
+    Attributes:
+        feature_names_in_: The names of X's columns, after `fit`.
+        n_features_in_: Their number.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(
+        ...     treatment="nitrogen", features=["organic_matter", "elevation"]
+        ... ).fit(trial, "yield")
+        >>> sets = model.predict_sets(trial, doses=[80, 300])
+        >>> sets.groupby("dose")["lower"].count().to_dict()  # no plot got anything like 300
+        {80.0: 1200, 300.0: 0}
+        >>> curve = model.response(trial)
+        >>> bool(curve["effect_lower"].iloc[-1] > 0)  # nitrogen clearly helped
+        True
+        >>> plan = model.prescribe(trial, price=200, cost=1.5)
+        >>> len(plan)
+        1200
     """
 
     def __init__(
@@ -91,7 +117,15 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         self.keep_strays = keep_strays
 
     def fit(self, X: Any, y: Any) -> Self:
-        """`y` is the outcomes, or the name of their column in X. Rows that lack one are targets."""
+        """Fit the outcome model and calibrate the method.
+
+        Args:
+            X: A DataFrame, GeoDataFrame, xarray Dataset or 2-D array, with a row for each cell.
+            y: The outcomes, or the name of their column in X. A row without one is not fitted on.
+
+        Returns:
+            This estimator.
+        """
         if y is None:
             raise InputError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -123,9 +157,15 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, dose: Any = None) -> Floats | xr.DataArray:
-        """Point predictions. At a `dose` they are those of `predict_sets`, NaN where it refuses.
+        """Point predictions.
 
-        Without one, each complete row gets a number at the dose that it received, as scorers need.
+        Args:
+            X: The cells, with the columns that `fit` had.
+            dose: As for `predict_sets`, whose refusals then give NaN. Without it, each complete row
+                gets a number at the dose that it received, as scikit-learn's scorers need.
+
+        Returns:
+            A number for each row, or a DataArray if X is a Dataset.
         """
         if dose is not None:
             prediction = self.predict_sets(X, dose)["prediction"]
@@ -139,13 +179,21 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
     def predict_sets(
         self, X: Any, dose: Any = None, *, doses: Sequence[float] | None = None
     ) -> pd.DataFrame | xr.Dataset:
-        """A set or a refusal for each row and dose, with the columns of `geodose predict`.
+        """A prediction set, or the reason for none, for each row and dose.
 
-        dose: one for all rows, one for each row, or the name of a column of them.
-        doses: several, each for all rows.
-        With neither, rows are taken at the doses that they received, in X's treatment column.
-
+        With neither `dose` nor `doses`, each row is taken at the dose in X's treatment column.
         M3 to M6 and GS use the neighbour graph, which the new rows of one call join together.
+
+        Args:
+            X: The cells, with the columns that `fit` had. They may be new ones.
+            dose: One dose for all rows, one for each row, or the name of a column of them.
+            doses: Several doses, each for all rows.
+
+        Returns:
+            A DataFrame with a row for each row of X and dose, or a Dataset if X is one. Its columns
+                are `row`, the coordinates, `dose`, `prediction`, `lower`, `upper`, `refusal` (empty
+                where there is a set), `width`, `local_positivity` (how usual the dose is at such a
+                cell), `components`, and `intervals` for a set of several pieces.
         """
         sets, table, rows = self._sets(X, dose, doses)
         place = rows.place
@@ -164,13 +212,20 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         reference: float | None = None,
         by: Key | None = None,
     ) -> pd.DataFrame:
-        """The mean outcome of X's cells at each dose, with the columns of `geodose response`.
-
-        doses: by default a trial's levels, or round numbers that the data support.
-        reference: the dose that effects are measured from; by default the lowest supported one.
-        by: a column of X that names each row's zone, to get a curve for each zone.
+        """The mean outcome of X's cells at each dose, and the effect of the dose.
 
         It uses M8's regression, whatever `method` and `estimator` are.
+
+        Args:
+            X: The cells to average over.
+            doses: By default a trial's levels, or round numbers that the data support.
+            reference: The dose that effects are measured from; by default the lowest supported.
+            by: A column of X that names each row's zone, to get a curve for each zone.
+
+        Returns:
+            A row for each dose and zone, with `mean`, `effect`, its confidence interval
+                `effect_lower` to `effect_upper`, a band for the whole curve `band_lower` to
+                `band_upper`, `refusal`, `confounder_strength`, `interpolated` and `cells`.
         """
         fit, table = self._whole_fit("A response curve"), self._table(X)
         names, listed = self._encoding.names, None if doses is None else listed_doses(doses)
@@ -190,13 +245,19 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         cost: float = 0.0,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """Each row's best dose, its gain and its set there, as from `geodose prescribe`.
+        """For each row, the dose with the highest price x outcome - cost x dose.
 
-        doses: those to choose from; by default as for `response`.
-        price, cost: of one unit of the outcome, and of one unit of the dose.
-        reference: the dose that gains are measured from; by default the lowest supported one.
+        Args:
+            X: The cells to prescribe for.
+            doses: Those to choose from; by default as for `response`.
+            price: What one unit of the outcome is worth.
+            cost: What one unit of the dose costs.
+            reference: The dose that gains are measured from; by default the lowest supported.
 
-        The table's `attrs` hold the total gain, its interval and the best flat dose.
+        Returns:
+            A row for each row of X, with the chosen `dose`, its expected `gain`, and the columns of
+                `predict_sets` at that dose. Its `attrs` hold `total_gain`, `total_gain_lower`,
+                `total_gain_upper` and the best `flat_dose`.
         """
         price, cost = checked_prices(price, cost)
         fit, listed = (
@@ -215,7 +276,16 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         return table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² at the observed doses, over the rows that have an outcome and are complete."""
+        """How well the point predictions match the outcomes, at the doses received.
+
+        Args:
+            X: The cells.
+            y: Their outcomes, or the name of that column.
+            sample_weight: A weight for each row.
+
+        Returns:
+            R², over the rows that have an outcome and are complete.
+        """
         prediction, table, _ = self._points(X)
         outcome = per_row(y, X, table, "outcome")
         kept = np.isfinite(outcome) & np.isfinite(prediction)
@@ -231,7 +301,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
     def _method(self) -> tuple[str, Method]:
         if isinstance(self.method, Method):
             return type(self.method).__name__, self.method
-        return str(self.method), plugins.make_method(str(self.method), {}, Path.cwd())
+        return as_label(str(self.method)), plugins.make_method(str(self.method), {}, Path.cwd())
 
     def _units(self, table: Table, outcome: str) -> Units:
         treatment, site = (

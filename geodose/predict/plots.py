@@ -28,7 +28,20 @@ REFUSED = ("#d55e00", "#e69f00", "#cc79a7", "#009e73", "#000000", "#f0e442", "#7
 
 
 def plot_map(sets: pd.DataFrame | xr.Dataset, column: str = "prediction") -> Figure:
-    """A map of "prediction", "width", "refusal" or another column, with a panel a site and dose."""
+    """Map a column of the sets, with a panel for each site and dose.
+
+    Args:
+        sets: From `predict_sets`, or read back from a file that `geodose predict` wrote.
+        column: "prediction", "lower", "upper", "width", "local_positivity" or "refusal".
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen").fit(trial, "yield")
+        >>> geodose.plot_map(model.predict_sets(trial, doses=[0, 160])).savefig("map.png")
+    """
     if column not in ANSWERS:
         raise InputError(f"There is no map of {column!r}. {suggest(column, ANSWERS)}")
     sets = as_frame(sets)
@@ -49,7 +62,21 @@ def plot_map(sets: pd.DataFrame | xr.Dataset, column: str = "prediction") -> Fig
 
 
 def plot_response(sets: pd.DataFrame | xr.Dataset, row: int) -> Figure:
-    """One row's sets against the dose, with its refused doses marked."""
+    """Draw one cell's sets against the dose, with its refused doses marked.
+
+    Args:
+        sets: From `predict_sets`, or read back from a file that `geodose predict` wrote.
+        row: The cell, as the sets' `row` column counts it.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen").fit(trial, "yield")
+        >>> sets = model.predict_sets(trial[:1], doses=[0, 40, 80, 120, 160])
+        >>> geodose.plot_response(sets, row=0).savefig("cell.png")
+    """
     sets = _with_doses(sets)
     cell = sets[sets["row"] == row].sort_values("dose")
     if cell.empty:
@@ -89,9 +116,22 @@ def plot_response(sets: pd.DataFrame | xr.Dataset, row: int) -> Figure:
 
 
 def plot_support(sets: pd.DataFrame | xr.Dataset, observed: Iterable[float]) -> Figure:
-    """Where doses are supported: among the `observed` doses, and over the map.
+    """Show which doses the data support, and where on the land.
 
     The map shows local positivity, or for a method without it, where sets are returned.
+
+    Args:
+        sets: From `predict_sets`, or read back from a file that `geodose predict` wrote.
+        observed: The doses that cells received.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen").fit(trial, "yield")
+        >>> sets = model.predict_sets(trial, doses=[80, 100])
+        >>> geodose.plot_support(sets, trial["nitrogen"]).savefig("support.png")
     """
     sets = _with_doses(sets)
     doses = np.fromiter(observed, float)

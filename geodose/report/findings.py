@@ -7,6 +7,7 @@ import pandas as pd
 
 from geodose.engine.manifest import read_manifest
 from geodose.engine.stored_run import Run
+from geodose.methods.names import with_name
 from geodose.report.studies.catalogue import Result
 from geodose.report.studies.summaries import HEADLINE_METHODS, answered, overall
 
@@ -58,12 +59,12 @@ def findings(run: Run, learner: str) -> Iterator[str]:
             count = len(scores[scored.index].dropna())
             where = f", where every method answers ({count} of {len(scores)} configurations)"
             yield (
-                f"{best} has the best interval score: {common[best]:.3g}, against {second}'s "
-                f"{common[second]:.3g}{where if count < len(scores) else ''}."
+                f"{with_name(best)} has the best interval score: {common[best]:.3g}, "
+                f"against {second}'s {common[second]:.3g}{where if count < len(scores) else ''}."
             )
         for method in dict.fromkeys([best, *HEADLINE_METHODS]):
             if method in scored.index:
-                yield f"{method} {_describe(scored.loc[method], aim)}."
+                yield f"{with_name(method)} {_describe(scored.loc[method], aim)}."
         yield _undercoverage(summary, aim)
     if len(planted := summary.dropna(subset="effect_bias")):
         worst = planted["effect_bias"].abs().groupby(planted["method"], sort=False).max()

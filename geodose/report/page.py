@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import geodose
 from geodose.engine.stored_run import Run
 from geodose.engine.tables import write_table
+from geodose.methods.names import with_name
 from geodose.report import text
 from geodose.report.findings import cautions, findings, uses_stand_in
 from geodose.report.output import FILES, PAGE, Drafts, publishing
@@ -55,6 +56,7 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
             },
             sections=[(section, exhibits) for section, exhibits in shown if exhibits],
             colours={method: palette.colour(method) for method in experiment.methods},
+            with_name=with_name,
             settings=experiment.model_dump_json(indent=2),
             version=geodose.__version__,
             files=FILES,

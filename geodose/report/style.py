@@ -10,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from geodose.methods.names import with_name
 from geodose.report.text import printable
 
 # Markers differ too, so that figures survive grey print and colour blindness.
@@ -58,7 +59,7 @@ class Palette:
 
     def legend(self, figure: Figure, methods: Sequence[str]) -> None:
         handles = [Line2D([], [], linestyle="", **self.look(method)) for method in methods]
-        labels = [short(method) for method in methods]
+        labels = [short(with_name(method)) for method in methods]
         columns = min(len(labels), 130 // (max(map(len, labels)) + 10))
         figure.legend(handles, labels, loc="outside upper center", ncols=columns)
 

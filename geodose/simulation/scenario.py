@@ -39,9 +39,19 @@ YEAR_TO_YEAR = 0.5
 
 
 class Scenario(BaseModel):
-    """A data-generating law. Subclass it, and override `mean`, `scale` or `residual`.
+    """The law that generates a simulation's doses and outcomes. By default it is MineDoseBench's.
 
-    Its fields are the keys of a configuration in TOML, and a subclass may add more.
+    Subclass it, and override `mean`, `scale` or `residual`. Its fields are the keys of a
+    configuration, which the page on experiments lists, and a subclass may add more.
+
+    Examples:
+        >>> class Line(geodose.Scenario):
+        ...     slope: float = 0.1
+        ...
+        ...     def mean(self, units, dose):
+        ...         return self.slope * dose
+        >>> Line(slope=0.2, rho=0.8).mean(None, np.array([0.0, 1.0])).tolist()
+        [0.0, 0.2]
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -75,7 +85,15 @@ class Scenario(BaseModel):
         return drivers
 
     def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
-        """The outcome's mean. `units` has a column for each driver."""
+        """The outcome's mean.
+
+        Args:
+            units: A row for each unit, with standardised drivers such as `pv`, `rain` and `soc`.
+            dose: A dose from 0 to 1 for each.
+
+        Returns:
+            A number for each unit.
+        """
         u, a = units, dose
         if self.linear:
             return 0.60 * u.trend + 0.030 * u.pv - 0.018 * u.rain + 0.010 * u.soc + 0.050 * a
@@ -85,11 +103,20 @@ class Scenario(BaseModel):
         return land + terrain + response
 
     def scale(self, units: pd.DataFrame, dose: Floats) -> Floats:
-        """What the residual is multiplied by."""
+        """What each unit's residual is multiplied by. The arguments are those of `mean`."""
         return 0.5 + 1.5 * dose**2 if self.dose_noise else np.ones(len(units))
 
     def residual(self, substrate: Substrate, roles: Ints, streams: Streams) -> Floats:
-        """One value a unit, which serves its whole dose-response curve."""
+        """The part of the outcome that the drivers and the dose do not explain.
+
+        Args:
+            substrate: The units, with their `coords` and `graph`.
+            roles: Each unit's role in this replication.
+            streams: `streams("a name")` gives a seeded NumPy generator.
+
+        Returns:
+            One value for each unit, which it keeps at every dose.
+        """
         noise = streams("residual").standard_normal(len(substrate))
         if self.field == "long-range":
             field = np.sqrt(0.9) * _long_range(substrate, streams) + np.sqrt(0.1) * noise

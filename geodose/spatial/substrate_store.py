@@ -37,7 +37,19 @@ def check_destination(path: Path) -> None:
 
 
 def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CHUNK_SIZE) -> None:
-    """Store a substrate, all of it or none."""
+    """Store a substrate as Zarr, whole or not at all. Every command reads such a store.
+
+    Args:
+        substrate: From `build_substrate` or `open_substrate`.
+        path: The folder to write. A substrate there is replaced, and anything else is refused.
+        chunk_size: Cells in each stored chunk. It changes no result.
+
+    Examples:
+        >>> geodose.example_trial().to_csv("points.csv", index=False)
+        >>> recipe = {"crs": "EPSG:3035", "points": [{"path": "points.csv"}]}
+        >>> cells = geodose.build_substrate(recipe)
+        >>> geodose.write_substrate(cells, "cells.zarr")
+    """
     refuse_address(path, "The path")
     check_destination(Path(path))
     with replacing(Path(path)) as draft:
@@ -88,7 +100,22 @@ def describe_store(path: Path, like: Substrate) -> None:
 
 
 def open_substrate(path: str | Path) -> Substrate:
-    """Read a stored substrate into memory."""
+    """Read a stored substrate into memory.
+
+    Args:
+        path: A store from `geodose substrate` or `write_substrate`.
+
+    Returns:
+        The cells, as from `build_substrate`.
+
+    Examples:
+        >>> geodose.example_trial().to_csv("points.csv", index=False)
+        >>> recipe = {"crs": "EPSG:3035", "points": [{"path": "points.csv"}]}
+        >>> cells = geodose.build_substrate(recipe)
+        >>> geodose.write_substrate(cells, "cells.zarr")
+        >>> geodose.open_substrate("cells.zarr").cell_size
+        10.0
+    """
     return StoredSubstrate(Path(path)).load()
 
 

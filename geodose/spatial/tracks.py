@@ -21,6 +21,8 @@ def point_spacing(points: Floats) -> tuple[float, float]:
     except (QhullError, ValueError):  # they lie on one line
         step = float(np.linalg.norm(np.ptp(places, axis=0))) / max(len(places) - 1, 1)
         return step, step
-    sides = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2), axis=1)
-    along, between, _ = np.median(sides, axis=0)
-    return float(along), float(between)
+    short, middle, _ = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)).T
+    # By area, for a shaky track has many thin triangles of its own. The widest span no land.
+    area = short * middle * (middle <= 2 * np.quantile(middle, 0.85))
+    between = np.quantile(middle, 0.4, weights=area, method="inverted_cdf")
+    return float(np.median(short)), float(between)

@@ -111,6 +111,45 @@ def test_plots_as_polygons_give_the_rates_of_their_points(trial):
     )
 
 
+def test_ground_in_no_plot_is_not_dosed(trial):
+    plot = shapely.box(WEST + 19.5, SOUTH, WEST + 43, SOUTH + 180)
+    geopandas.GeoDataFrame({"rate": [50]}, geometry=[plot], crs=32615).to_file("p.gpkg")
+    dosed = cells_of(build_substrate(trial | {"rates": [{"path": "p.gpkg"}]}))["rate"].dropna()
+    assert set(dosed.index.get_level_values(0)) == {20, 30}
+
+
+def test_wild_rates_hide_no_straddling_cell(trial):
+    before = cells_of(build_substrate(trial))["rate_straddles"]
+    rates = geopandas.read_file("rates.shp")
+    rates.loc[::50, "rate"] = 5000
+    rates.to_file("rates.shp")
+    assert (cells_of(build_substrate(trial))["rate_straddles"] >= before).all()
+
+
+def test_two_harvesters_with_shaky_fixes_make_one_map(trial, harvest):
+    shake = np.random.default_rng(0).normal(0, 0.4, (2, len(harvest)))
+    harvest = harvest.assign(x=harvest.x + shake[0], y=(harvest.y + shake[1]).clip(0.1, 179.9))
+    save("crop.gpkg", **harvest)
+    whole = build_substrate(trial)
+    save("crop.gpkg", **harvest[harvest.x // 10 % 2 == 0])
+    save("other.gpkg", crs=4326, **harvest[harvest.x // 10 % 2 == 1])
+    trial["monitors"].append(trial["monitors"][0] | {"path": "other.gpkg"})
+    assert whole.cell_size == 10
+    pd.testing.assert_frame_equal(cells_of(build_substrate(trial)), cells_of(whole))
+
+
+def test_swaths_and_plain_degrees_lose_their_strays_too(trial, harvest):
+    expected = cells_of(build_substrate(trial))["crop"]
+    points = geopandas.read_file("crop.gpkg")
+    plain = harvest.assign(x=points.geometry.x, y=points.geometry.y)
+    pd.concat([plain, plain[:1].assign(x=-999, y=-999)]).to_csv("crop.csv", index=False)
+    swaths = points.assign(geometry=shapely.buffer(points.geometry.to_numpy(), 1e-6))
+    pd.concat([swaths, swaths[:1].assign(geometry=shapely.box(0, 0, 1e-6, 1e-6))]).to_file("s.gpkg")
+    for path in ("crop.csv", "s.gpkg"):
+        built = build_substrate({"monitors": [{"path": path, "columns": ["crop"]}]})
+        pd.testing.assert_series_equal(cells_of(built)["crop"], expected)
+
+
 def test_samples_zones_rasters_and_footprints_together(trial, write_tif, write_sites):
     x, y, soil = np.array([[15, 105, 15, 105], [15, 15, 165, 165], [1.0, 2.0, 3.0, 4.0]])
     pd.DataFrame({"x": x + WEST, "y": y + SOUTH, "p": soil}).to_csv("soil.csv", index=False)

@@ -69,6 +69,15 @@ def test_one_of_several_files_is_picked_by_name(field, tmp_path):
     assert len(read_table(path, ReadOptions(layer="rates")).frame) == 9
 
 
+def test_a_text_table_does_not_lose_to_a_summary_beside_it(field, tmp_path):
+    path = zipped(
+        tmp_path / "t.zip", {"yield.txt": field.to_csv(), "summary.csv": field[:2].to_csv()}
+    )
+    with pytest.raises(InputError, match="several files"):
+        read_table(path)
+    assert len(read_table(path, ReadOptions(layer="yield.txt")).frame) == len(field)
+
+
 def test_archived_rasters_mean_the_same_to_a_substrate(field, tmp_path, load, assert_same):
     (folder := tmp_path / "rasters").mkdir()
     for name, band in field.set_index(["y", "x"]).to_xarray().rio.write_crs(32612).items():

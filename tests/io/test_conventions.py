@@ -123,3 +123,44 @@ def test_each_pixels_own_degrees_place_it(dims, names, attrs):
 def test_an_unknown_mapping_is_named():
     with pytest.raises(InputError, match=r"'conic_of_my_own'.*--crs"):
         read_table(gridded({"grid_mapping_name": "conic_of_my_own"}))
+
+
+MERCATOR = {
+    "grid_mapping_name": "transverse_mercator",
+    "longitude_of_central_meridian": -93.0,
+    "latitude_of_projection_origin": 0.0,
+    "scale_factor_at_central_meridian": 0.9996,
+}
+SATELLITE = {
+    "grid_mapping_name": "geostationary",
+    "longitude_of_projection_origin": -75.0,
+    "perspective_point_height": 35786023.0,
+    "sweep_angle_axis": "x",
+}
+
+
+@pytest.mark.parametrize(
+    ("mapping", "units", "x", "longitude"),
+    [
+        (MERCATOR | {"false_easting": 500.0}, "km", 500, -93),
+        ({"crs_wkt": pyproj.CRS("+proj=utm +zone=15 +units=km").to_wkt()}, "km", 500, -93),
+        ({"crs_wkt": pyproj.CRS(32615).to_wkt()}, "ft", 500_000 / 0.3048, -93),
+        # By the sine rule, in the triangle of the satellite, the pixel and the Earth's centre.
+        (SATELLITE, "rad", 0.05, -75 + np.degrees(np.arcsin(6.61073 * np.sin(0.05)) - 0.05)),
+    ],
+)
+def test_axes_are_converted_to_the_units_of_the_crs(mapping, units, x, longitude):
+    data = gridded(mapping, step=1e-4, units=units)
+    data["v"].attrs["grid_mapping"] = "degrees: lat lon mapping: x y"
+    data = data.assign(degrees=((), 0, {"grid_mapping_name": "latitude_longitude"}))
+    table = read_table(data.assign_coords(x=("x", data["x"].data + x, {"units": units})))
+    to_degrees = pyproj.Transformer.from_crs(table.crs, 4326, always_xy=True)
+    assert to_degrees.transform(*table.frame.loc[0, ["x", "y"]])[0] == pytest.approx(
+        longitude, abs=1e-3
+    )
+
+
+def test_degrees_beside_true_axes_leave_the_grid_alone():
+    data = gridded({}, step=10.0).drop_vars("mapping")
+    table = read_table(data.assign(lon=data["v"] / 100, lat=data["v"] / 200))
+    assert table.coords == ("x", "y") and table.grid is not None

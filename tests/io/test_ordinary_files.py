@@ -28,7 +28,8 @@ def said(units):
 def test_any_vector_format(name, field, tmp_path, load):
     shapes = as_points(field).to_crs(4326)
     geopandas.GeoDataFrame(field.drop(columns=["x", "y"]), geometry=shapes).to_file(
-        tmp_path / name, driver={"t.gdb": "OpenFileGDB", "t.jml": "JML"}.get(name)
+        tmp_path / name,
+        driver={"t.gdb": "OpenFileGDB", "t.jml": "JML", "t.kml": "LIBKML"}.get(name),
     )
     units = load(tmp_path / name)
     found = units.table.frame.sort_values("yield")
@@ -101,6 +102,13 @@ def test_row_names(label, names, field, tmp_path, load, assert_same):
     assert "the rows' names" in said(found)
 
 
+def test_a_header_that_lacks_its_last_name_shifts_no_column(field, tmp_path):
+    rows = field.to_csv(header=False)
+    (tmp_path / "t.csv").write_text(f"plot,x,y,n_rate,yield\n{rows}")
+    with pytest.raises(InputError, match="found 6 cell"):
+        read_table(tmp_path / "t.csv")
+
+
 def test_per_cent_signs_must_be_on_every_value(field, tmp_path, load, assert_same):
     marked = field.assign(elev=field["elev"].map("{} %".format))
     marked.to_csv(tmp_path / "t.csv", index=False)
@@ -140,6 +148,7 @@ DATED = {
     "t.csv": lambda frame, path: frame.to_csv(path),
     "day.csv": lambda frame, path: frame.to_csv(path, date_format="%d/%m/%Y"),
     "month.csv": lambda frame, path: frame.to_csv(path, date_format="%m/%d/%Y %I:%M %p"),
+    "words.csv": lambda frame, path: frame.to_csv(path, date_format="%d %b %Y 00:00 UTC"),
     "zoned.csv": lambda frame, path: frame.to_csv(path, date_format="%Y-%m-%dT02:00:00+02:00"),
     "t.xlsx": lambda frame, path: frame.to_excel(path),
     "t.parquet": lambda frame, path: frame.to_parquet(path),
@@ -165,6 +174,23 @@ def test_a_date_is_a_number_of_days(name, field, tmp_path):
 def test_a_doubtful_date_is_refused(dates, message):
     with pytest.raises(InputError, match=message):
         as_feature(read_table(pd.DataFrame({"sown": dates})), "sown")
+
+
+def test_the_year_9999_and_codes_with_dots_are_no_trouble():
+    never = np.array(["1970-01-02", "9999-12-31"], "datetime64[s]")
+    table = read_table(pd.DataFrame({"until": never, "parcel": ["1.1.1001", "1.2.1001"]}))
+    assert as_feature(table, "until").tolist() == [1, 2_932_896]
+    with pytest.raises(InputError, match="not a number"):
+        as_feature(table, "parcel")
+
+
+def test_a_site_on_the_prime_meridian_is_no_stray(field, load):
+    here = field.assign(
+        x=-3 + (field["x"] - field["x"].min()) / 1e6, y=52 + field["y"] % 1000 / 1e6
+    )
+    land = pd.concat([here.assign(y=here["y"] + n / 1e4, farm="a") for n in range(8)])
+    both = pd.concat([land, here[:14].assign(x=here["x"] + 3, farm="b")])
+    assert load(both, site="farm", options=ReadOptions(crs="EPSG:4326")).dropped.empty
 
 
 @pytest.mark.parametrize("crs", [32612, 4326])

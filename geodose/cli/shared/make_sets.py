@@ -23,6 +23,7 @@ from geodose.io.folders import check_writable
 from geodose.io.units import Units
 from geodose.io.write.sets import check_output, write_sets
 from geodose.methods.labels import METHODS
+from geodose.methods.names import with_name
 from geodose.predict.counts import Written, count_sets
 from geodose.predict.cross_fit import CrossFit
 from geodose.predict.request import check_set_count
@@ -86,7 +87,8 @@ def plan_sets(experiment: Experiment, survey: Survey) -> Plan:
         check_set_count(len(survey.units.table.frame), len(cast(Data, experiment.data).doses))
         plan = make_plan(experiment, say, survey=survey)
     (method,), (learner,) = experiment.methods, experiment.learners
-    say(f"{survey.units.table.name}: {plan.manifest.query_count:,} sets by {method} with {learner}")
+    sets = f"{plan.manifest.query_count:,} sets by {with_name(method)} with {learner}"
+    say(f"{survey.units.table.name}: {sets}")
     return plan
 
 

@@ -26,7 +26,7 @@ Replications = Annotated[int | None, Option(help="How many; raising it adds only
 Learner = Annotated[
     str | None, Option(help="rf, xgb, hist-forest, oracle or module:name; a,b for two.")
 ]
-Methods = Annotated[str | None, Option(help="Labels with commas between, as in M1,M6,M7.")]
+Methods = Annotated[str | None, Option(help="From `geodose list`, as in split,rehearsal or M1,M8.")]
 Targets = Annotated[str | None, Option(help="Targets for each site and replication, or 'all'.")]
 Alpha = Annotated[float | None, Option(help="The share of outcomes that sets may miss (0.1).")]
 Seed = Annotated[int | None, Option(help="Every random choice follows from it.")]
@@ -38,7 +38,8 @@ SetsFile = Annotated[
 Plots = Annotated[Path | None, written("A folder for maps and other plots.")]
 RunDir = Annotated[Path | None, written("Keep the run in this folder, so that it can be resumed.")]
 OneMethod = Annotated[
-    str | None, Option(help="M8 (the default), another label from `geodose list`, or module:name.")
+    str | None,
+    Option(help="rehearsal (M8, the default), another from `geodose list`, or module:name."),
 ]
 OneLearner = Annotated[str, Option(help="xgb, rf, hist-forest or module:name.")]
 Reference = Annotated[

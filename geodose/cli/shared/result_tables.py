@@ -11,6 +11,7 @@ from rich.table import Table
 from geodose.cli.shared.terminal import console, say
 from geodose.engine.figures import number, refusal_lines
 from geodose.engine.stored_run import Run
+from geodose.methods.names import with_name
 
 
 def print_results(run: Run) -> None:
@@ -58,7 +59,7 @@ def _print_planted(rows: pd.DataFrame) -> None:
     )
     for row in rows.to_dict("records"):
         table.add_row(
-            row["method"],
+            with_name(row["method"]),
             number(row["return_rate"], ".1%"),
             number(row["coverage"]),
             *(number(row[name], "#.4g") for name in ("mean_width", "interval_score")),
@@ -83,7 +84,7 @@ def _summary_table(rows: pd.DataFrame) -> Table:
     for row in rows.to_dict("records"):
         low, high = row["coverage_low"], row["coverage_high"]
         table.add_row(
-            row["method"],
+            with_name(row["method"]),
             number(row["return_rate"], ".1%"),
             number(row["coverage"]),
             "-" if np.isnan(low) else f"{low:.3f}-{high:.3f}",
@@ -103,7 +104,7 @@ def _print_strata(strata: pd.DataFrame, heading: str) -> None:
     table = _table("method", *strata["stratum"].unique())
     for method, rows in strata.groupby("method", sort=False):
         if rows["coverage"].notna().any():
-            table.add_row(str(method), *map(_stratum_cell, rows.to_dict("records")))
+            table.add_row(with_name(method), *map(_stratum_cell, rows.to_dict("records")))
     console.print(table)
 
 

@@ -18,6 +18,7 @@ from geodose.engine.plan import plan_in
 from geodose.engine.session import open_session
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
+from geodose.methods.names import with_name
 
 
 def run_in_terminal(experiment: Experiment, options: RunOptions, compute: Compute) -> None:
@@ -53,7 +54,8 @@ def describe(manifest: Manifest) -> str:
     return (
         f"{experiment.name} on {', '.join(labels)}\n"
         f"  configurations: {len(manifest.layouts)}; replications: {replications}; "
-        f"learners: {', '.join(experiment.learners)}; methods: {', '.join(experiment.methods)}\n"
+        f"learners: {', '.join(experiment.learners)}\n"
+        f"  methods: {', '.join(map(with_name, experiment.methods))}\n"
         f"  fits: {sum(1 for _ in manifest.jobs()):,}; blocks: {manifest.block_count:,}; "
         f"queries for each method: {manifest.query_count:,}"
     )

@@ -73,6 +73,8 @@ def inspect_in_terminal(source: DataOptions, compute: Compute) -> None:
             say(str(error))
     say("\nA command to start from:")
     console.print(f"  {_command(source, lies_in_tracks)}", soft_wrap=True)
+    if lies_in_tracks and (source.layer or source.coords or source.decimal or source.encoding):
+        say("To read it there with these options, give them as keys of the layer in a recipe.")
     if not lies_in_tracks and not source.features:
         say("Add --features with the columns that were known before the dose was given.")
 
@@ -172,9 +174,9 @@ def _command(source: DataOptions, lies_in_tracks: bool) -> str:
     if lies_in_tracks and not (source.outcome and source.treatment):
         own, other = ("--rates", "--monitor") if source.treatment else ("--monitor", "--rates")
         layer = f"{source.data}:{source.treatment or source.outcome or 'COLUMN'}"
-        return shlex.join(
-            ["geodose", "substrate", own, layer, other, "FILE:COLUMN", "--out", "cells.zarr"]
-        )
+        words = ["geodose", "substrate", own, layer, other, "FILE:COLUMN", "--out", "cells.zarr"]
+        words += ["--crs", source.crs] if source.crs else []
+        return shlex.join([*words, *(f"--nodata={value}" for value in source.nodata or ())])
     words = ["geodose", "response" if source.treatment else "predict", str(source.data)]
     for field in fields(source)[1:]:
         flag, value = f"--{field.name.replace('_', '-')}", getattr(source, field.name)

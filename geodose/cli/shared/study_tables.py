@@ -6,6 +6,7 @@ from typer import echo
 from geodose.cli.shared.terminal import console, say
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
+from geodose.methods.names import with_name
 from geodose.report.text import cell, printable
 
 MOST_ROWS = 60
@@ -40,6 +41,8 @@ def _print(table: pd.DataFrame) -> None:
     """Columns that do not fit the terminal continue below, beside their rows' names."""
 
     shown = table.head(MOST_ROWS).map(lambda value: printable(cell(value)))
+    if "method" in shown:
+        shown["method"] = shown["method"].map(with_name)
     names = [name for name in ("configuration", "learner", "method") if name in shown]
     if 0 < len(names) < shown.shape[1]:
         say(shown.set_index(names).to_string(line_width=console.width - 1))

@@ -31,6 +31,9 @@ class VectorOptions:
     rates: Annotated[list[str] | None, _files("The applied doses, as points or plots.")] = None
     points: Annotated[list[str] | None, _files("Samples, such as of soil, to interpolate.")] = None
     polygons: Annotated[list[str] | None, _files("Zones, such as those of a soil map.")] = None
+    nodata: Annotated[
+        list[float] | None, Option(help="A value that means missing.", rich_help_panel=CLEANING)
+    ] = None
     keep_strays: Annotated[bool, _switch("--keep-strays", "Keep fixes far from the land.")] = False
     keep_zeros: Annotated[bool, _switch("--keep-zeros", "Keep a monitor's zeros.")] = False
     global_limit: Annotated[float | None, _limit("Deviations from the field's median.")] = None
@@ -52,7 +55,7 @@ class VectorOptions:
             ("polygons", self.polygons, {}),
         ):
             layers = [*settings.get(kind, ()), *map(_layer_of, files or ())]
-            settings[kind] = [layer | rules for layer in layers]
+            settings[kind] = [layer | rules | given(nodata=self.nodata or None) for layer in layers]
 
 
 def _layer_of(text: str) -> dict[str, Any]:

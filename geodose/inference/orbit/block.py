@@ -43,6 +43,8 @@ class PredictionSet:
 class OrbitBlock:
     """A target and its calibration units, whose (dose, outcome) payloads are permuted together.
 
+    This is the core of GeoDose-CP (M6) on its own: the paper's equations 9 to 16.
+
     For a block of B units, 2 to 8, matrices are B x B and indexed [slot, payload]. The target is
     last on both axes.
 
@@ -59,10 +61,12 @@ class OrbitBlock:
             log density (...), up to a constant. Sets are then found by sampling, which is slower
             and can miss a narrow component.
 
-    Example:
+    Examples:
         >>> ones = np.ones((4, 4))
-        >>> block = OrbitBlock(location=0 * ones, scale=ones, dose_density=ones,
-        ...                    outcomes=[0.5, -1.0, 2.0], precision=np.eye(4), mean=np.zeros(4))
+        >>> block = geodose.OrbitBlock(
+        ...     location=0 * ones, scale=ones, dose_density=ones,
+        ...     outcomes=[0.5, -1.0, 2.0], precision=np.eye(4), mean=np.zeros(4),
+        ... )
         >>> block.pvalue(1.5)
         0.5
         >>> round(block.prediction_set(0.25, (-5, 5)).width, 6)
@@ -112,9 +116,15 @@ class OrbitBlock:
             self._law = CustomOrbit(location, scale, dose_density, outcomes, log_density)
 
     def pvalue(self, y: ArrayLike, tie_break: ArrayLike = 1.0) -> Any:
-        """P(T > T_obs) + tie_break * P(T = T_obs) at `y`: a float, or an array shaped like `y`.
+        """The weight of the arrangements whose target score is at least the observed one.
 
-        The default counts every tie. A uniform draw makes the p-value exactly uniform.
+        Args:
+            y: One or more candidate outcomes for the target.
+            tie_break: The share of tied arrangements that counts. A uniform draw makes the p-value
+                exactly uniform.
+
+        Returns:
+            A float, or an array shaped like `y`.
         """
         y = _finite("y", y)
         ties = checked_tie_break(tie_break, y.shape)
@@ -131,7 +141,15 @@ class OrbitBlock:
         return values if y.ndim else float(values)
 
     def prediction_set(self, alpha: float, domain: ArrayLike) -> PredictionSet:
-        """Every y in `domain`, a finite (low, high) pair, whose p-value exceeds `alpha`."""
+        """Every outcome whose p-value exceeds `alpha`.
+
+        Args:
+            alpha: The share of outcomes that the set may miss.
+            domain: The lowest and the highest outcome to consider. Both must be finite.
+
+        Returns:
+            The set. It has `intervals` and a `width`, and answers `y in set`.
+        """
         domain = as_floats("domain", domain)
         if domain.shape != (2,) or not -np.inf < domain[0] < domain[1] < np.inf:
             raise InputError(f"domain is {domain.tolist()}. Give finite (low, high), low < high.")

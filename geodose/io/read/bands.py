@@ -154,7 +154,7 @@ def _cube_bands(source: str, crs: str | None) -> Iterator[Band]:
         if not (axes := cf.grid_axes(array)):
             continue
         stated = required_crs(crs or cf.stated_crs(cube, [name], axes), source)
-        (top, height), (left, width) = (_axis(cube, dim, source) for dim in axes)
+        (top, height), (left, width) = (_axis(cube, dim, stated, source) for dim in axes)
         shape = (array.sizes[dim] for dim in axes)
         grid = RasterGrid(stated, Affine(width, 0, left, 0, height, top), *shape)
         for time, plane in _planes(array.transpose(..., *axes), source):
@@ -182,9 +182,9 @@ def _read_plane(plane: xr.Variable, rows: slice, columns: slice) -> Floats:
     return np.array(cf.decoded(plane[rows, columns]), float)
 
 
-def _axis(cube: xr.Dataset, name: str, source: str) -> tuple[float, float]:
+def _axis(cube: xr.Dataset, name: str, crs: CRS, source: str) -> tuple[float, float]:
     """The first pixel's outer edge, and the step."""
-    centres = cf.axis_values(cube, name, has_crs=True)
+    centres = cf.axis_values(cube, name, crs)
     if name in cube.coords and len(centres) > 1:
         even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
         if np.abs(centres - even).max() < 0.05 * abs(step):  # coordinates are often float32

@@ -4,6 +4,7 @@ Every reader of such files goes through here, so that a file means the same to e
 """
 
 import json
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -14,7 +15,7 @@ import xarray as xr
 
 from geodose.arrays import Bools, Floats
 from geodose.errors import InputError, require
-from geodose.io.crs import LONGITUDE_LATITUDE
+from geodose.io.crs import LONGITUDE_LATITUDE, parse_crs
 from geodose.io.names import EASTINGS, LATITUDES, LONGITUDES, NORTHINGS, axis_name
 from geodose.io.read.numbers import is_nodata
 
@@ -44,7 +45,11 @@ DEGREES = {
     "Y": ("degreesnorth", "degreenorth", "degreesn", "degreen"),
     "X": ("degreeseast", "degreeeast", "degreese", "degreee"),
 }
-KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
+METRES_IN = {
+    **dict.fromkeys(("km", "kilometer", "kilometre"), 1000.0),
+    **dict.fromkeys(("ft", "foot", "feet", "internationalfoot"), 0.3048),
+    **dict.fromkeys(("usft", "ussurveyfoot", "ussurveyfeet"), 1200 / 3937),
+}
 
 
 def open_cube(path: str | Path, **options: Any) -> xr.Dataset:
@@ -170,27 +175,44 @@ def longitude_and_latitude(data: xr.Dataset) -> tuple[str, ...]:
     return (found[0][0], found[1][0]) if all(found) else ()
 
 
-def axis_values(data: xr.Dataset, dim: str, has_crs: bool) -> Floats:
-    """In the units of the CRS, which are never kilometres."""
-    values = decoded(data[dim].variable).astype(float)
-    in_kilometres = str(data[dim].attrs.get("units")).lower() in KILOMETRES
-    return 1000 * values if has_crs and in_kilometres else values
+def axis_values(data: xr.Dataset, dim: str, crs: Any) -> Floats:
+    """In the units of the CRS, if there is one."""
+    values, units = decoded(data[dim].variable).astype(float), _units_of(data[dim])
+    if not crs or units not in (*METRES_IN, "rad", "radian"):
+        return values
+    if (parsed := parse_crs(crs, "The file's CRS")) is None or not parsed.is_projected:
+        return values
+    # A geostationary satellite's axes are angles, and PROJ wants them times its height.
+    metres = METRES_IN.get(units) or parsed.to_cf().get("perspective_point_height", 1.0)
+    factor = metres / parsed.axis_info[0].unit_conversion_factor
+    return values if np.isclose(factor, 1, rtol=1e-5) else factor * values  # "feet" may be either
+
+
+def _units_of(axis: xr.DataArray) -> str:
+    return axis_name(str(axis.attrs.get("units"))).removesuffix("s")
+
+
+def _mapping_named(variable: xr.Variable, axes: tuple[str, ...]) -> str:
+    """The attribute's long form names several, as in "wgs84: lat lon lambert: x y"."""
+    text = str((variable.encoding | variable.attrs).get("grid_mapping"))
+    listed = re.findall(r"(\S+):((?:\s+[^\s:]+(?=\s|$))*)", text) or [(text, "")]
+    return next((name for name, of in listed if set(axes) <= set(of.split())), listed[0][0])
 
 
 def stated_crs(data: xr.Dataset, names: Iterable[Hashable], axes: tuple[str, ...]) -> str | None:
     """Of these variables: their grid mapping, or else a CRS in an attribute, or else degrees."""
     variables = [data.variables[name] for name in names]
-    # The long form of the attribute is "mapping: x y".
-    named = [str((v.encoding | v.attrs).get("grid_mapping")).split(":")[0] for v in variables]
+    named = [_mapping_named(variable, axes) for variable in variables]
     unnamed = [n for n, v in data.variables.items() if "grid_mapping_name" in v.attrs]
     for name in (*named, "spatial_ref", "crs", *unnamed):
         mapping = data.variables[name].attrs if name in data.variables else {}
         if text := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
             return str(text)
         if "grid_mapping_name" in mapping:
-            return _from_mapping(
-                json.dumps({k: np.asarray(v).tolist() for k, v in mapping.items()})
-            )
+            plain = {key: np.asarray(value).tolist() for key, value in mapping.items()}
+            for key in plain.keys() & {"false_easting", "false_northing"} if axes else ():
+                plain[key] *= METRES_IN.get(_units_of(data[axes[1]]), 1)  # they share its units
+            return _from_mapping(json.dumps(plain))
     holders = [
         *(v.attrs for v in variables),
         data.attrs,
@@ -210,7 +232,11 @@ def is_rotated(data: xr.Dataset, axes: tuple[str, ...], crs: str | None) -> bool
     """Whether the grid's degrees are about a pole of its own, and so no true place."""
     east = data[axes[1]]
     named = east.name == "rlon" or east.attrs.get("standard_name") == "grid_longitude"
-    return named or any(word in str(crs).lower() for word in ("ob_tran", "pole rotation"))
+    return named or is_about_another_pole(crs)
+
+
+def is_about_another_pole(crs: str | None) -> bool:
+    return any(word in str(crs).lower() for word in ("ob_tran", "pole rotation"))
 
 
 @lru_cache(8)  # the look-up of a datum takes a third of a second, and every tile would ask

@@ -11,7 +11,7 @@ import xarray as xr
 from geodose.errors import InputError
 from geodose.io.crs import LONGITUDE_LATITUDE, parse_crs, reproject
 from geodose.io.limits import check_size
-from geodose.io.names import EASTINGS, axis_name
+from geodose.io.names import EASTINGS, axis_name, coordinate_pairs
 from geodose.io.read import cf
 from geodose.io.table import Grid, Part, ReadOptions, Table
 from geodose.spatial.substrate_store import StoredSubstrate, is_substrate
@@ -52,21 +52,37 @@ def from_dataset(
     check_size(name, math.prod(sizes.values()), len(variables))
     columns = {key: _values(values, sizes, options) for key, values in variables.items()}
     is_rotated = has_axes and cf.is_rotated(data, axes, crs)
-    # Axes without a CRS, beside each pixel's own longitude and latitude, only count the pixels.
-    if degrees and (is_rotated or not (has_axes and crs)) and not ({"x", "y"} <= columns.keys()):
+    if has_axes:
+        has_no_place = is_rotated or (not crs and all(_counts_pixels(data[dim]) for dim in axes))
+    else:
+        has_no_place = not coordinate_pairs(list(columns))
+    if degrees and has_no_place:
         coords = degrees[0], degrees[1]
         return Table(
             pd.DataFrame(columns), name, LONGITUDE_LATITUDE, coords=coords, unusable=unusable
         )
     if not has_axes:
-        return Table(pd.DataFrame(columns), name, crs, unusable=unusable)
-    north, east = (cf.axis_values(data, dim, bool(crs)) for dim in dims)
+        return Table(
+            pd.DataFrame(columns),
+            name,
+            None if cf.is_about_another_pole(crs) else crs,
+            unusable=unusable,
+        )
+    north, east = (cf.axis_values(data, dim, crs) for dim in dims)
     grid = Grid(x=east, y=north)
     frame, aliases = pd.DataFrame(columns | grid.coordinates()), {dims[1]: "x", dims[0]: "y"}
     table = Table(
         frame, name, crs, coords=("x", "y"), grid=grid, unusable=unusable, aliases=aliases
     )
     return _unrotated(table) if is_rotated and not options.crs else table
+
+
+def _counts_pixels(axis: xr.DataArray) -> bool:
+    """Such an axis places nothing, where each pixel has its own longitude and latitude."""
+    values = axis.to_numpy()
+    return "units" not in axis.attrs and bool(
+        (values % 1 == 0).all() and (np.diff(values) == 1).all()
+    )
 
 
 def _unrotated(table: Table) -> Table:

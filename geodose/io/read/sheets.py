@@ -1,5 +1,6 @@
 """Rows of cells as a frame: find the header, and pass over titles, footnotes and empty rows."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from geodose.io.table import ReadOptions, Table
 Row = tuple[int, Sequence[Any]]  # a line number and its cells; an empty cell is ""
 SAMPLED_ROWS = 300
 FEWEST_ROWS = 5  # from which to judge what kind of table it is
+IDENTIFIER = re.compile(r"(?i)id$|^(plot|n[or]?|index|row|sample|point|obs|name|label)(\b|_)")
 BATCH_ROWS = 50_000
 
 
@@ -84,7 +86,7 @@ def _split_off_header(
     (line, cells), rows = sample[start], sample[start + 1 :]
     names = [str(cell).strip() for cell in cells[: _extent(cells)]]
     names[0] = names[0].removeprefix("# ")
-    if delimited and _have_row_names(len(names), [cells for _, cells in rows]):
+    if delimited and _have_row_names(names, [cells for _, cells in rows]):
         names.insert(0, "")
     numeric = _columns_of_numbers(rows)
     if len(numeric) > 1 and all(n < len(names) and not _is_word(names[n]) for n in numeric):
@@ -105,12 +107,14 @@ def _columns_of_numbers(rows: list[Row]) -> list[int]:
 
 def _holds_units(cells: Sequence[Any], numeric: list[int]) -> bool:
     under = [cells[n] for n in numeric if n < len(cells)]
-    return sum(map(_is_word, under)) > 1 and not any(map(is_number, under))
+    return any(map(_is_word, under)) and not (any(map(is_number, under)) or _is_lone_text(cells))
 
 
-def _have_row_names(width: int, rows: list[Sequence[Any]]) -> bool:
+def _have_row_names(names: list[str], rows: list[Sequence[Any]]) -> bool:
     """R writes them without a cell in the header: words, or numbers that count up."""
-    if len(rows) < FEWEST_ROWS or any(len(cells) != width + 1 for cells in rows):
+    if IDENTIFIER.search(names[0]):  # it names that first cell, and another name is missing
+        return False
+    if len(rows) < FEWEST_ROWS or any(len(cells) != len(names) + 1 for cells in rows):
         return False
     first = [cells[0] for cells in rows]
     if not any(cells[-1].strip() for cells in rows) or len(set(first)) < len(first):
@@ -146,7 +150,13 @@ def _find_header(rows: list[Sequence[Any]], name: str, delimited: bool) -> int:
         if len(cells) >= width and sum(map(is_number, cells)) >= 3:
             break
     if any(words):
-        return words.index(max(words))
+        best = words.index(max(words))
+        # Units repeat where names do not, and may be more words than a header with years in it.
+        above, own = (
+            [c for c in cells if str(c).strip()] for cells in (rows[best - 1], rows[best])
+        )
+        is_units = len(set(own)) < len(own) <= len(set(above)) == len(above)
+        return best - 1 if best and is_units else best
     if any(map(_is_word, rows[0])):  # a header wider than its rows, which _body reports
         return 0
     raise _no_header(name)

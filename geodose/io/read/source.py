@@ -69,8 +69,7 @@ OTHER_FORMATS = {
     **dict.fromkeys((".7z", ".rar"), "Unpack it first."),
     **dict.fromkeys((".dbf", ".shx", ".prj"), "Give the .shp file beside it."),
 }
-# In an archive these are more often notes than data, so they count only if nothing else does.
-OFTEN_NOTES = ("", ".txt", ".dat", ".json")
+OFTEN_NOTES = ("", ".txt", ".dat", ".json")  # in an archive
 
 
 def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
@@ -94,7 +93,8 @@ def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
     with data_in(path, options.layer) as (data, layer):
         reader = _reader_for(data)
         table = reader(data, options.model_copy(update={"layer": layer}))
-    table = replace(table, name=path.name, path=path)
+    chosen = [f"Read {data.name} from {path.name}."] * (data.name not in (path.name, path.stem))
+    table = replace(table, name=path.name, path=path, notes=(*chosen, *table.notes))
     return with_text_geometry(_tidy(table, options, parsed=reader is read_delimited))
 
 
@@ -109,20 +109,37 @@ def data_in(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]:
             yield path, layer
             return
         with unpacked(path) as folder:
-            found = {data.relative_to(folder).as_posix(): data for data in _data_under(folder)}
-            if not found:
-                raise InputError(f"{path.name} holds no table, vector file or raster. Check it.")
-            named = [n for n, d in found.items() if layer and matches(layer, [n, d.name, d.stem])]
-            places = {data.parent for data in found.values()}
-            all_geotiffs = all(data.suffix.lower() in GEOTIFF for data in found.values())
-            if len(named) == 1:
-                yield found[named[0]], None
-            elif len(found) == 1:
-                yield found.popitem()[1], layer
-            elif all_geotiffs and len(places) == 1 and not layer:
-                yield places.pop(), None
-            else:
-                yield found[find_layer(path.name, "file", list(found), layer)], None
+            yield _chosen_in(folder, path.name, layer)
+
+
+def _chosen_in(folder: Path, archive: str, layer: str | None) -> tuple[Path, str | None]:
+    every = {data.relative_to(folder).as_posix(): data for data in _data_under(folder)}
+    named = [d for name, d in every.items() if layer and matches(layer, [name, d.name, d.stem])]
+    if len(named) == 1:
+        return named[0], None
+    sizes = [
+        d.stat().st_size
+        for d in every.values()
+        if d.is_dir() or d.suffix.lower() not in OFTEN_NOTES
+    ]
+    found = {name: d for name, d in every.items() if not _is_a_note(d, min(sizes, default=0))}
+    if not found:
+        raise InputError(f"{archive} holds no table, vector file or raster. Check it.")
+    if len(found) == 1:
+        return found.popitem()[1], layer
+    places = {data.parent for data in found.values()}
+    if len(places) == 1 and not layer and all(d.suffix.lower() in GEOTIFF for d in found.values()):
+        return places.pop(), None
+    return found[find_layer(archive, "file", list(found), layer)], None
+
+
+def _is_a_note(path: Path, least_data: int) -> bool:
+    """`least_data` is the size of the smallest file beside it that can only be data."""
+    if path.is_dir() or path.suffix.lower() not in OFTEN_NOTES:
+        return False
+    return (
+        path.stem.lower().startswith(("readme", "licen")) or path.stat().st_size < least_data / 10
+    )
 
 
 def _data_under(folder: Path) -> list[Path]:
@@ -135,9 +152,7 @@ def _data_under(folder: Path) -> list[Path]:
         visible = (Path(parent, name) for name in files if not name.startswith("."))
         # A .vrt names other files, which need not be the archive's own.
         found += [file for file in visible if file.suffix.lower() in READERS.keys() - {".vrt"}]
-    return sorted(
-        [file for file in found if file.is_dir() or file.suffix.lower() not in OFTEN_NOTES] or found
-    )
+    return sorted(found)
 
 
 def _is_one_data_set(folder: Path) -> bool:

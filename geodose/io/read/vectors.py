@@ -20,7 +20,9 @@ VECTORS = (
     *(".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".gpx", ".mif", ".sqlite"),
     *(".geojsonl", ".geojsons"),
 )
-WKT = re.compile(r"(?i)\s*(?:srid=(\d+);\s*)?(?:multi)?(?:point|linestring|polygon)\s*z?m?\s*\(")
+WKT = re.compile(
+    r"(?i)\s*(?:srid=(\d+);\s*)?(?:multi)?(?:point|linestring|polygon)\s*z?m?\s*(?:\(|empty)"
+)
 GEOJSON = re.compile(r'(?s)\s*\{.*"coordinates"')
 HEX_WKB = re.compile(r"(?i)0[01][0-9a-f]{40,}$")
 

@@ -12,7 +12,7 @@ from geodose.io.write.sets import check_harmless, explaining_failure
 SUFFIXES = (".csv", ".parquet")
 
 
-def check_table_output(path: Path, source: Path) -> None:
+def check_table_output(path: Path, source: Path | None) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path.name} names no format for a table. End it in .csv or .parquet.")
     check_harmless(path.expanduser().absolute(), source)

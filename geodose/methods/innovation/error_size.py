@@ -18,7 +18,7 @@ LARGE_POOL = 1000  # from here on, fitting them on the scored units costs under 
 REACH = 0.5  # deviations beyond the pool that growth with remoteness is carried
 
 
-def tamed(values: Floats, like: Floats | None = None) -> Floats:
+def clipped_to_bulk(values: Floats, like: Floats | None = None) -> Floats:
     """Clipped far outside their bulk, so that one typing error cannot move every set near it.
 
     With `like`, it is the bulk of those.
@@ -51,7 +51,7 @@ class SizeTerms:
 
     def slopes(self, scores: Floats) -> Floats:
         """A gamma regression of the scores on the terms, with a log link, by Fisher scoring."""
-        scores = tamed(scores)
+        scores = clipped_to_bulk(scores)
         design = np.column_stack([np.ones(len(scores)), self.of_scored])
         penalty = PRIOR_UNITS * np.diag([0.0] + [1.0] * self.of_scored.shape[1])
         inverse = np.linalg.inv(design.T @ design + penalty)
@@ -83,7 +83,7 @@ def local_level(roughness: Floats, usual: float, neighbours: Ints, octave: int) 
     )
 
 
-def optimism(units: int) -> float:
+def in_sample_factor(units: int) -> float:
     """How much smaller scores are on the units that the laws were fitted to: Akaike's factor."""
     if units >= LARGE_POOL:
         return 1.0

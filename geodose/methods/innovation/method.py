@@ -12,7 +12,12 @@ from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.methods.block import Block
 from geodose.methods.fit import Fit, Observed, TreatmentName
-from geodose.methods.innovation.error_size import SizeTerms, local_level, optimism, tamed
+from geodose.methods.innovation.error_size import (
+    SizeTerms,
+    clipped_to_bulk,
+    in_sample_factor,
+    local_level,
+)
 from geodose.methods.innovation.matching import Matcher
 from geodose.methods.protocol import Method, Sets
 from geodose.methods.transport import Transport, TransportedScores
@@ -36,7 +41,7 @@ class Octave:
 
 @dataclass
 class Innovation(Method):
-    """M7: residuals are whitened, so that every held-out unit can be compared with the target."""
+    """M7: kriges the residuals, and calibrates on what kriging could not foresee."""
 
     gates_doses = True
     answers_tiles = True
@@ -54,10 +59,13 @@ class Innovation(Method):
             fit.calibration if ordered else fit.held_out(Role.SUPPORT, Role.CALIBRATION)
         )
         self.outcome_model = fit.model
-        self.values = pool.residual if ordered else tamed(pool.residual)
+        self.values = pool.residual if ordered else clipped_to_bulk(pool.residual)
         fitted_on = fit.support if ordered else pool
         self.law = self.covariance or fit_covariance(
-            fitted_on.coords, fitted_on.site, tamed(fitted_on.residual), fit.streams("order")
+            fitted_on.coords,
+            fitted_on.site,
+            clipped_to_bulk(fitted_on.residual),
+            fit.streams("order"),
         )
         self.matcher, self.sites = Matcher(pool, self.neighbours), np.unique(pool.site)
         scored = np.arange(0, len(pool), -(-len(pool) // MOST_SCORED))
@@ -136,7 +144,7 @@ class Innovation(Method):
     def widened(self, halo: Observed, reach: float) -> "Innovation":
         cells, model, method = Cells(halo.unit, halo.features), self.outcome_model, copy(self)
         residual = (halo.outcome - model.location(cells, halo.dose)) / model.scale(cells, halo.dose)
-        method.values = np.append(self.values, tamed(residual, like=self.pool.residual))
+        method.values = np.append(self.values, clipped_to_bulk(residual, like=self.pool.residual))
         method.matcher = self.matcher.widened(halo.coords, halo.site, reach)
         return method
 
@@ -173,7 +181,9 @@ class Innovation(Method):
         scores /= local_level(roughness, usual, given, octave)
         slopes = terms.slopes(scores)
         scores /= np.exp(terms.of_scored @ slopes)
-        return Octave(weights.for_dependent(scores * optimism(len(scores)), alpha), slopes, usual)
+        return Octave(
+            weights.for_dependent(scores * in_sample_factor(len(scores)), alpha), slopes, usual
+        )
 
     def _scores(self, units: Ints, given: Ints) -> tuple[Floats, Floats]:
         coords = self.pool.coords

@@ -27,7 +27,7 @@ Payloads = tuple[Floats, Floats, Floats]  # location, scale and dose density
 
 @dataclass
 class ResidualOrbit(Method):
-    """M3: residuals change places, and doses stay."""
+    """M3: permutes residuals among neighbours, and ignores the dose."""
 
     block_size: Annotated[int, Field(ge=2, le=8)] = 6
     neighbours: Annotated[int, Field(ge=0, le=512)] = USUAL_NEIGHBOURS
@@ -106,7 +106,7 @@ class ResidualOrbit(Method):
 
 @dataclass
 class ProductOrbit(ResidualOrbit):
-    """M4: M3's chance of each payload in the target's slot, times that payload's q / g."""
+    """M4: multiplies M3's spatial weights by M2's dose weights (the paper's equation 8)."""
 
     needs_dose = True
     gates_doses = True
@@ -155,7 +155,7 @@ class ProductOrbit(ResidualOrbit):
 
 
 class JointOrbit(ProductOrbit):
-    """M6: doses and outcomes change places together, under the joint law G2."""
+    """M6: the paper's method, which permutes neighbours' doses and outcomes together."""
 
     def calibrate(self, fit: Fit) -> None:
         super().calibrate(fit)

@@ -31,7 +31,7 @@ class Orbits:
     rows: Ints  # which queries of the Block
     members: Ints  # (query, slot): positions among the calibration units
     laws: dict[Route, BlockLaw]
-    omitted: Floats  # N2's L
+    omitted: Floats  # the information that the sparse route omits (the paper's equation 18)
     omitted_is_exact: bool  # False where a wider neighbourhood stood in for the exact route
 
 

@@ -10,7 +10,7 @@ from geodose.methods.rehearsal.mean_curve import plain_curve, tiles_of
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.regression import HUBER, WHITENING_NEIGHBOURS, Whitening
 from geodose.methods.rehearsal.response_fit import ResponseFit
-from geodose.methods.rehearsal.terms import Evened
+from geodose.methods.rehearsal.terms import HalfRanked
 from geodose.models.field import as_matrix
 from geodose.spatial import splits
 from geodose.spatial.neighbours import NeighbourIndex
@@ -28,7 +28,7 @@ class HeldOutCheck:
 
     def __init__(self, response: ResponseFit) -> None:
         self._sample = sample = response.sample
-        self._scale = cast(Evened, response.whitening.regression.terms.dose)
+        self._scale = cast(HalfRanked, response.whitening.regression.terms.dose)
         rng = response.streams("M8", "held out")
         self._tile = tiles_of(sample, rng, TILES)
         self.fold = splits.folds(self._tile, np.zeros(len(sample), int), FOLDS, rng)

@@ -9,7 +9,7 @@ from geodose.methods.effects import Effects
 from geodose.methods.rehearsal.points import Points
 from geodose.methods.rehearsal.posterior import posterior, prior_variances
 from geodose.methods.rehearsal.response_fit import ResponseFit
-from geodose.methods.rehearsal.terms import CURVE, INTERCEPT, LAND, SLOPE, Evened, Prior
+from geodose.methods.rehearsal.terms import CURVE, INTERCEPT, LAND, SLOPE, HalfRanked, Prior
 from geodose.methods.rehearsal.trial_plots import find_plots
 from geodose.spatial import splits
 
@@ -88,16 +88,16 @@ class MeanCurve:
     def _zone_terms(self, dose: Floats, zone: Ints) -> list[tuple[Floats, Prior]]:
         """Wide priors, so that a zone's effect is its own, and not borrowed from the others."""
         marks = _marks(zone, self.zones)
-        line, *bends = plain_curve(cast(Evened, self.terms.dose), dose).T[:, :, None]
+        line, *bends = plain_curve(cast(HalfRanked, self.terms.dose), dose).T[:, :, None]
         bent = np.hstack([marks * bend for bend in bends])
         return [(marks, INTERCEPT), (marks * line, SLOPE), (bent, CURVE)]
 
 
-def plain_curve(scale: Evened, dose: Floats) -> Floats:
+def plain_curve(scale: HalfRanked, dose: Floats) -> Floats:
     """A line and three bends: enough to give each of five levels a mean of its own."""
-    evened = scale(dose)
+    ranked = scale(dose)
     waves = scale.waves(dose, 4)[:, 2:]
-    return np.column_stack([scale.linear(dose), 4 * evened * (1 - evened), waves])
+    return np.column_stack([scale.linear(dose), 4 * ranked * (1 - ranked), waves])
 
 
 def tiles_of(sample: Points, rng: np.random.Generator, count: int) -> Ints:

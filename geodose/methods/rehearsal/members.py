@@ -52,10 +52,10 @@ class Forecast:
     members: Floats  # (point, member): outcomes at the point's dose
     distance: Floats  # the log of that to the nearest observed unit, in spacings, from 0
     variance: Floats  # of kriging
-    doubt: Floats  # the variance that uncertain coefficients and site levels add
+    uncertainty: Floats  # the variance that uncertain coefficients and site levels add
     dose: Floats
     spreads: Floats  # (point, clue): sizes, of which only ratios matter
-    leads: Floats  # (point, clue): how far trends lie above the members' mean
+    trend_offsets: Floats  # (point, clue): how far trends lie above the members' mean
 
     @classmethod
     def joined(cls, parts: list["Forecast"]) -> "Forecast":
@@ -147,21 +147,25 @@ class Members:
         by_response = (columns - (kriging @ near_columns)[cell]) @ root[self._of_response, last]
         by_both = ((own.columns - kriging @ theirs.columns) @ root[self._of_land])[cell]
         by_both[:, last] += by_response
-        response_doubt, doubt = (np.einsum("ij,ij->i", by, by) for by in (by_response, by_both))
+        response_uncertainty, uncertainty = (
+            np.einsum("ij,ij->i", by, by) for by in (by_response, by_both)
+        )
         variance, local, distances = variance[cell], local[cell], distances[cell]
         # Kriging mends an error in a site's level as far as the weights add up to 1.
         unmended = 1 - weights.sum(axis=1)[cell]
         others = np.maximum(self.site_sizes.take(points.site, mode="clip") - fitted, 1)
         level_doubt = unmended**2 * self.within_variance / others
         terms, prior = self.regression.terms, self.coefficients.prior
-        land_doubt = level_doubt + terms.smooth_land_beyond(own.moderators, prior)[cell]
+        land_uncertainty = level_doubt + terms.smooth_land_beyond(own.moderators, prior)[cell]
         if fitted and self.within_variance:
             members -= (unmended * (points.outcome - trends[:, 0]) / others)[:, None]
         if fitted:  # the other members take only the response from the regression
-            leverage = np.minimum(doubt / variance, MOST_LEVERAGE)
+            leverage = np.minimum(uncertainty / variance, MOST_LEVERAGE)
             pull = (points.outcome - members[:, 0]) * leverage / (1 - leverage)
             members[:, 0] -= pull
-            members[:, 1:] -= (pull * np.minimum(response_doubt / (doubt + 1e-12), 1))[:, None]
+            members[:, 1:] -= (pull * np.minimum(response_uncertainty / (uncertainty + 1e-12), 1))[
+                :, None
+            ]
 
         mean = members.mean(axis=1)
         closeness = 1 / (distances + 0.5)
@@ -182,10 +186,10 @@ class Members:
             distance=np.log(np.clip(distances[:, 0], 1.0, FARTHEST)),
             variance=variance,
             # The response's part counts twice: its prior variances are estimates, taken as known.
-            doubt=doubt + response_doubt + land_doubt,
+            uncertainty=uncertainty + response_uncertainty + land_uncertainty,
             dose=points.dose,
             spreads=np.column_stack(spreads),
-            leads=trends[:, :2] - mean[:, None],
+            trend_offsets=trends[:, :2] - mean[:, None],
         )
 
     def _level(self, points: Points) -> Floats:

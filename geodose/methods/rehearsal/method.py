@@ -38,7 +38,7 @@ class DoseTable:
 
 @dataclass
 class Rehearsal(Method):
-    """M8: the response comes from contrasts between neighbours, and sets from rehearsed errors."""
+    """M8: the default. It contrasts neighbours, and sizes sets by errors on hidden cells."""
 
     gates_doses = True
     scattered_folds = True

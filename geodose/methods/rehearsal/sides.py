@@ -7,7 +7,7 @@ from geodose.arrays import Bools, Floats
 from geodose.methods.rehearsal.members import Forecast
 from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.rehearse import SINGLE, Rehearsed
-from geodose.methods.rehearsal.stack import hats
+from geodose.methods.rehearsal.stack import knot_weights
 
 WEIGHT_OF_KIND = np.array([1.0, 0.3, 0.15])  # the errors of one patch or band are alike
 PRIOR_ROWS = 200  # each slope is shrunk as if this many more rows showed none
@@ -57,7 +57,7 @@ class Clues:
             [
                 spreads,
                 spreads[:, :2] * nearness[:, None],  # far neighbours say less of a cell
-                forecast.leads,
+                forecast.trend_offsets,
                 forecast.distance,
                 np.log(forecast.variance),
                 *(prediction, rank, rank**2, dose, dose**2, dose**3),
@@ -90,7 +90,7 @@ class Sides:
         scores = score_of(error, self._reach(forecast, log_reach))
 
         # The scores' quantile at each distance, and the higher one that so few patches call for.
-        near = hats(forecast.distance, KNOTS)
+        near = knot_weights(forecast.distance, KNOTS)
         plain, self.quantiles = np.array(
             [self._quantiles(scores, rehearsed, near, knot) for knot in range(len(KNOTS))]
         ).T
@@ -99,12 +99,12 @@ class Sides:
     def __call__(self, forecast: Forecast, prediction: Floats) -> Floats:
         """(point, side): the reach below and above, at which a score is 1."""
         reach = self._reach(forecast, self.clues(forecast, prediction) @ self.slopes)
-        return reach * (hats(forecast.distance, KNOTS) @ self.quantiles)[:, None]
+        return reach * (knot_weights(forecast.distance, KNOTS) @ self.quantiles)[:, None]
 
     def _reach(self, forecast: Forecast, log_reach: Floats) -> Floats:
         """Doubt about the response is the same on rough land and even land, so it is added."""
         land = forecast.variance[:, None] * np.exp(2 * log_reach)
-        return np.sqrt(land + ndtri(1 - self.alpha / 2) ** 2 * forecast.doubt[:, None])
+        return np.sqrt(land + ndtri(1 - self.alpha / 2) ** 2 * forecast.uncertainty[:, None])
 
     def _slopes(self, clues: Floats, error: Floats, weight: Floats) -> Floats:
         """(clue, side). A gamma regression gives the size, and each side's quantile its reach."""

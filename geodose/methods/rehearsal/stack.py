@@ -14,7 +14,7 @@ ROWS_A_TRIAL = (1, 6, 40)  # far from the data, this many rows err together
 LEAST_SHRINKAGE, PRIOR_TRIALS = 0.05, 15
 
 
-def hats(values: Floats, knots: Floats) -> Floats:
+def knot_weights(values: Floats, knots: Floats) -> Floats:
     """(value, knot): the weights of linear interpolation."""
     return np.column_stack([np.interp(values, knots, one) for one in np.eye(len(knots))])
 
@@ -28,11 +28,11 @@ class Stack:
         count, mean_error = errors.shape[1], errors.mean(axis=1)
         self.weights = np.full((len(KNOTS), count), 1 / count)
         # As Huber's loss would have it, so that a few large errors do not decide.
-        variance = forecast.variance + forecast.doubt
+        variance = forecast.variance + forecast.uncertainty
         size = np.abs(mean_error) / np.sqrt(variance)
         precision = 1 / variance / np.maximum(size, 1.5 * np.median(size) + 1e-9)
         disagreement = ((errors - mean_error[:, None]) ** 2).mean(axis=1)
-        for knot, near in enumerate(hats(forecast.distance, KNOTS).T if fitted else ()):
+        for knot, near in enumerate(knot_weights(forecast.distance, KNOTS).T if fitted else ()):
             if (weight := precision * near).sum() == 0:
                 self.weights[knot] = self.weights[knot - 1]
                 continue
@@ -48,8 +48,8 @@ class Stack:
             self.weights[knot] = best / best.sum()
 
     def __call__(self, forecast: Forecast) -> tuple[Forecast, Floats]:
-        """The forecast with the members' disagreement added to its doubt, and the prediction."""
-        weights = hats(forecast.distance, KNOTS) @ self.weights
+        """The forecast, made less certain by the members' disagreement, and the prediction."""
+        weights = knot_weights(forecast.distance, KNOTS) @ self.weights
         prediction = (weights * forecast.members).sum(axis=1)
         disagreement = (weights * (forecast.members - prediction[:, None]) ** 2).sum(axis=1)
-        return replace(forecast, doubt=forecast.doubt + disagreement), prediction
+        return replace(forecast, uncertainty=forecast.uncertainty + disagreement), prediction

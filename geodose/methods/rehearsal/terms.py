@@ -37,7 +37,7 @@ VARIATION = Prior("response", scepticism=0.5)
 RESHAPING = Prior("response", scepticism=1.0)
 
 
-class Evened:
+class HalfRanked:
     """A variable from 0 to 1, halfway between its value and its rank, and flat beyond the data."""
 
     def __init__(self, values: Floats) -> None:
@@ -46,8 +46,8 @@ class Evened:
         heights = (KNOTS[first] + KNOTS[last]) / 2 + self.knots / (np.ptp(self.knots) or 1.0)
         self.heights = (heights - heights[0]) / (np.ptp(heights) or 1.0)
         self.raw_mean, self.raw_deviation = values.mean(), values.std() or 1.0
-        evened = self(values)
-        self.mean, self.deviation = evened.mean(), evened.std() or 1.0
+        ranked = self(values)
+        self.mean, self.deviation = ranked.mean(), ranked.std() or 1.0
 
     def __call__(self, values: Floats) -> Floats:
         return np.interp(values, self.knots, self.heights)
@@ -71,14 +71,14 @@ class Terms:
     """Calling it gives the (point, term) matrix. `priors` has each group's size and prior."""
 
     def __init__(self, sample: Points, atoms: Floats, without: Without) -> None:
-        self.covariates = [Evened(values) for values in sample.covariates.T]
-        self.axes = [Evened(values) for values in sample.position.T]
+        self.covariates = [HalfRanked(values) for values in sample.covariates.T]
+        self.axes = [HalfRanked(values) for values in sample.position.T]
         related = [
             abs(covariate.standard(values) @ sample.outcome)
             for covariate, values in zip(self.covariates, sample.covariates.T, strict=True)
         ]
         self.curved = np.sort(np.argsort(related, kind="stable")[::-1][:MOST_CURVED])
-        self.dose = Evened(sample.dose) if np.ptp(sample.dose) > 0 else None
+        self.dose = HalfRanked(sample.dose) if np.ptp(sample.dose) > 0 else None
         # A few controls at the lowest dose are no atom, but the response may jump there too.
         ends = [
             end for end in (sample.dose.min(), sample.dose.max()) if (sample.dose == end).sum() > 2
@@ -176,16 +176,16 @@ class Terms:
     def _response_groups(self, dose: Floats, moderators: Floats) -> Iterator[tuple[Floats, Prior]]:
         if (scale := self.dose) is None:
             return
-        evened = scale(dose)[:, None]
+        ranked = scale(dose)[:, None]
         yield scale.linear(dose)[:, None], SLOPE
-        yield 4 * evened * (1 - evened), CURVE
+        yield 4 * ranked * (1 - ranked), CURVE
         yield scale.waves(dose, DOSE_WAVES), CURVE
         if len(self.atoms):
             yield (np.abs(dose[:, None] - self.atoms) < 1e-4) * 1.0, JUMP
         if self.gain_shape is None:
             return
         shapes = np.column_stack([np.interp(dose, *self.gain_shape), scale.standard(dose)])
-        waves = np.cos(np.pi * evened * np.arange(1, INTERACTING_WAVES + 1))
+        waves = np.cos(np.pi * ranked * np.arange(1, INTERACTING_WAVES + 1))
         covariates, squares, *smooth = self._kinds(moderators)
         for covariate, square in zip(covariates.T, squares.T, strict=True):
             yield shapes * covariate[:, None], VARIATION

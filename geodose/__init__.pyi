@@ -1,0 +1,21 @@
+from geodose.earth.build import build_substrate as build_substrate
+from geodose.engine.api import run_experiment as run_experiment
+from geodose.engine.stored_run import open_run as open_run
+from geodose.errors import InputError as InputError
+from geodose.inference.gates import Refusal as Refusal
+from geodose.inference.orbit.block import OrbitBlock as OrbitBlock
+from geodose.methods.block import Block as Block
+from geodose.methods.fit import Fit as Fit
+from geodose.methods.protocol import Method as Method
+from geodose.methods.protocol import Sets as Sets
+from geodose.predict.curve_plot import plot_curve as plot_curve
+from geodose.predict.estimator import ConformalDoseRegressor as ConformalDoseRegressor
+from geodose.predict.plots import plot_map as plot_map
+from geodose.predict.plots import plot_response as plot_response
+from geodose.predict.plots import plot_support as plot_support
+from geodose.simulation.example import example_trial as example_trial
+from geodose.simulation.scenario import Scenario as Scenario
+from geodose.spatial.substrate_store import open_substrate as open_substrate
+from geodose.spatial.substrate_store import write_substrate as write_substrate
+
+__version__: str
