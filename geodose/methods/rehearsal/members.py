@@ -154,9 +154,12 @@ class Members:
         # Kriging mends an error in a site's level as far as the weights add up to 1.
         unmended = 1 - weights.sum(axis=1)[cell]
         others = np.maximum(self.site_sizes.take(points.site, mode="clip") - fitted, 1)
-        level_doubt = unmended**2 * self.within_variance / others
+        level_uncertainty = unmended**2 * self.within_variance / others
         terms, prior = self.regression.terms, self.coefficients.prior
-        land_uncertainty = level_doubt + terms.smooth_land_beyond(own.moderators, prior)[cell]
+        # What the terms leave out at the neighbours too is in their residuals, and is kriged.
+        left_out = terms.smooth_land_beyond(lands.moderators, prior)[kind]
+        beyond = np.maximum(left_out[: len(cells)] - kriging @ left_out[len(cells) :], 0)
+        land_uncertainty = level_uncertainty + beyond[cell]
         if fitted and self.within_variance:
             members -= (unmended * (points.outcome - trends[:, 0]) / others)[:, None]
         if fitted:  # the other members take only the response from the regression

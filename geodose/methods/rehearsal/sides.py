@@ -102,7 +102,7 @@ class Sides:
         return reach * (knot_weights(forecast.distance, KNOTS) @ self.quantiles)[:, None]
 
     def _reach(self, forecast: Forecast, log_reach: Floats) -> Floats:
-        """Doubt about the response is the same on rough land and even land, so it is added."""
+        """The response is as uncertain on rough land as on even land, so that is added."""
         land = forecast.variance[:, None] * np.exp(2 * log_reach)
         return np.sqrt(land + ndtri(1 - self.alpha / 2) ** 2 * forecast.uncertainty[:, None])
 
