@@ -85,6 +85,7 @@ def figures(folder: Path, name: str) -> pd.DataFrame:
 def effects(folder: Path, name: str) -> pd.DataFrame:
     """A row for each planting and method that estimates effects."""
     table = pd.concat(by_replication(run) for run in finished_runs(folder, name))
+    table = table.drop_duplicates(["configuration", "replication", "method"])
     return table.assign(data=name.removeprefix("real-"))
 
 

@@ -50,6 +50,18 @@ def test_a_dose_that_follows_smooth_land_is_not_credited_with_it():
     assert abs(effect(m8())) < 0.1 < 0.3 < effect(m8("whitening", "neighbours-dose", "smooth-land"))
 
 
+def test_smooth_land_that_its_terms_leave_out_does_not_widen_sets_beside_the_data():
+    """The land swells at a finer scale than the terms can follow, and noise is in one corner."""
+    frame, rng, field = lattice(44, 0)
+    noise = np.where(frame["x"] < 9, 0.3, 0.02)
+    crop = 3 * field(3.5) + noise * rng.normal(size=len(frame))
+    with_terms, without = (
+        m8(*parts, treatment=None).fit(frame, crop).predict_sets(frame)["width"].median()
+        for parts in ((), ("smooth-land",))
+    )
+    assert with_terms < 1.1 * without
+
+
 @pytest.mark.slow
 def test_plot_trials_are_covered_at_every_dose_and_their_slopes_are_found():
     coverage, errors = [], []
