@@ -33,3 +33,4 @@ with TemporaryDirectory() as folder:
         subprocess.run([*geodose, *words, "--plots", "."], cwd=folder, check=True)
         kept = "henrys-rates" if words[0] == "substrate" else f"tutorial-{name}"
         shutil.copy(Path(folder, f"{name}.png"), PICTURES / f"{kept}.png")
+    shutil.copy(Path(folder, "support.png"), PICTURES / "tutorial-support.png")
