@@ -16,6 +16,8 @@ from pathlib import Path
 from types import CodeType
 from typing import NamedTuple
 
+import psutil
+
 from geodose.design import plugins
 from geodose.design.config import Experiment
 
@@ -57,10 +59,10 @@ class OwnModules:
         if not self.sources:
             return
         plugins.make_importable(self.folder)
-        if any(_loaded.get(name) != source for name, source in self.sources.items()):
+        if any(_is_stale(name, source) for name, source in self.sources.items()):
             for name in self.sources:  # all, for each may hold objects of another
                 sys.modules.pop(name, None)
-            _loaded.update(self.sources)
+        _loaded.update(self.sources)
         sys.meta_path.insert(0, self)
 
     def remove(self) -> None:
@@ -104,6 +106,21 @@ class _Recorded(SourceFileLoader):
 
     def get_code(self, fullname: str) -> CodeType:
         return self.source_to_code(self.text, self.path)
+
+
+def _is_stale(name: str, source: Source) -> bool:
+    """Whether this process may hold other code under this name.
+
+    A module that the caller imported is kept if that is safe, for they may have set things in it.
+    """
+    if name in _loaded or name not in sys.modules:
+        return _loaded.get(name, source) != source
+    path = Path(source.path)
+    if getattr(sys.modules[name], "__file__", None) != source.path or not path.is_file():
+        return True
+    return (
+        path.stat().st_mtime >= psutil.Process().create_time() or path.read_bytes() != source.text
+    )
 
 
 def _is_library(path: str) -> bool:

@@ -20,6 +20,7 @@ from geodose.cli.shared import progress
 from geodose.engine.coverage_plots import CoveragePlots, coverage_rows
 from geodose.engine.lock import is_live, read_driver
 from geodose.engine.reporter import TimeLeft, in_words
+from geodose.methods.names import with_name
 from geodose.metrics.summary import summary_rows
 from geodose.metrics.tally import FOLDS, Totals
 from geodose.seeds import Streams
@@ -44,7 +45,7 @@ def test_status_of_a_finished_run_gives_its_figures_and_writes_nothing(finished,
         figures = (
             f"{row.n_refused} +{row.return_rate:.1%} +{row.coverage:.3f} +{row.mean_width:#.4g}"
         )
-        assert re.search(f"{row.method} +51 +{figures}", shown)
+        assert re.search(f"{with_name(row.method)} +51 +{figures}", shown)
     assert snapshot(finished.out) == before
 
 
@@ -176,7 +177,11 @@ def test_the_page_in_a_browser(lab):
         menu, title = (page.locator(part).bounding_box() for part in (".navbar", "h1"))
         assert title["y"] >= menu["y"] + menu["height"]
         assert "Time left" in page.inner_text(".outlook") and page.locator("circle").count() > 0
-        assert page.locator("tbody th").all_inner_texts() == ["M1", "M2", "probe:Probe"]
+        assert page.locator("tbody th").all_inner_texts() == [
+            "M1 split",
+            "M2 dose-weighted",
+            "probe:Probe",
+        ]
         assert {"coverage", "width", "returned"} < set(page.locator("thead th").all_inner_texts())
         page.screenshot(path=lab.folder / "dashboard.png")
         lab.clear("hold")

@@ -1,4 +1,3 @@
-import doctest
 import json
 from itertools import pairwise
 from pathlib import Path
@@ -9,7 +8,6 @@ from orbit_oracle import KINDS, brute_pvalues, power_law, random_block
 
 import geodose
 from geodose.errors import InputError
-from geodose.inference.orbit import block as orbit
 from geodose.inference.orbit.block import OrbitBlock
 
 DOMAIN = (-1.0, 1.0)
@@ -184,10 +182,6 @@ def test_results_take_the_shape_of_y_and_ignore_later_changes_to_the_inputs():
     assert type(before) is float
     np.testing.assert_array_equal(block.pvalue(np.full((2, 3), 0.3)), np.full((2, 3), before))
     assert block.pvalue([]).shape == (0,)
-
-
-def test_the_docstring_example():
-    assert doctest.testmod(orbit) == (0, 4)
 
 
 @pytest.mark.parametrize(

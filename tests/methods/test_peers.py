@@ -272,5 +272,5 @@ def test_peers_are_listed_without_their_packages():
         "from geodose.cli.list_bundled import list_bundled; list_bundled()"
     )
     listing = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "\n  kriging         GPBoost's" in listing
+    assert "\n  kriging                  GPBoost's" in listing
     assert "\n  quantile-forest a quantile" in listing

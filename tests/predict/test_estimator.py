@@ -139,6 +139,8 @@ def test_unsupported_doses_are_refused(field, regressor, method, lumpy, supporte
     model.fit(field.assign(rate=lumpy(field["rate"])), "crop")
     sets = model.predict_sets(field[:20], doses=[supported, gap, -1])
     reasons = ["", Refusal.DOSE_GAP.sentence, Refusal.BEYOND_DATA.sentence]
+    if gap == 12.5:
+        reasons[1:] = [f"{reason} The levels are 5, 10, 15." for reason in reasons[1:]]
     assert list(sets["refusal"]) == reasons * 20
     assert list(sets[BOUNDS].notna().any(axis=1)) == [True, False, False] * 20
     assert np.isnan(model.predict(field[:1], dose=-1))

@@ -44,7 +44,7 @@ def test_a_trial_gets_its_levels_and_its_true_curve(trial_field):
 
 def test_it_interpolates_between_levels_and_refuses_beyond_them(trial_field):
     frame, model = trial_field
-    curve = model.response(frame, doses=[250, 75, 100, -1], reference=100)
+    curve = model.response(frame, doses=[250, 75, 100, -5], reference=100)
     assert curve["interpolated"].tolist() == [False, True, False, False]
     assert curve["refusal"].str.contains("beyond").tolist() == [True, False, False, True]
     assert curve.loc[[0, 3], COLUMNS[1:5]].isna().all(axis=None)
