@@ -24,7 +24,7 @@ class CoveragePlots:
         self._rows: dict[tuple[str, str], tuple[int, list[dict[str, Any]]]] = {}
 
     def current(self) -> dict[str, Any]:
-        """Plain text and numbers. All plots share one axis."""
+        """The data of the dashboard's plots, as plain text and numbers. All share one axis."""
         experiment = self._reducer.manifest.experiment
         plots: list[dict[str, Any]] = []
         for key, totals in list(self._reducer.totals.items())[:MOST_PLOTS]:
@@ -66,7 +66,7 @@ def coverage_rows(totals: Totals, methods: list[str]) -> list[dict[str, Any]]:
 
 
 def _interval(covered: Floats, scored: Floats) -> tuple[float, float]:
-    """The 95% percentile interval. One cluster gives none."""
+    """The 95% bootstrap interval of coverage, from sums by cluster. NaN with under two."""
     used = scored > 0
     if used.sum() < 2:
         return math.nan, math.nan

@@ -23,7 +23,10 @@ _templates = jinja2.Environment(
 
 
 class Page:
-    """The driver's end. A page that cannot be shown never stops a run; its address is None."""
+    """Adds the page to the dashboard, and sends it this run's figures from the driver.
+
+    A page that cannot be shown never stops a run. Its `address` is then None.
+    """
 
     def __init__(self, client: Client, attempt: str) -> None:
         self.client, self.attempt = client, attempt

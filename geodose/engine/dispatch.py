@@ -33,10 +33,12 @@ TASKS_PER_SLOT = 4
 
 @dataclass(eq=False)
 class OpenJob:
+    """A job whose fit has been submitted, and which still has blocks to answer."""
+
     job: Job
     fitted: Future
-    waiting: deque[int]
-    running: int = 0
+    waiting: deque[int]  # the blocks that are not yet submitted
+    running: int = 0  # its `infer` tasks in flight
 
 
 class Batch(NamedTuple):
@@ -55,7 +57,15 @@ def fit_request(manifest: Manifest, workspace: tasks.Workspace, job: Job) -> tas
 
 
 class Dispatcher:
-    """Calls `tick` after each batch of finished blocks, and at least once a second."""
+    """Submits the fits and blocks of a run, and passes their results to the reducer.
+
+    When a worker dies, Dask blames every task that was queued on it. A block that failed in this
+    way is a suspect: it is tried once more at the end, with no other task in flight. A block is
+    passed over, which means not submitted, while a streak of failures (see `Streaks`) covers its
+    job.
+
+    `tick` is called after each batch of finished blocks, and at least once a second.
+    """
 
     def __init__(
         self,
@@ -69,30 +79,30 @@ class Dispatcher:
         self.workspace, self.reducer, self.tick, self.land = workspace, reducer, tick, land
         self.manifest = reducer.manifest
         self.open: list[OpenJob] = []
-        self.shared: dict[str, Future] = {}
+        self.shared: dict[str, Future] = {}  # outcome models that later jobs reuse, by training key
         self.suspects: dict[tuple[Job, int], Failure] = {}
         self._tried_alone: set[tuple[Job, int]] = set()
         self.streaks = Streaks(reducer.finished > 0)
         self._passed_over: dict[tuple[Job, int], str] = {}  # with the error that they would meet
-        # A batch that fails is tried again block by block, so that only the guilty ones are lost.
+        # Jobs of a failed batch. They are tried block by block, so that only faulty blocks fail.
         self.unbatched: set[Job] = set()
         self._waiting: deque[tuple[Job, list[int]]] = deque()
-        self._sharing = 0  # the replication whose jobs `_sharers` counts, by their training
-        self._sharers: Counter[str] = Counter()
+        self._sharing = 0  # the replication that `_sharers` is about
+        self._sharers: Counter[str] = Counter()  # its jobs still to be fitted, by training key
 
     def run(self, missing: Blocks) -> list[list[Row]]:
         """Compute the missing blocks, then the summary's rows."""
         with self.pool.borrowing(self._fits):
             while missing:
                 self._compute(missing)
-                # If deaths began a streak, the innocent among the suspects now end it.
+                # A suspect that finishes ends its streak, so passed-over blocks get another try.
                 missing = self._take_passed_over() if self._retry_suspects() else {}
             for (job, block), error in self._passed_over.items():
                 self.reducer.fail(Failure(*job, block, f"{NOT_TRIED} {error}", ""))
             return self._reduce()
 
     def _retry_suspects(self) -> bool:
-        """Dask blames a death on every task queued at the worker. Alone, the innocent finish."""
+        """Try each new suspect with no other task in flight. Returns whether any finished."""
         before, self.streaks = self.reducer.finished, Streaks(self.reducer.finished > 0)
         suspects = _by_job(key for key in self.suspects if key not in self._tried_alone)
         self._tried_alone.update(self.suspects)
@@ -104,6 +114,7 @@ class Dispatcher:
         return _by_job(passed_over)
 
     def _pass_over(self, job: Job, blocks: Iterable[int]) -> bool:
+        """Set these blocks aside if a streak covers their job. Returns whether one does."""
         if error := self.streaks.given_up(job):
             fresh = (block for block in blocks if (job, block) not in self.suspects)
             self._passed_over |= {(job, block): error for block in fresh}
@@ -131,11 +142,12 @@ class Dispatcher:
                 self._record(batch, outcome)
             for opened in [o for o in self.open if not (o.running or o.waiting)]:
                 self.open.remove(opened)
-                opened.fitted.release()  # a failure's traceback would keep it on the workers
+                # Release it now: a failure's traceback would otherwise keep the fit on the workers.
+                opened.fitted.release()
             self.tick()
 
     def _start_next(self, slots: int) -> None:
-        """Short jobs go whole, several to a task. Any other is fitted, and stays open."""
+        """Submit several short jobs as one task, or else the fit of the next job alone."""
         seconds, room = self.pace.task_seconds(slots), self._most_blocks(slots)
         parts = []
         for job, blocks in self._waiting:
@@ -167,7 +179,10 @@ class Dispatcher:
         return self.pool.submit("fit", tasks.fit, request, after=trained)
 
     def _is_shared_later(self, job: Job, key: str) -> bool:
-        """Jobs come by replication, and only those of one replication can train alike."""
+        """Whether a job that is still waiting trains the same outcome model. Call it once a job.
+
+        Jobs come in order of replication, and only those of one replication can share a model.
+        """
         if job.replication != self._sharing:
             self._sharing, self.shared = job.replication, {}
             later = takewhile(lambda part: part[0].replication == job.replication, self._waiting)

@@ -34,7 +34,10 @@ def execute(
     chunk_size: int | None = None,
     fit_cache: Path | None = None,
 ) -> Run:
-    """`watch` is called as blocks finish. Failed blocks are recorded in the run, not raised."""
+    """Compute the plan's blocks that the session's folder lacks, and write the run's tables.
+
+    `watch` is called as blocks finish. Failed blocks are recorded in the run, not raised.
+    """
     if chunk_size is not None and chunk_size < 1:
         raise InputError(f"The chunk size must be at least 1, not {chunk_size}.")
     if fit_cache:
@@ -68,6 +71,7 @@ def execute(
 
 
 def _recover(session: Session, reducer: Reducer) -> Blocks:
+    """Add the sound stored blocks to the reducer, and return the blocks still to compute."""
     folder, manifest = session.folder, reducer.manifest
     if not reducer.slow_to_read:
         return reducer.recover(folder)
@@ -82,7 +86,10 @@ def _recover(session: Session, reducer: Reducer) -> Blocks:
 
 
 def _failed_ones_last(missing: Blocks, failures: list[Failure]) -> Blocks:
-    """Or the same streak of failures would keep every resume from the blocks behind it."""
+    """Reorder the missing blocks so that those that failed last time come last.
+
+    Otherwise the same streak of failures would stop every resume before it reached the others.
+    """
     failed = {(f.job, f.block) for f in failures if not f.error.startswith(NOT_TRIED)}
     if not failed:
         return missing

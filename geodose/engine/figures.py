@@ -1,4 +1,4 @@
-"""A run's figures so far, worded once for the dashboard, the log and `geodose status`."""
+"""A run's numbers so far (not plots), worded once for the dashboard, log and `geodose status`."""
 
 import math
 from collections import Counter
@@ -27,7 +27,11 @@ def progress_line(reducer: Reducer) -> str:
 
 
 def running_figures(reducer: Reducer, folder: Path) -> dict[str, Any]:
-    """Plain text and numbers, which any scheduler can hold. The table's first row is its head."""
+    """The progress and each method's results so far, as plain text and numbers.
+
+    Plain values can be stored as JSON, and on a scheduler that lacks geodose. The first row of
+    "table" holds the headings.
+    """
     experiment = reducer.manifest.experiment
     table = [["method", *(heading for heading, _ in COLUMNS.values())]]
     for method, row in reducer.running().to_dict("index").items():

@@ -22,7 +22,10 @@ SUBSTRATES = "substrates"
 
 
 def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None]) -> Manifest:
-    """Make the locked folder ready for this plan, and keep whatever it has finished."""
+    """Make the locked folder ready for this plan, and keep whatever it has finished.
+
+    Returns the manifest to go on with, which on a resume keeps the earlier block size.
+    """
     manifest = plan.manifest
     _remove_drafts(folder)
     if (folder / manifests.NAME).exists():
@@ -55,7 +58,10 @@ def substrate_path(folder: Path, name: str) -> Path:
 
 
 def _set_aside(folder: Path, earlier: Manifest, say: Callable[[str], None]) -> None:
-    """As a run of its own. The store moves last, so a kill on the way only repeats this."""
+    """Move the earlier results into a subfolder that opens as a run of its own.
+
+    The store moves last, so that if the process is killed midway, the next resume does this again.
+    """
     aside = folder / f"results-revision-{earlier.results_revision}"
     aside.mkdir(exist_ok=True)
     shutil.copy2(folder / manifests.NAME, aside)
@@ -90,7 +96,7 @@ def _remove(path: Path) -> None:
 
 
 def _is_stored(substrate: Substrate, path: Path) -> bool:
-    """By value, for a damaged file may still be readable."""
+    """Whether `path` holds this substrate. Values are compared, as damage may be readable."""
     try:
         stored = open_substrate(path)
         return (

@@ -1,7 +1,8 @@
-"""One live run a folder, and how others can tell who it is.
+"""Allows one live run in a folder, and lets other processes see whose it is.
 
 The operating system's lock decides where there is one. Some cluster file systems have none, or one
-that each machine keeps to itself, so a driver also holds a lease: a file that it keeps touching.
+that each machine keeps to itself. So a driver also holds a lease: a file `live-ID.json` that names
+it, and whose modification time it renews every few seconds. Each renewal is a beat.
 """
 
 import json
@@ -23,7 +24,7 @@ LOCK = "run.lock"
 LEASES = "live-*.json"
 BEAT_SECONDS = 5.0
 MISSED_BEATS = 3  # after which a driver on another machine counts as dead
-STALE_SECONDS = 120  # by its file's age alone, which leaves room for clocks that differ
+STALE_SECONDS = 120  # a lease this old is dead; generous, since machines' clocks differ
 
 
 class Driver(NamedTuple):
@@ -32,11 +33,16 @@ class Driver(NamedTuple):
     host: str
     pid: int
     dashboard: str | None
-    started: float | None = None  # tells it from a later process with its id; 0.1.0 had none
+    # Its start time, to tell it from a later process with its id. A lease without one counts as
+    # dead.
+    started: float | None = None
 
 
 class Lease(NamedTuple):
-    """Names the driver. Its tasks, which may outlive it, store nothing once this file is gone."""
+    """The file that names the driver.
+
+    Tasks, which may outlive it, store nothing once it is gone.
+    """
 
     path: Path
 
@@ -48,7 +54,10 @@ class Lease(NamedTuple):
 
 @contextmanager
 def locked(folder: Path) -> Iterator[Lease]:
-    """A dead run never blocks."""
+    """Hold the folder's lock and a lease, or raise if another run is live there.
+
+    What a dead run left behind is no obstacle.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     lease, ending = Lease(folder / LEASES.replace("*", uuid4().hex)), threading.Event()
     with (folder / LOCK).open("ab") as file:
@@ -72,7 +81,10 @@ def locked(folder: Path) -> Iterator[Lease]:
 
 
 def is_live(folder: Path) -> bool:
-    """Needs no right to write, and several callers at once do not mistake each other for a run."""
+    """Whether a live run holds the folder.
+
+    It needs no right to write, and several callers at once do not mistake each other for a run.
+    """
     try:
         with (folder / LOCK).open("rb") as file:
             is_free = _try_lock(file, shared=True)
@@ -84,7 +96,7 @@ def is_live(folder: Path) -> bool:
 
 
 def read_driver(folder: Path) -> Driver | None:
-    """The latest driver that has not ended in good order. It may be dead."""
+    """The driver with the newest lease, if any. It may be dead: a kill leaves the lease."""
     return next(iter(_leases(folder).values()), None)
 
 
@@ -127,7 +139,7 @@ def _may_be_alive(path: Path, driver: Driver, lock_is_free: bool | None) -> bool
 
 
 def _beats(path: Path, driver: Driver) -> bool:
-    """A driver on another machine can be known only by watching its lease."""
+    """Whether a driver that may be alive is so. On another machine, wait for a beat to tell."""
     if driver.host == socket.gethostname():
         return True
     before, deadline = _touched(path), time.monotonic() + MISSED_BEATS * BEAT_SECONDS
@@ -151,7 +163,10 @@ def _touched(path: Path) -> float:
 
 
 def _start_of(pid: int) -> float | None:
-    """In seconds from the machine's boot, which a change of its clock leaves alone."""
+    """When the process started, or None if it has ended.
+
+    It is in seconds from the machine's boot, so that setting the clock does not change it.
+    """
     import psutil
 
     with suppress(psutil.Error):

@@ -21,7 +21,11 @@ BLOCK_SIZE = 1024  # queries, unless the user says otherwise
 
 
 class Job(NamedTuple):
-    """What one fit serves."""
+    """One fit, and the queries that it answers. It is not a SLURM or PBS job.
+
+    A query asks what one unit would give at one dose. A job's queries are cut into blocks: runs of
+    consecutive queries, each of which is answered, stored and resumed as a whole.
+    """
 
     configuration: str
     learner: str
@@ -36,7 +40,7 @@ class Layout(BaseModel):
     label: str
     strata: Strata
     queries: dict[int, int]  # by replication
-    # Where large land is answered by tiles, as one replication: each block's tile, and where
+    # Only where large land is answered by tiles, as one replication: each block's tile, and where
     # it starts and stops among that tile's queries. The substrate is then the sample.
     tiles: list[tuple[int, int, int]] | None = None
 
@@ -46,7 +50,7 @@ class Manifest(BaseModel):
     results_revision: int = 1  # format 1 did not record it
     experiment: Experiment
     fingerprints: dict[str, str]  # of each input, by its path
-    modules: dict[str, str] = {}  # the hash of each of the researcher's, by its name
+    modules: dict[str, str] = {}  # the hash of each of the user's own modules, by its name
     layouts: dict[str, Layout]
     claims: dict[str, str]  # what each method says of its coverage
     block_size: int
@@ -78,7 +82,7 @@ class Manifest(BaseModel):
 
     @property
     def most_blocks(self) -> int:
-        """Of any job."""
+        """The largest number of blocks that any job has."""
         return max(
             self._blocks_for(one, max(one.queries.values())) for one in self.layouts.values()
         )

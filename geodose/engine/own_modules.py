@@ -33,7 +33,11 @@ _loaded: dict[str, Source] = {}  # what this process last imported under each na
 
 
 class OwnModules:
-    """Those that the experiment names, and those that they import, unless they are installed."""
+    """The source text of the user's modules, and an import hook that serves that text.
+
+    They are the modules that the experiment names and those that they import, but not installed
+    libraries.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self.folder = str(experiment.folder)
@@ -83,11 +87,12 @@ class OwnModules:
         return spec_from_file_location(name, source.path, loader=_Recorded(name, source))
 
     def _find(self, name: str) -> Source | None:
-        """Without importing anything."""
+        """The module's source, found without importing it. None if it is not the user's own."""
         top = name.partition(".")[0]
         if top == "geodose" or top in sys.stdlib_module_names or not top:
             return None
-        # Libraries come first, as on import, but not the folders of earlier experiments.
+        # The order of an import, except that this experiment's folder precedes those that earlier
+        # experiments added to sys.path.
         libraries = [entry for entry in sys.path if _is_library(entry)]
         places: Sequence[str] = [*libraries, self.folder, *sys.path]
         for part in name.split("."):

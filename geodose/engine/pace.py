@@ -10,7 +10,10 @@ MOST_BLOCKS = 500
 
 
 class Pace:
-    """What each configuration's fits and blocks took last. Until that is known, none is batched."""
+    """The latest measured time of a fit and of a block, by configuration and learner.
+
+    Until they are measured, both count as `LONGEST_TASK`, so that nothing is batched.
+    """
 
     def __init__(self) -> None:
         self._seconds: dict[tuple[str, str], tuple[float, float]] = {}
@@ -19,13 +22,16 @@ class Pace:
         self._seconds[job.configuration, job.learner] = done.fit_seconds, done.block_seconds
 
     def seconds(self, job: Job, blocks: int, with_fit: bool) -> float:
+        """The expected time for this many blocks of the job."""
         fit, block = self._seconds.get((job.configuration, job.learner), (LONGEST_TASK,) * 2)
         return fit * with_fit + block * blocks
 
     @staticmethod
     def task_seconds(slots: int) -> float:
+        """How long a task should take. With more slots it is longer, so the driver keeps up."""
         return min(max(SHORTEST_TASK, DRIVER_SECONDS * slots), LONGEST_TASK)
 
     @staticmethod
     def most_blocks(left: int, slots: int) -> int:
+        """The most blocks that one task may have, when `left` blocks of the run are unfinished."""
         return min(left // (BATCHES_PER_SLOT * slots), MOST_BLOCKS) if slots else 0

@@ -62,7 +62,10 @@ def check_settings(
 
 
 def plan_in(session: Session, experiment: Experiment, block_size: int | None = None) -> Plan:
-    """Only large data make this start the session's workers, to draw their sample."""
+    """Check the experiment, read its data and plan it.
+
+    Only large data make this start the session's workers, to draw their sample.
+    """
     check_settings(experiment, block_size)
     survey = survey_data(experiment, session) if experiment.data else None
     return make_plan(experiment, session.say, block_size, survey)
@@ -74,7 +77,7 @@ def make_plan(
     block_size: int | None = None,
     survey: Survey | None = None,
 ) -> Plan:
-    """Without a `survey`, the experiment's data are read whole."""
+    """Build the substrates and the manifest. Without a `survey`, any data are read whole."""
     modules = OwnModules(experiment)
     methods = check_settings(experiment, block_size, modules)
     claims = {label: method.claim for label, method in methods.items()}
@@ -179,7 +182,7 @@ def _check_configuration(experiment: Experiment, name: str) -> None:
 def _lay_out(
     experiment: Experiment, name: str, observed: Substrate | None, stored: dict[str, Substrate]
 ) -> Layout:
-    """Adds the substrates that the configuration needs to `stored`."""
+    """The configuration's layout. Adds the substrates that it needs to `stored`."""
     configuration = experiment.configurations[name]
     replications = [Replication(experiment, name, n) for n in experiment.replications_of(name)]
     true, seen = (substrates.view_name(configuration, g) for g in ("full", configuration.graph))
@@ -187,7 +190,8 @@ def _lay_out(
         base = observed or substrates.simulation_substrate(configuration.substrate)
         stored[true] = substrates.view(base, configuration)
         if not (observed or substrates.is_generated(configuration.substrate)):
-            draw(replications[0], stored[true], stored[true])  # names a missing driver or feature
+            # Raises if a needed column is missing.
+            draw(replications[0], stored[true], stored[true])
     substrate = stored[true]
     if seen not in stored:
         stored[seen] = substrates.as_methods_see_it(substrate, configuration.graph)
@@ -211,11 +215,12 @@ def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
         edges, span = cuts, np.ptp(plugins.make_scenario(experiment, name).domain)
     else:
         outcome = substrate.column(substrate.attrs["outcome"])[substrate.eligible]
-        # Of the distinct values, so that neither a wild outcome nor a mass of zeros sets it.
+        # Quartiles of the distinct values, so that neither an outlier nor many zeros set the span.
         span = np.ptp(np.nanquantile(np.unique(outcome), [0.25, 0.75], method="lower"))
         edges = np.empty(0)
         if treatment := substrate.attrs["treatment"]:
             edges = np.unique(np.nanquantile(substrate.column(treatment)[substrate.eligible], cuts))
+    # Tallies hold lengths as whole multiples of this, so that they add up exactly.
     quantum = 2.0 ** (np.ceil(np.log2(span or 1.0)) - 30)
     strata = Strata(
         list(substrate.site_names), edges.tolist(), experiment.data is None, float(quantum)

@@ -18,13 +18,15 @@ from geodose.errors import InputError
 
 RETRIES = 2
 TASKS_PER_SLOT = 2
-OF_A_LOST_MOUNT = (OSError, InputError)
+OF_A_LOST_MOUNT = (OSError, InputError)  # what a task may raise if its host lost a file system
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 LOST = "The Dask scheduler went away, or dropped the run's tasks. Run the same command to resume."
 KILLED = "its worker died each time, perhaps for want of memory. See the workers' logs."
 
 
 class TaskPool:
+    """Submits tasks, and hands back the outcomes of those that it is told to `watch`."""
+
     def __init__(self, connection: Connection) -> None:
         self.connection, self.client = connection, connection.client
         self.watched: dict[Any, Future] = {}
@@ -47,7 +49,10 @@ class TaskPool:
         return self.client.submit(Call.run, *inputs, key=key, retries=RETRIES, priority=priority)
 
     def watch(self, tag: Any, future: Future) -> None:
-        """Results are fetched on the client's own loop, so a lost one never stalls the driver."""
+        """Have `finished` yield this future's result or error, under `tag`.
+
+        It is fetched on the client's event loop, so that a lost result never blocks the driver.
+        """
 
         async def fetch() -> None:
             try:
@@ -61,7 +66,11 @@ class TaskPool:
         cast(IOLoop, self.client.loop).add_callback(fetch)
 
     def finished(self) -> Iterator[tuple[Any, Any]]:
-        """The tags and results, or errors, that come within a second."""
+        """Wait up to a second, and yield the tag and result or error of each finished task.
+
+        It raises if the cluster is lost or the disk is full. A task whose error may be due to a
+        worker that has since been turned away is retried instead.
+        """
         try:
             batch = [self._outcomes.get(timeout=1)]
         except Empty:
@@ -106,7 +115,10 @@ class TaskPool:
 
     @contextmanager
     def borrowing(self, others: Callable[[], list[Future]] = list) -> Iterator[None]:
-        """A caller's cluster outlives the run, and must not go on working for it."""
+        """On leaving, cancel the watched tasks and `others()`, since the cluster may live on.
+
+        An error that comes from losing the scheduler is turned into one plain message.
+        """
         try:
             yield
         except Exception as error:

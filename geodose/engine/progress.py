@@ -1,6 +1,6 @@
 """progress.json: a run's figures so far, so that `geodose status` need not read every block.
 
-It is a copy of what the blocks say, and never the record. This module imports nothing heavy.
+It is only a cache: the stored blocks decide what is finished. This module imports nothing heavy.
 """
 
 import json
@@ -26,7 +26,7 @@ def is_slow_to_read(blocks: int, answers: int) -> bool:
 
 
 def chunk_names(array: Path) -> Iterator[str]:
-    """The keys of the chunks of `answers`, in either format."""
+    """The keys of the chunks in the folder of the Zarr array `answers`, in run format 1 or 2."""
     for folder, _, files in os.walk(array):
         within = Path(folder).relative_to(array).as_posix()
         names = files if within == "." else (f"{within}/{name}" for name in files)
@@ -44,7 +44,7 @@ def write_progress(folder: Path, figures: dict[str, Any]) -> None:
 
 
 def read_progress(folder: Path) -> dict[str, Any] | None:
-    """None if they are missing, or if the store has changed since and is quick to read."""
+    """The saved figures. None if they are missing, or are stale and the store is quick to read."""
     try:
         figures = json.loads((folder / NAME).read_text("utf-8"))
         if figures["slow_to_read"]:

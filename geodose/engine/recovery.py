@@ -1,4 +1,7 @@
-"""Which of a run's blocks are stored and sound. On a large run the workers do the reading."""
+"""Which of a run's blocks are stored and sound, that is, readable with a correct checksum.
+
+On a large run the workers do the reading.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby
@@ -27,7 +30,7 @@ class Checked(NamedTuple):
 
 
 def listed_blocks(folder: Path, manifest: Manifest) -> tuple[Blocks, Blocks]:
-    """Those that have a chunk, and those that have none. No chunk is read."""
+    """The blocks that have a chunk on disk, and those that have none. No chunk is read."""
     try:
         ResultStore(folder)
         addresses = stored_addresses(folder)
@@ -49,6 +52,7 @@ def checks(manifest: Manifest, stored: Blocks) -> Iterator[Check]:
 
 
 def check_blocks(folder: Path, wanted: Iterable[Check]) -> Iterator[Checked]:
+    """Read the wanted blocks. Yields, by job, the sound ones' tally and the damaged ones."""
     store = None
     for job, group in groupby(wanted, key=lambda check: check.job):
         store = store or ResultStore(folder)
@@ -62,7 +66,7 @@ def check_blocks(folder: Path, wanted: Iterable[Check]) -> Iterator[Checked]:
 
 
 def check_batch(folder: Path, wanted: list[Check]) -> list[Checked]:
-    """As a task."""
+    """`check_blocks` as a Dask task, which cannot return a generator."""
     return list(check_blocks(folder, wanted))
 
 

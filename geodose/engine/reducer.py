@@ -1,4 +1,8 @@
-"""Adds up tallies as blocks finish. It never holds a query's row."""
+"""Adds up tallies as blocks finish. It never keeps the answers to single queries.
+
+A tally is a block's answers reduced to counts and sums, such as how many sets covered their
+outcome. They are whole numbers, so tallies add up exactly in any order.
+"""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -55,6 +59,7 @@ class Reducer:
         return in_order(self.manifest, missing)
 
     def take_checked(self, checked: Iterable[Checked], missing: Blocks) -> None:
+        """Add the tallies of the sound blocks, and put the damaged blocks into `missing`."""
         for job, part, sound, damaged in checked:
             if part:
                 self.add(job, part, sound)

@@ -20,7 +20,10 @@ REPORTS_REMEMBERED = 300  # so that the time left follows workers that come and 
 
 
 class TimeLeft:
-    """From the pace since the first block finished, for start-up and queueing will not recur."""
+    """Estimates the time left from the recent pace.
+
+    The time before the first block finished is left out, since start-up and queueing do not recur.
+    """
 
     def __init__(self, done: int) -> None:
         self._done = done

@@ -30,7 +30,11 @@ def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str],
 def as_it_was(
     folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
 ) -> Manifest | None:
-    """For a run whose sets this geodose would compute otherwise. None unless it is finished."""
+    """Handle a run with another results revision, whose sets this geodose would not reproduce.
+
+    If it is finished, return its manifest, so that it is served unchanged. Otherwise return None,
+    so that it is computed afresh, or raise if a later geodose began it.
+    """
     _refuse_change(folder, earlier, now)
     is_later = earlier.results_revision > now.results_revision
     which = "a later" if is_later else "an earlier"
@@ -53,7 +57,7 @@ def as_it_was(
 
 
 def _all_versions(earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> dict[str, str]:
-    """The record keeps every version that computed a block."""
+    """For each package, every version that the run has used, joined by commas."""
     versions = now.versions | earlier.versions
     for package, version in now.versions.items():
         if version not in versions[package].split(", "):
@@ -83,8 +87,9 @@ def _refuse_change(folder: Path, earlier: Manifest, now: Manifest) -> None:
 
 
 def _identity(manifest: Manifest) -> dict[str, Any]:
+    """The settings that must be equal for a resume."""
     exclude: Any = dict.fromkeys(INCIDENTAL, True) | {
-        "data": {"path"},  # known by its content
+        "data": {"path"},  # the file may move, since its content is compared
         "configurations": {"__all__": {"replications"}},
     }
     settings = manifest.experiment.model_dump(mode="json", exclude=exclude)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from geodose.engine.clusters.connection import Connection
 
 SCRATCH = "scratch"
-PIECES = "pieces"  # of a large substrate
+PIECES = "pieces"  # the folder for the parts of a large substrate while it is built
 LONGEST_SILENCE = 20  # seconds
 T = TypeVar("T")
 
@@ -36,7 +36,11 @@ class Session:
 
     @cached_property
     def folder(self) -> Path:
-        """Locked. One that is not kept lies in `out`, since workers may not share the system's."""
+        """The run's folder, which the first use makes and locks.
+
+        A run that is not `kept` gets a temporary folder inside `out`, because workers on other
+        machines may not see the system's temporary folder.
+        """
         folder = self._out.expanduser().resolve()
         self._stack.enter_context(_explaining(folder))
         if not self.kept:
@@ -51,6 +55,7 @@ class Session:
 
     @cached_property
     def link(self) -> "Connection":
+        """The connection to the cluster, which the first use starts or joins."""
         from geodose.engine.clusters.connect import connect  # loads Dask
 
         return self._stack.enter_context(
@@ -59,7 +64,7 @@ class Session:
 
     @cached_property
     def scratch(self) -> Path:
-        """For what workers hand to each other. It goes when the session ends."""
+        """A path for files that workers hand to each other. It is removed at the session's end."""
         folder = self.folder / SCRATCH
         shutil.rmtree(folder, ignore_errors=True)
         self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -67,7 +72,7 @@ class Session:
 
     @property
     def earlier(self) -> manifest.Manifest | None:
-        """Of the run whose blocks the folder holds already. This takes no lock."""
+        """The manifest of the run in the folder, if that has stored a block. Takes no lock."""
         folder = self._out.expanduser()
         started = self.kept and (folder / manifest.NAME).exists() and has_blocks(folder)
         return manifest.read_manifest(folder) if started else None
@@ -75,7 +80,10 @@ class Session:
     def each(
         self, name: str, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
     ) -> Iterator[Any]:
-        """Workers' results, in any order. `name` is a verb, as in "read"."""
+        """Run `task` on the workers for each tuple of arguments, and yield results in any order.
+
+        `name` is a verb, such as "read", that names the tasks in messages and on the dashboard.
+        """
         from geodose.engine.pool import TaskPool
 
         pool, spoke = TaskPool(self.link), time.monotonic()
@@ -87,6 +95,7 @@ class Session:
                 yield result
 
     def do(self, name: str, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> None:
+        """Like `each`, but only waits for the tasks."""
         for _ in self.each(name, task, arguments):
             pass
 
@@ -122,6 +131,7 @@ def _explaining(folder: Path) -> Iterator[None]:
 
 
 def _refuse_foreign(folder: Path) -> None:
+    """Raise unless the folder is new, empty, or holds a run or what a killed one left."""
     if (folder / manifest.NAME).exists():
         manifest.read_manifest(folder)
         return

@@ -33,7 +33,8 @@ def fit_replication(
 ) -> tuple[Fit, Truth]:
     """Draw the sample and fit its outcome model, unless that comes `trained` already.
 
-    A `learner` of None is the oracle, which needs a simulated or a planted response.
+    `seen` is the substrate with the graph that methods get. A `learner` of None is the oracle,
+    which needs a simulated or a planted response.
     """
     experiment, streams = replication.experiment, replication.streams
     sample, truth = draw(replication, substrate, seen)

@@ -20,6 +20,7 @@ from geodose.engine.progress import STORE as NAME
 from geodose.engine.progress import chunk_names
 from geodose.metrics.fields import FIELDS
 
+# A set is stored as its two outer ends, and the gaps between its intervals (its components).
 MOST_GAPS = 15
 JOB_DIMS = ("configuration", "learner", "replication")
 # Chunks lie in nested folders, one level for each dimension. In this order the folders are few.
@@ -41,7 +42,7 @@ def address(manifest: Manifest, job: Job, block: int) -> Address:
 
 
 def stored_addresses(folder: Path) -> set[Address]:
-    """Of the blocks that have a chunk, sound or not."""
+    """The addresses of the blocks that have a chunk on disk, sound or not."""
     found = set()
     for name in chunk_names(folder / NAME / "answers"):
         if name.startswith("c."):  # format 1
@@ -112,7 +113,10 @@ class ResultStore:
         self.block_size = self.answers.chunks[_dimensions(self.answers).index("query")]
 
     def write(self, where: Address, answers: Floats, intervals: list[Floats]) -> None:
-        """`answers` is (method, field, query), and `intervals` holds each method's components."""
+        """Store one block. `answers` is (method, field, query).
+
+        `intervals` has a (query, component, 2) array for each method.
+        """
         if np.nanmax(answers[:, COMPONENTS], initial=0) > MOST_GAPS + 1:
             raise ValueError(f"A set has over {MOST_GAPS + 1} components, which a run cannot hold.")
         if (answers[:, COMPONENTS] > 1).any():
@@ -125,7 +129,7 @@ class ResultStore:
         self._put(self.answers, where, answers)  # last, for it marks the block as finished
 
     def has_chunk(self, where: Address) -> bool:
-        """Of a store in the current format. It reads nothing."""
+        """Whether the block's file exists, sound or not. For the current format only."""
         configuration, learner, replication, block = where
         return (self._chunks / f"{configuration}/{learner}/{block}/{replication}").exists()
 
@@ -180,7 +184,7 @@ class ResultStore:
         array.with_config({"write_empty_chunks": True})[self._region(array, where)] = values
 
     def _region(self, array: zarr.Array, where: Address) -> tuple[Any, ...]:
-        """By name, since the formats order their dimensions differently."""
+        """The index of a block's chunk. It goes by dimension name, as formats differ in order."""
         *job, block = where
         chosen: dict[str, Any] = dict(zip(JOB_DIMS, job, strict=True))
         chosen["query"] = slice(block * self.block_size, (block + 1) * self.block_size)
@@ -192,7 +196,7 @@ def _dimensions(array: Any) -> list[str]:
 
 
 def open_dataset(folder: Path) -> xr.Dataset:
-    """Lazily, with a variable for each field."""
+    """The store as a lazy Dataset, with a variable for each field."""
     stored = xr.open_zarr(folder / NAME, consolidated=False).transpose(*JOB_DIMS, ..., "query")
     stored = stored.assign_coords(
         {

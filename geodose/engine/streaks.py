@@ -1,4 +1,4 @@
-"""Notices work that keeps failing in the same way, so that no allocation is spent on the rest."""
+"""Notices work that keeps failing in the same way, so that no cluster time is spent on the rest."""
 
 import re
 from collections import defaultdict
@@ -10,9 +10,11 @@ STREAK = 5
 
 
 class Streaks:
-    """A streak is of one configuration and learner, and ends when one of its blocks finishes.
+    """Counts failures, and says which jobs are no longer worth trying.
 
-    Until any block of the run has finished, all configurations count together too.
+    A streak is `STREAK` failures of one configuration and learner whose errors have the same first
+    line, digits aside. It ends when one of their blocks finishes. Until any block of the run has
+    finished, the failures of all jobs also count together, under the key None.
     """
 
     def __init__(self, anything_finished: bool) -> None:
@@ -29,7 +31,7 @@ class Streaks:
             self._given_up.pop(group, None)
 
     def failed(self, job: Job, piece: Hashable, error: str) -> None:
-        """`piece` tells failures apart: all the blocks of one failed fit are one failure."""
+        """Count a failure of `piece`: a block, or the job if its fit failed, which counts once."""
         kind = re.sub(r"\d+", "", error.partition("\n")[0])
         for group in (job[:2],) if self._anything_finished else (job[:2], None):
             self._failed[group][kind].add(piece)
@@ -37,5 +39,5 @@ class Streaks:
                 self._given_up[group] = error
 
     def given_up(self, job: Job) -> str | None:
-        """The error that this job would most likely fail with too."""
+        """The error of the streak that covers this job, or None if the job is worth trying."""
         return self._given_up.get(job[:2]) or self._given_up.get(None)

@@ -27,29 +27,36 @@ from geodose.seeds import Streams
 
 TILES_A_TASK = 16
 MOST_ROWS_A_PLACE = 50
-REACH = 24  # in cells. Less than a tile's halo, since degrees are not the same size everywhere.
+# M7 and M8 use observed cells within this many cells of a target. It is less than a tile's halo,
+# since a cell that is measured in degrees is not the same size everywhere.
+REACH = 24
 
 
 @dataclass(frozen=True, eq=False)
 class LargeLand:
-    """All that a worker needs to turn a tile into cells. It is small."""
+    """What a worker needs to read any tile of large data as cells. It holds none of the data."""
 
     tiles: tiles.Tiles
     encoding: Encoding
-    reach: float  # within which a cell draws on its tile's halo, on the plane
+    reach: float  # `REACH` as a distance in the planar coordinates that the fits use
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """What reading the user's data gave."""
+
     units: Units  # all of the data, or their sample
     # Only of large data:
     land: LargeLand | None = None
     census: Census | None = None
-    scattered: Table | None = None  # usable cells, strewn evenly
+    scattered: Table | None = None  # a uniform random sample of the usable cells, for averages
 
 
 def large_shape(data: Data, session: Session) -> tuple[int, ...] | None:
-    """That of data which are to be read by tiles. A run that read them whole goes on doing so."""
+    """The data's shape if they are to be read by tiles, and otherwise None.
+
+    A resumed run that read them whole goes on doing so.
+    """
     shape = shape_of(data.path)
     if shape is None or math.prod(shape) <= limits.LARGE:
         return None
@@ -64,7 +71,11 @@ def read_whole(experiment: Experiment) -> Survey:
 def survey_data(
     experiment: Experiment, session: Session, zones: tuple[str, ...] = (), scatter: bool = False
 ) -> Survey:
-    """`zones` names columns of groups to keep. With `scatter`, large data get `scattered` cells."""
+    """Read small data whole. For large data, have the workers count cells and draw a sample.
+
+    `zones` names columns that group the cells, each of whose labels must be in the sample. With
+    `scatter`, the survey of large data also gets its `scattered` cells.
+    """
     data = cast(Data, experiment.data)
     if (shape := large_shape(data, session)) is None:
         return read_whole(experiment)
@@ -100,7 +111,8 @@ def survey_data(
     for own, strewn in session.each("draw the sample", sampling.sampled_rows, orders):
         sampled += own
         scattered += strewn
-    judged = ReadOptions(keep_strays=True)  # among all the rows, which a sample's patches are not
+    # Strays were looked for among all the rows. In the sample, a lone patch may look like one.
+    judged = ReadOptions(keep_strays=True)
     units = load_units(sampling.as_table(tiled, sampled), **vars(source.names), options=judged)
     notes = [
         *stray_notes(source.strays),
@@ -116,7 +128,7 @@ def survey_data(
 def open_large(
     experiment: Experiment, shape: tuple[int, ...], zones: tuple[str, ...] = ()
 ) -> LargeSource:
-    """This finds the columns, and reads only the first rows."""
+    """Describe a large source and find its columns. Only its first rows are read."""
     data = cast(Data, experiment.data)
     first = first_rows(data.path, data.read, shape)
     names = find_names(
@@ -128,7 +140,11 @@ def open_large(
 
 
 def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles | None:
-    """None for a table of so few places that a sample of rows would miss most of them."""
+    """Cut the source into tiles. A table's rows are sorted into them on disk, by the workers.
+
+    Returns None for a table that should be read whole: one with so many rows at each place that a
+    sample would miss most places.
+    """
     if len(source.shape) == 2:
         return tiles.GridTiles(source, tiles.SIDE)
     parts, most = table_tiles.parts_of(source), table_tiles.places_to_sample(source, tiles.SIDE)
@@ -139,7 +155,7 @@ def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles | None:
         found = [table_tiles.lowest([*found, some], most)]
     if found[0].mean() > MOST_ROWS_A_PLACE and source.cells <= limits.MAX_UNITS:
         return None
-    if not source.options.keep_strays and not source.empty.about:  # a substrate has no fixes
+    if not source.options.keep_strays and not source.empty.about:  # a substrate has no GPS errors
         source = replace(source, strays=_strays_of(source, found[0], session))
     tiled = table_tiles.TableTiles.around(source, found[0], tiles.SIDE, session.scratch)
     session.do("sort rows into tiles", tiled.sort, [(part,) for part in parts])
@@ -147,6 +163,7 @@ def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles | None:
 
 
 def _strays_of(source: LargeSource, sampled: pd.Series, session: Session) -> Floats:
+    """The coordinates of the table's strays: rows far from all others, such as GPS errors."""
     in_degrees = read_coordinates(source.empty, source.names.coords).in_degrees
     fence = Fence.around(sampled.index.to_frame().to_numpy(float), in_degrees)
     orders = [(source, part, fence) for part in table_tiles.parts_of(source)]

@@ -9,12 +9,12 @@ from geodose.io.write.csv import write_csv
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """To six significant digits: beyond them lies only the rounding of the linear algebra."""
+    """Write CSV with six significant digits. Further ones hold only rounding error."""
     floats = table.select_dtypes("float").map(lambda value: float(f"{value:.6g}"))
     write_csv(table.assign(**floats), path)
 
 
 def remove_tables(folder: Path) -> None:
-    """So that a table in the folder always describes a run that ended."""
+    """Delete the tables, so that any table in the folder describes a run that has ended."""
     for name in TABLES:
         (folder / name).unlink(missing_ok=True)

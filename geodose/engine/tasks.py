@@ -37,6 +37,8 @@ SOURCE_HASH = hash_of_source()  # now, while the files are those that this proce
 
 @dataclass(frozen=True)
 class Workspace:
+    """Where a task reads and writes. It is also the key of the workers' caches of open files."""
+
     folder: Path
     attempt: str  # new each time a run starts, so a long-lived worker never serves stale files
     fit_cache: Path | None = None
@@ -64,7 +66,7 @@ class Answering(ABC):
 
     @abstractmethod
     def answer(self, rows: slice, block: int) -> tuple[Floats, list[Floats]]:
-        """A (method, field, query) array, and each method's components."""
+        """Answer one block: a (method, field, query) array, and each method's intervals."""
 
     def __sizeof__(self) -> int:
         """Dask decides by this whether to move a fit to a block, or a block to a fit."""
@@ -73,6 +75,8 @@ class Answering(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Answering):
+    """A fitted job: its calibrated methods, and the truth that their sets are scored against."""
+
     frozen: Frozen
     facts: dict[str, Floats | Ints]  # the query fields, outcomes included; methods never see them
     strata: Strata
@@ -100,7 +104,7 @@ class BlockToAnswer(NamedTuple):
 
 
 class Done(NamedTuple):
-    """All that comes back of some blocks of one job."""
+    """What a task returns to the driver after it has answered some blocks of one job."""
 
     tally: Tally
     fit_seconds: float
@@ -116,6 +120,7 @@ def fit_outcome_model(request: FitRequest) -> FittedOutcome:
 
 
 def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
+    """Draw one job's sample, fit its outcome model and calibrate every method."""
     started = time.perf_counter()
     nuisances, truth, methods = fit_sample(request, trained)
     frozen = freeze(nuisances, methods)
@@ -162,16 +167,16 @@ def infer(orders: list[BlockToAnswer], fitted: Answering) -> Done:
 
 
 def fit_and_infer(jobs: list[tuple[FitRequest, list[BlockToAnswer]]]) -> list[Done]:
-    """Whole jobs, where each alone would take less time than Dask needs for a task."""
+    """Fit and answer several jobs in one task, where each is too short for a task of its own."""
     return [infer(orders, fit(request)) for request, orders in jobs]
 
 
 def pickled_size(value: object) -> int:
-    """Arrays are counted without being copied."""
+    """The bytes in the value's pickle, or 0 if it has none. Arrays are counted, not copied."""
     buffers: list[pickle.PickleBuffer] = []
     try:
         rest = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    except Exception:  # a researcher's method that cannot travel can still work where it is
+    except Exception:  # a user's method that cannot be pickled still works on its own worker
         return 0
     return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
 
@@ -187,7 +192,10 @@ def _learner(request: FitRequest) -> Any:
 
 
 def _oracle_refuses(nuisances: Fit, frozen: Frozen) -> Floats:
-    """Where the true treatment law fails the gates: a set returned there has false support."""
+    """1 for each query that would be refused under the true treatment law, and else 0.
+
+    A set that a method returns for such a query counts as false support.
+    """
     pool = nuisances.calibration
     transport = Transport(nuisances.dose_space, nuisances.oracle.treatment)
     weights = TransportedScores(

@@ -31,14 +31,14 @@ CELLS_AT_ONCE = 4096  # so that a method's working arrays stay in the processor'
 
 @dataclass(frozen=True, eq=False)
 class SampleFacts:
-    """What the whole sample says, whichever fit answers."""
+    """Facts about the whole sample, which every fold's fit uses when it answers a tile."""
 
     folds: Folds
-    rows: Ints  # of the source, in ascending order
-    corners: Floats  # of the box around it
+    rows: Ints  # the sample's row numbers in the source, in ascending order
+    corners: Floats  # of the sample's bounding box
     support: DoseSupport | None
     sites: Ints | None
-    wild_gap: float
+    wild_gap: float  # the sample's threshold for wild outcomes (outliers): see `WildRule`
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +52,13 @@ class FoldFit:
 
 
 def fit_fold(request: FitRequest, doses: list[float], is_last: bool) -> FoldFit:
+    """Fit and calibrate on the sample without one fold, or on all of it if `is_last`."""
     started = time.perf_counter()
     fit, _, methods = fit_sample(request)
     asked = np.array(doses or [np.nan])
     if fit.sample.support:
         asked = fit.sample.support.meant(asked)
+    # One placeholder query for each dose. `TileFits._asking` puts a tile's cells in their place.
     queries = Queries(np.zeros(len(asked), int), asked, asked)
     sample = replace(fit.sample, queries=queries, asks_anywhere=True, as_received=False)
     frozen = freeze(replace(fit, sample=sample), methods)
@@ -90,7 +92,11 @@ class Features:
 
 
 class TileFits(Answering):
-    """A cell of the sample is answered by the fit without its fold, and any other by the last."""
+    """All the fits to the sample, which together answer any tile.
+
+    A cell of the sample is answered by the fit without its fold, and any other by the last fit.
+    `tile_of` gives each block's tile.
+    """
 
     def __init__(
         self, request: FitRequest, land: LargeLand, tile_of: list[int], fits: list[FoldFit]
@@ -138,13 +144,17 @@ class TileFits(Answering):
         return answers[None], [intervals]
 
     def _in_spatial_order(self, cells: Rows) -> Ints:
-        """On the sample's frame, so that ties between neighbours fall alike in every tile."""
+        """The indices that sort the cells by site, and then in Morton order.
+
+        The order is taken on the sample's bounding box, not the tile's, so that ties between
+        neighbours are broken alike in every tile.
+        """
         framed = np.vstack([self.facts.corners, cells.coords])
         along = z_order(framed, np.arange(len(framed)) < 2)[2:]
         return np.lexsort((along, cells.site))
 
     def _halo(self, tile: Tile, cells: Rows, order: Ints) -> Observed | None:
-        """The observed cells in and around the tile, less wild ones and those that fits know."""
+        """The observed cells in and around the tile, except wild ones and those of the sample."""
         names = self.land.encoding.names
         outcome, *dose = (as_numbers(tile.table, name)[cells.row] for name in names.responses)
         units = order[np.isfinite(outcome + sum(dose))[order]]
@@ -160,6 +170,7 @@ class TileFits(Answering):
         return Observed(new, *place, cells.features[new], received, outcome[new])
 
     def _asking(self, frozen: Frozen, cells: Rows, units: Ints) -> Frozen:
+        """A copy of `frozen` whose queries are these cells, each at every dose."""
         dose, units = np.tile(self.doses, len(units)), units.repeat(len(self.doses))
         return replace(
             frozen,
@@ -172,7 +183,10 @@ class TileFits(Answering):
     def _describe(
         self, field: dict[str, Floats], tile: Tile, cells: Rows, units: Ints, block: int
     ) -> None:
-        """A tile's cells lie in no substrate, so their rows in the source stand for their units."""
+        """Fill in the fields that describe the queries: their place, dose and strata.
+
+        A tile's cells lie in no substrate, so their row numbers in the source serve as their units.
+        """
         field["unit"][:] = field["row"][:] = tile.table.in_source(cells.row[units])
         field["site"][:] = cells.site[units]
         field["x"][:], field["y"][:] = cells.coords[units].T

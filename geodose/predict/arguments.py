@@ -19,13 +19,14 @@ Key = str | int
 
 
 def with_outcome(table: Table, X: Any, y: Any) -> tuple[Table, str]:
+    """The table with `y` as one of its columns, and that column's name."""
     if isinstance(y, str):
         return table, column_name(table, y)
     outcome = per_row(y, X, table, "outcome")
     if not isinstance(y, xr.DataArray) and np.asarray(y).ndim == 2:
         message = "A column-vector y was passed when a 1d array was expected. Give y.ravel()."
         warnings.warn(message, DataConversionWarning, stacklevel=3)
-    # Taken as one more feature, the outcome's own column would give every answer away.
+    # If X already has a column equal to y, that is the outcome. As a feature it would leak y.
     known = ~np.isnan(outcome)
     for name, column in table.frame.select_dtypes("number").items():
         if known.any() and (column.to_numpy(float, na_value=np.nan) == outcome)[known].all():
@@ -44,7 +45,7 @@ def column_names(table: Table, keys: Sequence[Key] | None) -> list[str] | None:
 
 
 def asked_doses(X: Any, table: Table, treatment: str | None, dose: Any, doses: Any) -> Floats:
-    """The (row, dose) matrix."""
+    """The doses to answer at, with a row for each row of X. All NaN without a treatment."""
     rows = len(table.frame)
     if treatment is None:
         if dose is not None or doses is not None:

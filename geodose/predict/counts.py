@@ -10,12 +10,14 @@ KEYS = ["dose", "refusal"]
 
 
 class Written(NamedTuple):
+    """What is left in memory after sets are written: counts to print, and rows to plot."""
+
     counts: pd.DataFrame
-    overview: pd.DataFrame  # the table with its coordinates, or of large data an even part of it
+    overview: pd.DataFrame  # the sets with their coordinates; of large data, an even sample
 
 
 def count_sets(sets: pd.DataFrame) -> pd.DataFrame:
-    """Sums for each dose and reason for refusal. `width` is that of the bounded sets."""
+    """Sums for each dose and reason for refusal. `width` sums the bounded sets only."""
     terms = sets.reindex(columns=[*KEYS, "prediction", "gain"]).assign(
         rows=1,
         bounded=np.isfinite(sets["width"]),

@@ -47,11 +47,16 @@ class CrossFit:
 
     @cached_property
     def whole(self) -> Fit:
+        """The fit that holds out no fold, as `whole_fit` makes it."""
         is_m8s = self.method.scattered_folds
         return self.fits[-1] if is_m8s else whole_fit(self.experiment, self.substrate)
 
     def answer(self, rows: Rows, asked: Floats, aimed: bool) -> pd.DataFrame:
-        """`asked` is the table's (row, dose) matrix. Unless `aimed`, its doses are as observed."""
+        """Answer the usable rows at the doses of `asked`, the table's (row, dose) matrix.
+
+        `aimed` says that the doses are interventions, and not those that the rows received. Each
+        answer has its `position` in the flattened matrix.
+        """
         substrate, unit = self._with_cells(rows)
         fit_of = self.folds.answering(rows.coords, rows.site)
         count = asked.shape[1]
@@ -74,7 +79,11 @@ class CrossFit:
         return pd.concat(frames) if frames else pd.DataFrame(columns=["position", *ANSWERS])
 
     def _answers(self, fit: Fit) -> pd.DataFrame:
-        """As a run would store them, but that a refused query keeps its point prediction."""
+        """Calibrate the method and answer the fit's queries.
+
+        The answers are those that a run would store, but a refused query keeps its point
+        prediction.
+        """
         frozen, frames = freeze(fit, {self.label: deepcopy(self.method)}), []
         for start in range(0, len(frozen.queries), BLOCK_SIZE):
             rows = slice(start, start + BLOCK_SIZE)
@@ -86,7 +95,10 @@ class CrossFit:
         return pd.concat(frames)
 
     def _with_cells(self, rows: Rows) -> tuple[Substrate, Ints]:
-        """The substrate with the cells that it lacks at its end, and each row's unit."""
+        """The substrate with the new cells appended, and each row's unit in it.
+
+        A row with the site and features of a fitted unit is that unit. Any other is a new cell.
+        """
         old, names = self.substrate, self.fits[0].sample.feature_names
         fitted = np.column_stack([old.site, old.features(np.arange(len(old)), names)])
         both = np.vstack([fitted, np.column_stack([rows.site, rows.features])])

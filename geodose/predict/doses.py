@@ -16,7 +16,10 @@ MOST_LISTED = 14
 
 
 def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS) -> Floats:
-    """A trial's levels, and supported round numbers across the doses that are at no level."""
+    """The default doses: a trial's levels, and round numbers across any other observed doses.
+
+    A level is a dose that many rows share. Only doses that the data support are returned.
+    """
     space = support.space
     doses, between = list(space.atoms), observed[~space.is_atom(observed)]
     low, high = np.quantile(between, [0.01, 0.99]) if len(between) else (0.0, 0.0)
@@ -57,7 +60,10 @@ def within_reach(doses: Floats, observed: Floats, support: DoseSupport) -> Bools
 def checked_reference(
     reference: float | None, doses: Floats, observed: Floats, support: DoseSupport
 ) -> float:
-    """By default the lowest of the doses that is supported, or else of the usual ones."""
+    """The dose that effects are measured from. One beyond the data's reach is refused.
+
+    By default it is the lowest supported one of `doses`, or if there is none, of `usual_doses`.
+    """
     if reference is None:
         supported = doses[support.gates(doses) == 0]
         return float((supported if len(supported) else usual_doses(observed, support)).min())
@@ -71,7 +77,7 @@ def checked_reference(
 
 
 def level_notes(asked: Any, support: DoseSupport) -> list[str]:
-    """Which of the asked doses were taken to mean a level."""
+    """A note on the asked doses that were rounded to a trial's level, or an empty list."""
     doses = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").dropna().unique()
     pairs = zip(doses, support.meant(doses.astype(float)), strict=True)
     taken = [f"{dose:.10g} as {level:.10g}" for dose, level in pairs if dose != level]

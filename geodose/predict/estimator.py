@@ -374,7 +374,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         return table, asked, rows
 
     def _table(self, X: Any) -> Table:
-        """An array's columns get the names of the fitted ones."""
+        """X as a table. An array's columns get the names of the fitted ones."""
         check_is_fitted(self)
         table = as_table(X)
         if isinstance(X, pd.DataFrame | xr.Dataset):
@@ -398,5 +398,5 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
 
 
 def _named(sets: pd.DataFrame) -> dict[Any, str]:
-    """NetCDF cannot store None."""
+    """The `attrs` of the sets, without empty ones: NetCDF cannot store None."""
     return {part: name for part, name in sets.attrs.items() if name}

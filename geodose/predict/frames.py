@@ -10,7 +10,7 @@ from geodose.predict.sets import ANSWERS
 
 
 def as_frame(sets: pd.DataFrame | xr.Dataset) -> pd.DataFrame:
-    """As the estimator returns it, or as it is read back from a file."""
+    """The sets as a flat table, from the estimator's output or from a file read back."""
     if isinstance(sets, xr.Dataset):
         sets = _flattened(sets)
     for name in ("row", "dose", *ANSWERS, "intervals"):

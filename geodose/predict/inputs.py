@@ -17,7 +17,7 @@ from geodose.io.table import Table
 
 
 def as_table(data: Any) -> Table:
-    """An array's columns are named x0, x1 and so on, as in scikit-learn."""
+    """X as a table. An array's columns are named x0, x1 and so on, as in scikit-learn."""
     if isinstance(data, pd.DataFrame | xr.Dataset):
         return replace(read_table(data), name="X")
     if sparse.issparse(data):
@@ -39,7 +39,7 @@ def as_table(data: Any) -> Table:
 
 
 def column_name(table: Table, key: str | int) -> str:
-    """A whole number is a position, unless a column has it for its name."""
+    """The column that `key` means. An integer is a position, unless a column has that name."""
     if isinstance(key, str) or str(key) in table.frame:
         return find_column(table, str(key))
     if not -table.frame.shape[1] <= key < table.frame.shape[1]:

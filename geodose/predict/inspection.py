@@ -69,7 +69,7 @@ def _describe(table: Table, name: str) -> Column:
 def guess_column(
     columns: list[Column], patterns: tuple[str, ...], taken: Collection[str | None]
 ) -> str | None:
-    """By its name alone."""
+    """The numeric column, not yet `taken`, whose name matches the earliest pattern, or None."""
     names = [column.name for column in columns if column.kind == "number"]
     names = [name for name in names if name not in taken and not re.search(NEITHER, name.lower())]
     found = (name for pattern in patterns for name in names if re.search(pattern, name.lower()))
@@ -77,7 +77,7 @@ def guess_column(
 
 
 def on_the_doses(units: Units) -> Iterator[str]:
-    """Which doses can be asked about, and how they lie on the land."""
+    """Sentences on which doses can be asked about, and how they lie on the land."""
     observed = observed_doses(units)
     support = dose_support(observed, Experiment.model_fields["bandwidth"].default)
     span = f"{observed.min():g} to {observed.max():g}"

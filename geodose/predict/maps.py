@@ -86,7 +86,12 @@ class Maps:
         return painted
 
     def _by_site(self, sets: pd.DataFrame) -> dict[str, Bools]:
-        """Sites may share coordinates, as plot numbers do. Too many for a panel each share one."""
+        """A mask of rows for each site's panel, by its title.
+
+        Sites get separate panels because they may share coordinates, as plot numbers do. Over
+        `MOST_PANELS` sites share one panel if no coordinates clash, and otherwise only the first
+        are drawn.
+        """
         everywhere = {"": np.ones(len(sets), bool)}
         if "site" not in sets or "site" in self.names:
             return everywhere

@@ -12,7 +12,10 @@ from geodose.spatial.cells import Cells
 
 
 class PointsOnly:
-    """The learner alone, fitted to every row. A learning curve's smallest folds need no more."""
+    """The learner alone, fitted to every row, which gives point predictions and no sets.
+
+    This lets scikit-learn's tools, such as `learning_curve`, fit the estimator on very few rows.
+    """
 
     def __init__(self, units: Units, learner: Any, seed: int, why_no_sets: str) -> None:
         self.has_dose, self.why_no_sets = units.treatment is not None, why_no_sets

@@ -15,12 +15,15 @@ from geodose.predict.inputs import column_name
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """The last three have a value for each row of the table, usable or not."""
+    """The cells that a response curve averages over.
+
+    `received`, `outcome` and `zones` have a value for each row of the table, usable or not.
+    """
 
     rows: Rows
-    received: Floats  # its own dose, or NaN
-    outcome: Floats  # NaN where only the fit knows it, or nobody
-    zones: pd.Series | None  # named after their column
+    received: Floats  # the dose that the row received, or NaN
+    outcome: Floats  # NaN where it is missing, and everywhere unless `with_outcomes` was given
+    zones: pd.Series | None  # each row's zone; the Series has the name of the zones' column
 
     @classmethod
     def of(
@@ -37,7 +40,7 @@ class Population:
 
 
 def _zone_labels(table: Table, name: str) -> pd.Series:
-    """Numbers stay numbers, so that zone 10 comes after zone 9."""
+    """Each row's zone. Numbers stay numbers, so that zone 10 sorts after zone 9."""
     if pd.api.types.is_numeric_dtype(table.frame[name]):
         return table.frame[name]
     return pd.Series(as_labels(table, name), name=name).astype(object)

@@ -44,7 +44,10 @@ def make_choice(
     cost: float,
     reference: float | None,
 ) -> tuple[Choice, list[str]]:
-    """Among the supported doses, in rising order, and a note on any others."""
+    """The supported doses to choose from, in rising order, with the prices and the reference.
+
+    Also returns notes on the doses that were left out, or rounded to a trial's level.
+    """
     asked = (
         usual_doses(observed, support)
         if doses is None
@@ -72,7 +75,10 @@ class Prescriber:
 
     @classmethod
     def fitted(cls, fit: Fit, rows: Rows, allowed: Bools, choice: Choice) -> "Prescriber":
-        """`fit` holds out nothing. `allowed` is (usable row, dose)."""
+        """Learn the rule that chooses each cell's dose, from the fit that holds out no fold.
+
+        `allowed` says which doses each usable row may get, as a (row, dose) mask.
+        """
         check_doses_vary(cast(Floats, fit.observed.dose), fit.observed.site)
         response, some = Response.of(fit), allowed.any(axis=1)
         cells = response.cells(rows.coords[some], rows.site[some], rows.features[some])
@@ -80,7 +86,10 @@ class Prescriber:
         return cls(response.scales, choice, policy)
 
     def __call__(self, sets: pd.DataFrame, rows: Rows) -> pd.DataFrame:
-        """A row that has a set at no dose gets no dose, and keeps the reason at the lowest."""
+        """Keep each row's set at its best dose, and add its `gain`.
+
+        A row that has a set at no dose gets no dose, and keeps the refusal of the lowest one.
+        """
         allowed = returned(sets, self.choice)
         gains, each = np.zeros(allowed.shape), np.arange(len(allowed))
         if self.policy and len(rows.row):
@@ -94,7 +103,7 @@ class Prescriber:
         return table
 
     def totals(self, cells: int, alpha: float) -> dict[str, float]:
-        """Over this many cells, which got a dose."""
+        """The prescription's `attrs`, such as its total gain, where `cells` cells got a dose."""
         if self.policy is None:
             return {}
         gain = self.policy.gain
@@ -111,19 +120,19 @@ class Prescriber:
 
 
 def returned(sets: pd.DataFrame, choice: Choice) -> Bools:
-    """(row, dose)."""
+    """A (row, dose) mask of where there is a set."""
     return (sets["refusal"] == "").to_numpy().reshape(-1, len(choice.doses))
 
 
 def supported(fit: Fit, rows: Rows, choice: Choice) -> Bools:
-    """(usable row, dose), as the data's own gates have it before any set is made."""
+    """A (usable row, dose) mask of where the data support the dose. It needs no sets."""
     dose, site = np.tile(choice.doses, len(rows.site)), rows.site.repeat(len(choice.doses))
     refusal = data_gates(fit.sample.support, fit.sample.observed_sites, dose, site)
     return refusal.reshape(len(rows.site), -1) == 0
 
 
 def prescription_table(fit: Fit, rows: Rows, sets: pd.DataFrame, choice: Choice) -> pd.DataFrame:
-    """`sets` has every row of the table at each of the doses."""
+    """The prescription, with its totals in `attrs`. `sets` has every row at every dose."""
     prescriber = Prescriber.fitted(fit, rows, returned(sets, choice)[rows.row], choice)
     table = prescriber(sets, rows)
     table.attrs = sets.attrs | prescriber.totals(int(table["dose"].count()), fit.alpha)

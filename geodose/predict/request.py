@@ -16,7 +16,10 @@ MAX_SETS = 10_000_000
 
 
 def cross_fitting(name: str, data: dict[str, Any], method: Method, **settings: Any) -> Experiment:
-    """Each usable row is a target in exactly one replication."""
+    """The experiment with a replication that holds out each fold, and one that holds out none.
+
+    Each usable row is a target in exactly one replication.
+    """
     split = "scattered-folds" if method.scattered_folds else "folds"
     return load_experiment(
         {"name": name, "configurations": {CONFIGURATION: {"split": split}}},

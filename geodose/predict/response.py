@@ -35,7 +35,11 @@ def response_table(
     reference: float | None,
     fitted: Population | None = None,
 ) -> pd.DataFrame:
-    """`fit` holds out nothing. If its units are not in the population, `fitted` has their zones."""
+    """A row for each dose and zone, with the population's mean outcome and the dose's effect.
+
+    `fit` is the fit that holds out no fold. If its units are not in `population`, as on large land,
+    `fitted` holds them, to give their zones.
+    """
     support, observed = cast(DoseSupport, fit.sample.support), cast(Floats, fit.observed.dose)
     check_doses_vary(observed, fit.observed.site)
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
@@ -44,7 +48,7 @@ def response_table(
 
     def cells_of(some: Population) -> tuple[Points, pd.Series | None]:
         rows = some.rows
-        usable = np.isin(rows.site, fit.observed.site)  # nothing tells another site's level
+        usable = np.isin(rows.site, fit.observed.site)  # other sites' mean outcomes are unknown
         if not usable.any():
             raise InputError("No row is complete and at a site with outcomes. Check the columns.")
         row, place = rows.row[usable], (rows.coords[usable], rows.site[usable])
@@ -75,7 +79,7 @@ def response_table(
         table = _by_zone(curves, cells, zone, of_units, observed[response.fitted.fitted], support)
         name = "zone" if zones.name in COLUMNS else str(zones.name)
         table.insert(0, name, np.repeat(np.asarray(labels), len(asked)))
-    table["dose"] = np.resize(asked, len(table))  # as they were asked, if they meant a level
+    table["dose"] = np.resize(asked, len(table))  # as asked, even if rounded to a level
     table.attrs = {"reference": reference, "alpha": fit.alpha}
     return table
 
@@ -94,7 +98,7 @@ class _Curves:
         curve: MeanCurve | None = None,
         zone: int = NO_ZONE,
     ) -> pd.DataFrame:
-        """`observed` and `support` are of the doses that these cells' zone received."""
+        """These cells' row for each dose. `observed` and `support` are of their zone's doses."""
         doses = self.doses
         # The band is for the whole curve, whichever of its doses are asked about.
         whole = np.append(doses, usual_doses(observed, support, BAND_STEPS))
@@ -132,7 +136,11 @@ def _by_zone(
     dose: Floats,
     support: DoseSupport,
 ) -> pd.DataFrame:
-    """`zone_of_unit` and `dose` are of the units that the regression was fitted on."""
+    """Each zone's curve, or the reason that it has none.
+
+    `zone` is of `cells`. `zone_of_unit` and `dose` are of the units that the regression was fitted
+    on.
+    """
     fitted, count = curves.response.fitted, zone.max() + 1
     supports, reasons = {}, {}
     for number in range(count):
@@ -162,9 +170,10 @@ def _by_zone(
 
 
 def _zones_at(units: Points, cells: Points, zone: Ints) -> Ints:
-    """A fitted unit is in the zone of the cell at its place.
+    """Each fitted unit's zone: that of the cell at its place, or `NO_ZONE` if there is none.
 
-    Where several share the place, as the years of one plot do, it is the cell most like it.
+    Where several cells share the place, as the years of one plot do, the one nearest in covariates
+    and dose is taken.
     """
     index = NeighbourIndex(cells.position, cells.site)
     found, distance = index.nearest(units.position, units.site, MOST_AT_ONE_PLACE)

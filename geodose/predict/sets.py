@@ -31,7 +31,7 @@ EMPTY = "The set is empty: no outcome within the domain fits this cell and dose.
 
 
 def sets_of_run(run: "Run", units: Units, doses: list[float]) -> pd.DataFrame:
-    """From a finished run of the `folds` split."""
+    """The table of sets, from a finished cross-fitted run on `units`."""
     answers = run.queries()
     if (answers["components"] > 1).any():
         answers = run.queries(intervals=True)
@@ -54,9 +54,10 @@ def tabulate(
     sites: pd.Categorical | None,
     levels: tuple[float, ...],
 ) -> pd.DataFrame:
-    """`asked` is the (row, dose) matrix, and each answer has its `position` in the flattened one.
+    """The table of sets, with a row for each entry of `asked`, the (row, dose) matrix.
 
-    `dropped` says why each row without answers has none.
+    Each answer has its `position` in the flattened matrix. `dropped` says why each row without
+    answers has none.
     """
     rows = np.repeat(np.arange(len(asked)), asked.shape[1])
     found = answers.set_index("position").reindex(range(asked.size))
@@ -84,7 +85,7 @@ def tabulate(
 
 
 def refusal_sentences(levels: tuple[float, ...]) -> dict[int, str]:
-    """By code. In a trial, the refusal of a dose lists the levels that may be asked."""
+    """Each refusal code's sentence. In a trial, a refused dose's also lists the levels."""
     listed = f" The levels are {', '.join(f'{level:g}' for level in levels)}." * (len(levels) > 1)
     return {int(code): code.sentence + listed * (code in OF_THE_DOSE) for code in Refusal}
 
@@ -99,12 +100,12 @@ def left_out(reason: str) -> str:
 
 
 def _as_json(pairs: list[tuple[float, float]]) -> str:
-    """JSON has no word for infinity, but its readers take a number this large for it."""
+    """The intervals as JSON. That has no infinity, but its readers take 1e999 for it."""
     return json.dumps(pairs).replace("Infinity", "1e999")
 
 
 def observed_doses(units: Units) -> Floats:
-    """Those of the rows that have an outcome too. There are none without a treatment."""
+    """The doses of the rows that also have an outcome. Empty without a treatment."""
     if units.treatment is None:
         return np.empty(0)
     dose = units.substrate.column(units.treatment)
@@ -112,12 +113,12 @@ def observed_doses(units: Units) -> Floats:
 
 
 def dose_support(observed: Floats, bandwidth: float) -> DoseSupport:
-    """Of all sites together."""
+    """Which doses the observed ones support, with all sites taken as one."""
     return DoseSupport(DoseSpace.of(observed, bandwidth), observed, np.zeros(len(observed), int))
 
 
 def with_coordinates(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
-    """The two columns after `row` are always the coordinates, under the source's own names."""
+    """The sets with the two coordinates inserted after `row`, under the source's own names."""
     located = sets.copy(deep=False)
     for axis, name in enumerate(place.names):
         label = f"{name} (coordinate)" if name in sets else name

@@ -35,7 +35,7 @@ CUBES = (".zarr", ".nc", *GEOTIFF)
 
 
 def check_large_output(path: Path, source: LargeSource, rows_a_cell: int) -> None:
-    """Before any cell is read."""
+    """Refuse an output path or format that cannot take these sets, before any work is done."""
     check_path(path.expanduser().absolute(), source.path)
     suffix, grid = path.suffix.lower(), source.grid()
     if _is_written_whole(suffix, source, rows_a_cell):
@@ -51,7 +51,10 @@ def check_large_output(path: Path, source: LargeSource, rows_a_cell: int) -> Non
 def check_against_the_data(
     path: Path, source: LargeSource, rows_a_cell: int, session: Session
 ) -> None:
-    """Only all of a table's rows can say whether they are the pixels of a GeoTIFF."""
+    """Refuse GeoTIFF output for a table whose rows are not the pixels of a grid.
+
+    That takes all of the table's coordinates, so a worker checks it.
+    """
     if path.suffix.lower() in GEOTIFF and _is_written_whole(".tif", source, rows_a_cell):
         order = source, path.expanduser().absolute()
         session.do("check the output", tile_writers.check_whole, [order])
@@ -60,6 +63,10 @@ def check_against_the_data(
 def write_tiles(
     run: Run, survey: Survey, session: Session, path: Path, finish: Finish | None, plots: bool
 ) -> Written:
+    """Have the workers write a finished run's sets to `path`.
+
+    With `plots`, the result includes a sample of the sets to draw.
+    """
     land, census = cast(LargeLand, survey.land), cast(Census, survey.census)
     data, suffix = cast(Data, run.experiment.data), path.suffix.lower()
     sets = TileSets(run.folder, land, data.doses, dose_levels(survey.units), finish, plots)
@@ -92,7 +99,11 @@ def write_tiles(
 
 
 def _is_written_whole(suffix: str, source: LargeSource, rows_a_cell: int) -> bool:
-    """One file in the source's order is the handier, as long as one worker can hold it."""
+    """Whether one worker writes the whole output, as for small data.
+
+    One file in the source's order is handier, so it does if the sets fit in memory. But a grid that
+    is written as arrays always goes by chunks.
+    """
     fits = source.cells <= limits.MAX_UNITS and source.cells * rows_a_cell <= request.MAX_SETS
     return fits and not (suffix in CUBES and source.on_grid)
 
@@ -127,6 +138,7 @@ def _regions(
 
 
 def _legends(run: Run, census: Census, levels: tuple[float, ...]) -> Legends:
+    """Every label that each text column can hold, so that all workers use the same codes."""
     in_full = {Refusal(code).sentence: text for code, text in refusal_sentences(levels).items()}
     reasons = {*run.refusals["reason"].map(in_full), *map(left_out, census.dropped), EMPTY}
     if run.summary["n_not_applicable"].any():  # which a run does not count as a refusal
@@ -137,7 +149,11 @@ def _legends(run: Run, census: Census, levels: tuple[float, ...]) -> Legends:
 
 @contextmanager
 def _drafting(path: Path, session: Session) -> Iterator[Path]:
-    """The draft's name follows from the run's, so a resume clears what a killed writer left."""
+    """Yield a temporary path to write to, and move it to `path` on success.
+
+    Its folder's name is a hash of `path` and the run's folder, so that a resume finds and clears
+    what a killed writer left.
+    """
     path = path.resolve()
     folder = path.with_name(DRAFTS.replace("*", digest(path, session.folder)))
     shutil.rmtree(folder, ignore_errors=True)
@@ -150,6 +166,7 @@ def _drafting(path: Path, session: Session) -> Iterator[Path]:
 
 
 def _gathered(results: Iterable[list[Written]]) -> Written:
+    """Add up the tasks' counts, and join their overviews."""
     counts: list[pd.DataFrame] = []
     overviews = []
     for parts in results:

@@ -24,7 +24,11 @@ Finish = Callable[[pd.DataFrame, Rows], pd.DataFrame]
 
 
 class Stretch(NamedTuple):
-    """Some of a tile's rows, and the blocks that hold that tile's answers."""
+    """A range of one tile's rows, by default all, and the blocks that hold the tile's answers.
+
+    Output is written stretch by stretch. A tile of a table may straddle two chunks of the output,
+    and is then split into two stretches.
+    """
 
     tile: int
     blocks: list[int]
@@ -39,10 +43,12 @@ class TileTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TileSets:
+    """Makes the table of sets for any stretch of a finished run. It is sent to the workers."""
+
     folder: Path
     land: LargeLand
     doses: list[float]
-    levels: tuple[float, ...]  # of the observed doses
+    levels: tuple[float, ...]  # the doses that many observed cells share
     finish: Finish | None  # turns the sets at all doses into one row a cell
     with_overview: bool
 
@@ -84,7 +90,7 @@ class TileSets:
         return pd.concat(frames) if frames else pd.DataFrame(columns=names, dtype=float)
 
     def _in_overview(self, source_rows: np.ndarray) -> np.ndarray:
-        """A coarser grid of a grid, and a random share of a table."""
+        """Which rows are kept for the plots: every nth pixel of a grid, or random table rows."""
         source = self.land.tiles.source
         share = self.with_overview * OVERVIEW_SETS / (source.cells * self.rows_a_cell)
         if len(source.shape) == 1 or not share:

@@ -40,7 +40,10 @@ def write_parquet_parts(sets: TileSets, stretches: list[Stretch], folder: Path) 
 def start_cube(
     sets: TileSets, first: Stretch, legends: Legends, grid: Grid | None, chunk: int, path: Path
 ) -> None:
-    """The arrays that `to_cube` would make, still empty. Without a grid they run along `row`."""
+    """Create a Zarr store with the arrays that `to_cube` would make, still empty.
+
+    Without a grid they run along `row`. The stretch `first` is read only to learn the columns.
+    """
     source = sets.land.tiles.source
     names = list(_columns(sets, sets.of(first).sets))
     sizes = {"y": len(grid.y), "x": len(grid.x)} if grid else {"row": source.cells}
@@ -65,7 +68,7 @@ def start_cube(
     cube = xr.Dataset({name: variable(name) for name in names}, coords, {FORMAT_KEY: 1})
     cube = georeferenced(cube, sets.land.encoding.place)
     cube.to_zarr(path, zarr_format=3, consolidated=False, compute=False)
-    if not grid:  # xarray would hold an index whole
+    if not grid:  # made with zarr, since xarray would hold the whole index in memory
         zarr.open_group(path, mode="r+", use_consolidated=False).create_array(
             "row", shape=source.cells, chunks=(chunk,), dtype="int64", dimension_names=["row"]
         )
@@ -97,7 +100,7 @@ def write_regions(
 
 
 def convert_cube(cube_path: Path, path: Path) -> None:
-    """To a format that one process must write, a window at a time."""
+    """Copy the Zarr store to NetCDF or GeoTIFF, a window at a time. One process must do it."""
     if path.suffix.lower() != ".nc":
         with xr.open_zarr(cube_path, chunks=None, consolidated=False) as cube:
             write_geotiff(cube, path)
@@ -117,7 +120,7 @@ def check_whole(source: LargeSource, path: Path) -> None:
 
 
 def write_whole(sets: TileSets, stretches: list[Stretch], path: Path) -> list[Written]:
-    """In the order of the source, and with its geometry, as small data are written."""
+    """Write all the sets as for small data: in the source's order, and with its geometry."""
     tables = [sets.of(stretch) for stretch in stretches]
     whole = pd.concat(table.sets for table in tables).sort_values("row", kind="stable")
     write_sets(
@@ -130,7 +133,10 @@ def write_whole(sets: TileSets, stretches: list[Stretch], path: Path) -> list[Wr
 
 
 def _own_coordinates(sets: TileSets, table: pd.DataFrame) -> list[str]:
-    """Those that `with_places` put after `row`. One that is named like another column is not."""
+    """The names of the coordinate columns that `with_places` inserted after `row`.
+
+    It inserts none for a coordinate that is named like a column of the sets, such as "dose".
+    """
     return [
         name
         for name in table.columns[1:3]
@@ -139,7 +145,7 @@ def _own_coordinates(sets: TileSets, table: pd.DataFrame) -> list[str]:
 
 
 def _columns(sets: TileSets, table: pd.DataFrame) -> dict[str, pd.Series]:
-    """Those that become variables of a cube."""
+    """The columns that become variables of a cube."""
     plain = table.drop(columns=_own_coordinates(sets, table))
     return {str(name): column for name, column in plain.items() if name != "dose" or sets.finish}
 

@@ -17,9 +17,10 @@ ACROSS = 4
 
 
 def mean_curves(run: Run) -> pd.DataFrame:
-    """The mean effect of each asked dose against the lowest, in deviations of the land.
+    """The mean effect of each asked dose against the lowest, for the truth and each method.
 
-    A method's mean is over the cells that it answered at both doses.
+    Effects are in standard deviations of the land's own outcomes. A method's mean is over the cells
+    that it answered at both doses.
     """
     layouts = read_manifest(run.folder).layouts
     totals: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(1))

@@ -62,7 +62,7 @@ def by_configuration(summary: pd.DataFrame, palette: Palette, aim: float) -> Fig
 
 
 def along_rho(summary: pd.DataFrame, palette: Palette, aim: float) -> Figure:
-    """`summary` has a column `rho`."""
+    """Coverage and width against the spatial dependence, which is `summary`'s column `rho`."""
     figure = Figure(figsize=(WIDTH, 3.6))
     left, right = figure.subplots(1, 2)
     methods = list(summary["method"].unique())
@@ -83,7 +83,10 @@ def along_rho(summary: pd.DataFrame, palette: Palette, aim: float) -> Figure:
 def by_stratum(
     strata: pd.DataFrame, order: dict[str, list[str]], palette: Palette, aim: float
 ) -> Figure:
-    """Pools whatever configurations `strata` holds. `order` lists each kind's strata."""
+    """Coverage and width in each stratum, pooled over the configurations that `strata` holds.
+
+    `order` lists the strata of each kind, such as "site", in the order to draw them.
+    """
     weight = strata["n_queries"] * strata["return_rate"]
     parts = strata[["coverage", "mean_width"]].mul(weight, axis=0).assign(weight=weight)
     sums = parts.groupby([strata[key] for key in ("by", "method", "stratum")]).sum()
@@ -113,7 +116,7 @@ def by_stratum(
 
 
 def refusals_by_reason(shares: pd.DataFrame, palette: Palette) -> Figure:
-    """`shares` has a row for each reason and a column for each method."""
+    """Bars of `shares`, which has a row for each reason and a column for each method."""
     methods = list(shares.columns)
     figure = Figure(figsize=(WIDTH, 1.2 + len(shares) * (0.15 + 0.11 * len(methods))))
     axes, step = figure.subplots(), 0.8 / len(methods)
@@ -146,7 +149,7 @@ def route_gaps(gaps: pd.DataFrame, palette: Palette) -> Figure:
 
 
 def _width_scale(axes: Axes, which: str, widths: pd.Series) -> None:
-    """Logarithmic where the widest sets would flatten all the others."""
+    """Make the axis logarithmic if the widest sets would flatten all the others."""
     if 0 < 4 * widths.min() < widths.max():
         axes.set(**{f"{which}scale": "log"})
         axis = axes.xaxis if which == "x" else axes.yaxis

@@ -51,7 +51,8 @@ def findings(run: Run, learner: str) -> Iterator[str]:
     table = overall(summary, run.experiment.alpha).set_index("method")
     scored = table.dropna(subset="mean_coverage")
     if len(scored):
-        # A refused configuration is a hard one, so scores are compared where all methods have one.
+        # Configurations that a method refuses are the hard ones, and leaving them out would flatter
+        # it. So scores are compared only where every method has one.
         scores = summary.pivot(index="configuration", columns="method", values="interval_score")
         common, best = scores[scored.index].dropna().mean(), scored.index[0]
         if len(scored) > 1 and common.notna().all():

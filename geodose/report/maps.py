@@ -79,7 +79,7 @@ def _classes(colours: list[str], edges: Any = None) -> dict[str, Any]:
 def _paint(
     axes: Axes, coords: Floats, values: Floats, cell_size: float | None, colours: dict[str, Any]
 ) -> Any:
-    """Units without a value are pale. A large site is thinned to what the eye can resolve."""
+    """Draw one site's values, pale where there is none. A large site is thinned first."""
     pale = ROLES["buffer or unused"]
     if cell_size is None:
         kept = np.arange(0, len(coords), -(-len(coords) // MOST_POINTS))

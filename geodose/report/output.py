@@ -38,7 +38,10 @@ class Drafts:
 
 @contextmanager
 def publishing(out: Path) -> Iterator[Drafts]:
-    """If any draft would replace a file of the user's, nothing is written."""
+    """Yield a scratch folder for the report's files, and then copy them to `out`.
+
+    If any of them would replace a file of the user's, nothing is written.
+    """
     with TemporaryDirectory(prefix="geodose-report-") as scratch:
         (Path(scratch) / FILES).mkdir()
         yield Drafts(Path(scratch))
@@ -68,7 +71,7 @@ def _publish(scratch: Path, out: Path) -> None:
         )
     present = [PAGE, *(f"{FILES}/{path.name}" for path in (out / FILES).glob("*"))]
     ours = {name: [_hash(out / name)] for name in present if is_ours(name)}
-    # Old and new hashes go down first, so an interrupted report never looks like the user's work.
+    # Record old and new hashes first, so that after an interruption both still count as ours.
     ledger = ours | {name: [*ours.get(name, []), _hash(path)] for name, path in drafts.items()}
     with replacing(out / FILES / LEDGER) as draft:
         draft.write_text(json.dumps(ledger, indent=1), "utf-8")

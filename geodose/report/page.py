@@ -66,14 +66,17 @@ def write_report(run: Run, out: Path, trust: bool = False) -> list[Result]:
 
 
 def write_studies(run: Run, results: list[Result]) -> None:
-    """Only these studies' tables, under the names that the whole report gives them."""
+    """Write only these studies' tables, under the names that the whole report gives them."""
     with publishing(run.folder) as drafts:
         for result in results:
             _write_all(run, study_tables(result), drafts)
 
 
 def _write_all(run: Run, exhibits: Iterable[Exhibit], drafts: Drafts) -> list[dict[str, Any]]:
-    """Each as the template needs it. Files travel alone, so each one owns up to the stand-in."""
+    """Write each exhibit's files, and return what the page's template needs to show it.
+
+    If the run used generated stand-in data, every file says so, since it may be shared alone.
+    """
     shown, source = [], _data(run) if uses_stand_in(run) else ""
     for exhibit in exhibits:
         if isinstance(exhibit.content, pd.DataFrame) and exhibit.content.empty:

@@ -22,11 +22,13 @@ from geodose.report.style import Palette
 
 CONFIGURATIONS_A_FIGURE = 36
 CURVES_A_FIGURE = 20
-MOST_DESIGNS = 6  # of real data that get their own maps and strata
+MOST_DESIGNS = 6  # the most configurations of real data that get their own maps and strata
 
 
 @dataclass(frozen=True, eq=False)
 class Exhibit:
+    """One table or figure of the report."""
+
     name: str  # of its files
     caption: str
     content: pd.DataFrame | Figure
@@ -47,7 +49,7 @@ def study_tables(result: Result) -> Iterator[Exhibit]:
 
 
 class Contents:
-    """Of a run with at least one finished block."""
+    """Makes the sections of the report, for a run with at least one finished block."""
 
     def __init__(self, run: Run) -> None:
         self.run, self.experiment, self.summary = run, run.experiment, answered(run)

@@ -66,7 +66,7 @@ class Palette:
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """The user's own matplotlib settings, such as usetex, do not apply."""
+    """Apply the report's matplotlib settings in place of the user's own, such as usetex."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(SETTINGS)
@@ -75,6 +75,6 @@ def drawing() -> Iterator[None]:
 
 
 def short(name: str, longest: int = 34) -> str:
-    """Long names tend to differ at either end."""
+    """The name with its middle cut out if it is too long. Names tend to differ at the ends."""
     name, half = printable(name), longest // 2
     return name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}"

@@ -11,7 +11,8 @@ ABSENT = "\N{EN DASH}"
 LATEX_SPECIALS = str.maketrans(
     {
         **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-        **{mark: f"{{{mark}}}" for mark in "[]*`"},  # a row's first character follows a \\
+        # Braced, or LaTeX could join it to the \\ that ends the row before, or form a ligature.
+        **{mark: f"{{{mark}}}" for mark in "[]*`"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
         "^": r"\textasciicircum{}",
@@ -64,7 +65,7 @@ def slug(text: str) -> str:
 
 
 def latex(table: pd.DataFrame, caption: str) -> str:
-    """Needs the packages booktabs, graphicx and longtable."""
+    """The table as LaTeX, which needs the packages booktabs, graphicx and longtable."""
 
     def row(texts: list[str]) -> str:
         return " & ".join(map(_escape, texts)) + r" \\"

@@ -26,7 +26,10 @@ class Installable(Protocol):
 
 
 class Admission:
-    """It also reaches the workers that join late."""
+    """Has every worker checked, including those that join later, and records who was turned away.
+
+    A worker that fails the check is turned away: it takes no task and leaves the cluster.
+    """
 
     def __init__(self, client: Client, notes: Notes) -> None:
         self._client, self._notes = client, notes
@@ -37,12 +40,16 @@ class Admission:
         self._heard: dict[str, float] = {}  # when each host was last turned away
         self._last_event = -math.inf
         self.turned_away: frozenset[str] = frozenset()  # the workers' names
-        self.arrivals = 0  # that were turned away since a task last finished
+        self.arrivals = 0  # arrivals of workers that were turned away since a task last finished
         self.last_problem = ""
 
     @contextmanager
     def guarding(self, folder: Path, mark: Path) -> Iterator[None]:
-        """`mark` lies in the run's `folder`, and tells it from another of the same name."""
+        """Check workers for as long as the context lasts.
+
+        A worker must be able to read `mark`, a path in the run's `folder`. A file with a unique
+        name tells the folder from another that has the same path on a different machine.
+        """
         self._paths[str(mark)] = f"the run's folder, {folder}"
         client = self._client
         client.register_plugin(Janitor(self._name, client.id), name=self._name)
@@ -57,16 +64,17 @@ class Admission:
                     client.unregister_worker_plugin(self._name)
 
     def require(self, path: Path) -> None:
-        """An input that the workers read for themselves."""
+        """From now on, also turn away workers that cannot read this input."""
         self._paths[str(path.absolute())] = str(path)
         self._enforce()
 
     def provide(self, modules: Installable) -> None:
+        """Have each worker that passes the check install these modules."""
         self._modules = cloudpickle.dumps(modules)
         self._enforce()
 
     def check_again(self) -> None:
-        """After an error that a lost mount could explain."""
+        """Turn away workers that no longer pass, as after the loss of a mounted file system."""
         if self._is_guarding and any(self._problems().values()):
             self._post_gatekeeper()
 

@@ -25,11 +25,15 @@ from geodose.engine.clusters.script import lifetime_seconds, script_for
 from geodose.errors import InputError, suggest
 
 STEP_SECONDS = 1.0
-LIFETIMES_WITHOUT_PROGRESS = 2  # a task that starts late in one life gets the whole of the next
+# A task that is cut short when its worker retires gets the whole lifetime of the next worker.
+LIFETIMES_WITHOUT_PROGRESS = 2
 
 
 class BatchConnection(Connection):
-    """It gives up once `attempts` jobs in a row have ended without connecting."""
+    """A connection to workers in batch jobs.
+
+    It raises once no worker is connected and `attempts` jobs in a row have failed to start.
+    """
 
     def __init__(
         self, client: Client, say: Say, profile: Profile, queue: Queue, attempts: int
@@ -42,7 +46,10 @@ class BatchConnection(Connection):
 
     @contextmanager
     def keeping_jobs(self, cluster: SpecCluster) -> Iterator[None]:
-        """In a thread, so that idle jobs go even while the driver is busy with other things."""
+        """Submit and cancel jobs as the load needs, and cancel them all when the context ends.
+
+        This runs in a thread, so that idle jobs are cancelled even while the driver is busy.
+        """
         ending = threading.Event()
 
         def keep() -> None:
@@ -97,7 +104,11 @@ class BatchConnection(Connection):
             )
 
     def _give_up_if_tasks_outlast_workers(self) -> None:
-        """Dask takes a worker's retirement for no death, and would start the task over for ever."""
+        """Raise if no task has finished in two lifetimes of a worker.
+
+        Dask does not count a worker's retirement against its task, so it would restart a task that
+        is too long for ever.
+        """
         lifetime = lifetime_seconds(self._profile)
         if self._worked_in_vain > LIFETIMES_WITHOUT_PROGRESS * lifetime:
             raise InputError(
@@ -108,7 +119,7 @@ class BatchConnection(Connection):
 
     def _give_up_if_hopeless(self) -> None:
         keeper, failed = self.keeper, self.keeper.failed_starts
-        # A rejection that will not pass, after hosts were excluded, means that none is left.
+        # A permanent rejection after failed starts suggests that every host has been excluded.
         rejected = keeper.rejection and not keeper.rejection.may_pass and not keeper.jobs
         if len(failed) >= self._attempts or (failed and rejected):
             raise InputError(self._diagnose(failed[-1]))

@@ -29,7 +29,7 @@ _VISIBLE_SECONDS = 65
 
 
 def check_profile(profile: Profile, out: Path, say: Say) -> None:
-    """Say what works, and raise with everything that does not."""
+    """Submit one job and test its worker. Say what works, and raise with what does not."""
     folder = _scratch_folder(out)
     one_job = profile.model_copy(update={"min_jobs": 1, "max_jobs": 1})
     try:
@@ -38,7 +38,7 @@ def check_profile(profile: Profile, out: Path, say: Say) -> None:
             connection.wait_for_threads(1)
             check_worker(connection.client, folder, say)
     except BaseException:
-        if not any(folder.glob("logs/*.log")):  # else they stay, for the message points to them
+        if not any(folder.glob("logs/*.log")):  # keep any logs, since the error message names them
             shutil.rmtree(folder, ignore_errors=True)
         raise
     shutil.rmtree(folder, ignore_errors=True)

@@ -15,7 +15,11 @@ _REFRESH_SECONDS = 1.0
 
 
 class Connection:
-    """Watches a cluster that someone else runs. Subclasses know why theirs has no worker."""
+    """A Dask client, with a watch on whether any worker is connected.
+
+    It is used as it is for a cluster that someone else runs. The subclasses, for clusters that
+    geodose starts, can also say why no worker has come.
+    """
 
     def __init__(
         self, client: Client, say: Say, timeout: float = 600, slots: int | None = None
@@ -29,11 +33,14 @@ class Connection:
         self._empty_since: float | None = None
 
     def capacity(self) -> int:
-        """The task slots to keep fed. At least one, so that work awaits the first worker."""
+        """The number of slots: how many tasks the cluster can run at once.
+
+        It is at least one, so that a task is already waiting when the first worker arrives.
+        """
         return self._slots or max(1, self._connected_threads())
 
     def jobs(self) -> str:
-        """A line on what is working for the run."""
+        """A line for the progress display that says how many cores or batch jobs are at work."""
         return f"Cores at work: {self._connected_threads()}"
 
     def progressed(self) -> None:

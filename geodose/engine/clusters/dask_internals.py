@@ -1,7 +1,8 @@
-"""All that leans on parts of Dask that it makes no promise about.
+"""All the code that depends on private or undocumented parts of Dask.
 
-tests/clusters/test_dask_internals.py fails plainly when one of them changes. The plugins are sent
-by value, for they must run where geodose is missing or differs. So nothing here imports geodose.
+tests/clusters/test_dask_internals.py fails plainly when one of them changes. The plugins are
+pickled by value, because they must run where geodose is missing or differs. So nothing here imports
+geodose.
 """
 
 import sys
@@ -36,7 +37,7 @@ class Load(NamedTuple):
 
 
 async def load_of(scheduler: Scheduler) -> Load:
-    """To be run on the scheduler's loop."""
+    """The scheduler's tasks and workers at this moment. Run it on the scheduler's event loop."""
     workers = scheduler.workers.values()
     running = sum(len(worker.processing) for worker in workers)
     return Load(
@@ -47,10 +48,12 @@ async def load_of(scheduler: Scheduler) -> Load:
 
 
 class Gatekeeper(WorkerPlugin):
-    """A worker takes no task before its plugins are set up, and none at all if `check` objects.
+    """Removes a worker that fails `check` from the cluster, before it can take a task.
 
-    `check` gives a problem or None, and a problem goes to `topic`. `then` is the pickle of an
-    object with `install` and `remove`, which only a worker that has passed can be trusted to load.
+    This works because Dask sets up a new worker's plugins first. `check` returns None, or the host
+    and its problem, which are logged as an event under `topic`. `then` is a pickled object with
+    `install` and `remove` methods. Only a worker that has passed unpickles and installs it, since
+    any other may be unable to.
     """
 
     def __init__(self, topic: str, check: Callable[[], Any], then: bytes | None) -> None:
@@ -65,8 +68,8 @@ class Gatekeeper(WorkerPlugin):
             return
         worker.status = Status.closing_gracefully
         await worker.scheduler.log_event(topic=self.topic, msg=[str(worker.name), *problem])
-        # Expected, so that Dask blames no task that it had sent here. Retiring would do that too,
-        # but keeps a worker whose results have nowhere to go.
+        # With expected=True, Dask blames no task that it had sent here. Retiring the worker
+        # would do that too, but Dask will not retire one whose results have nowhere to go.
         worker.loop.add_callback(
             worker.scheduler.unregister,
             address=worker.address,
@@ -80,7 +83,10 @@ class Gatekeeper(WorkerPlugin):
 
 
 class Janitor(SchedulerPlugin):
-    """Takes a gatekeeper away when its client dies. It would turn away every later worker."""
+    """Unregisters a run's `Gatekeeper` when the run's client disconnects.
+
+    Otherwise, after a driver was killed, the gatekeeper would turn away every later worker.
+    """
 
     def __init__(self, name: str, client: str) -> None:
         self.name, self.client = name, client
@@ -98,9 +104,10 @@ class Janitor(SchedulerPlugin):
 def add_dashboard_page(
     name: str, handler: type[web.RequestHandler], dask_scheduler: Scheduler
 ) -> tuple[str, int, str] | None:
-    """The dashboard's host, port and URL prefix, if there is a dashboard.
+    """Add a page to the dashboard and to its menu, unless it is there already.
 
-    The handler is initialised with the scheduler, and with what the menu's template needs.
+    Returns the dashboard's host, port and URL prefix, or None if there is no dashboard. The handler
+    is initialised with the scheduler, and with what the menu's template needs.
     """
     server = dask_scheduler.http_application
     dashboard = next((app for app in server.applications if hasattr(app, "app_paths")), None)

@@ -1,6 +1,6 @@
 """Whether a worker runs the driver's code, and sees its files.
 
-This is sent by value, for it must run where geodose is missing or differs.
+This module is pickled by value, because it must run where geodose is missing or differs.
 """
 
 import os
@@ -10,14 +10,17 @@ from importlib import import_module
 
 import cloudpickle
 
-# Those whose version can change a result.
+# The packages whose version can change a result.
 PACKAGES = ("numpy", "scipy", "pandas", "sklearn", "xgboost", "numba")
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 
 def running_code() -> dict[str, str]:
-    """What this process has loaded, which in a long-lived one may not be what is installed now."""
+    """The versions of Python, geodose and `PACKAGES` that this process has loaded.
+
+    In a long-lived process they may differ from those that are installed now.
+    """
     code = {"Python": ".".join(platform.python_version_tuple()[:2])}
     for name in ("geodose", *PACKAGES):
         try:
@@ -31,7 +34,11 @@ def running_code() -> dict[str, str]:
 
 
 def problem_here(code: dict[str, str], paths: dict[str, str]) -> tuple[str, str] | None:
-    """The host, and what is wrong with it. `paths` gives what to call each path in a message."""
+    """This host's name and why it cannot work for the run, or None if it can.
+
+    `code` is the driver's `running_code()`. `paths` maps each path that must be readable to its
+    name in a message.
+    """
     own = running_code()
     differences = [f"{n} {own[n]} where the run has {code[n]}" for n in code if own[n] != code[n]]
     if differences:

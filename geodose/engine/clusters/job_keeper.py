@@ -25,7 +25,7 @@ FIRST_WAIT, LONGEST_WAIT = 2, 300  # after a job is rejected, or fails to start
 LONGEST_BETWEEN_POLLS = 60
 QUEUED_BEFORE_NOTE = 20
 CANCEL_WAITS = (1, 2, 4, 8, 16)
-JOBS_A_STEP = 2
+JOBS_A_STEP = 2  # the most jobs that one call of `JobKeeper.step` submits
 
 
 @dataclass
@@ -34,20 +34,22 @@ class Tracked:
 
     submitted_at: float
     listed: Listed | None = None
-    connected: bool = False  # ever
+    connected: bool = False  # whether any of its workers has ever connected
     has_workers: bool = False
-    silent_since: float | None = None  # running, but without a worker
+    silent_since: float | None = None  # since when it has been running without a worker
     idle_since: float | None = None
 
 
 class FailedStart(NamedTuple):
+    """A job that ended before any worker of it connected, or whose worker was turned away."""
+
     job: Job
     host: str  # only where the host may be to blame
     overdue: bool  # it was cancelled for taking too long
 
 
 class JobKeeper:
-    """`step` is called about once a second. It blocks while a command of the batch system runs."""
+    """Submits, watches and cancels the batch jobs of one run."""
 
     def __init__(self, queue: Queue, profile: Profile, notes: Notes) -> None:
         self.queue, self.profile, self.notes = queue, profile, notes
@@ -63,7 +65,11 @@ class JobKeeper:
         self._to_cancel: set[Job] = set()
 
     def step(self, load: Load, turned_away: Collection[str], now: float) -> None:
-        """`turned_away` holds the names of workers."""
+        """Update what is known of the jobs, and submit or cancel some to match the load.
+
+        Call it about once a second. It blocks while a command of the batch system runs.
+        `turned_away` holds the names of the workers that failed the admission check.
+        """
         workers = self._note_workers(load, now)
         self._poll({job_number(name) for name in turned_away}, now)
         # The last job stays while it holds results, which have nowhere else to go.
@@ -84,7 +90,10 @@ class JobKeeper:
         }
 
     def cancel_leftovers(self) -> None:
-        """Of a driver that was killed in this folder. They would only start, wait and fail."""
+        """Cancel the jobs of an earlier driver that was killed in this folder.
+
+        They would only start, wait for its scheduler and fail.
+        """
         with suppress(CommandError):
             listed = self.queue.look_up([])
             if jobs := [job for job in listed if listed[job].state is not State.ENDED]:
@@ -148,6 +157,11 @@ class JobKeeper:
             self._review(job, listed.get(job), job.number in turned_away, now)
 
     def _review(self, job: Job, listed: Listed | None, turned_away: bool, now: float) -> None:
+        """Act on what the batch system says of a job that has no worker.
+
+        A job that has ended is forgotten, and one that has run too long without a worker is
+        cancelled. Either is a failed start, unless it once had a worker that was admitted.
+        """
         known = self.jobs[job]
         known.listed = listed
         if listed and listed.state is State.QUEUED:
@@ -158,13 +172,13 @@ class JobKeeper:
         overdue = listed is not None and listed.state is State.RUNNING
         if overdue:
             known.silent_since = now if known.silent_since is None else known.silent_since
-            # The worker's own clock starts late, and stands still on a host that hangs.
+            # Twice the worker's own timeout, which starts late and never fires on a hung host.
             if now - known.silent_since < 2 * self.profile.start_timeout:
                 return
             self._give_up([job])
         self.jobs.pop(job, None)
         self._changed_at = now
-        self._submitting.cut_short(now)  # at a site's limit, there is room again
+        self._submitting.cut_short(now)  # if the site limits our jobs, there is room for one again
         if known.connected and not turned_away:
             self._starting.succeed()
             return
@@ -192,7 +206,10 @@ class JobKeeper:
             self._submitting.succeed()
 
     def _give_up_idle(self, spare: int, workers: dict[str, list[WorkerView]], now: float) -> None:
-        """Queued jobs go first. One that holds a result stays, for some task still needs that."""
+        """Cancel up to `spare` jobs that have been idle for `IDLE_SECONDS`, queued ones first.
+
+        A job whose workers hold a result stays, because some task still needs that result.
+        """
         unused = [
             job for job in self.jobs if not any(w.in_use for w in workers.get(job.number, []))
         ]
@@ -215,10 +232,10 @@ class JobKeeper:
         try:
             self.queue.cancel(jobs)
         except CommandError:
-            self._to_cancel.update(jobs)  # once more, at the end
+            self._to_cancel.update(jobs)  # `cancel_all` tries again
 
 
 def job_number(worker_name: str) -> str:
-    """The job's script names its workers."""
+    """The job's number, which the job script puts in its workers' names. Empty if absent."""
     found = re.match(r"job-(\d+)", worker_name)
     return found[1] if found else ""

@@ -12,7 +12,10 @@ from geodose.engine.clusters.scheduler import LOOPBACK
 
 
 def exit_with_driver() -> None:
-    """The driver holds our input open, and the system closes it however the driver ends."""
+    """Block until the driver ends, and then end this process.
+
+    The driver holds our standard input open, and the system closes it however the driver ends.
+    """
     os.read(sys.stdin.fileno(), 1)
     os._exit(0)
 

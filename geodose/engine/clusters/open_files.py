@@ -1,4 +1,7 @@
-"""The scheduler holds a few sockets for each worker, and out of files it can only fill its log."""
+"""Raises the limit on open files, since the scheduler holds a few sockets for each worker.
+
+A scheduler that runs out of them does not stop: it only fills its log with errors.
+"""
 
 import sys
 

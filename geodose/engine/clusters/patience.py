@@ -21,7 +21,7 @@ class Backoff:
         self._wait = self._until = 0.0
 
     def cut_short(self, now: float) -> None:
-        """Something has changed that may help. Another failure goes on from the long wait."""
+        """Allow the next try within the first, shortest wait. A further failure still doubles."""
         self._until = min(self._until, now + self._first)
 
     def allows(self, now: float) -> bool:
@@ -29,7 +29,7 @@ class Backoff:
 
 
 class Notes:
-    """Says each thing once. Lines that differ only in numbers, such as a job's, are one thing."""
+    """Prints each note once. Notes on one `subject` that differ only in digits count as one."""
 
     def __init__(self, say: Say) -> None:
         self._say = say

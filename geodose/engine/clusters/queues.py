@@ -33,15 +33,18 @@ class CommandError(Exception):
 
     @property
     def went_unanswered(self) -> bool:
-        """If so the command may have taken effect all the same."""
+        """Whether the batch system gave no answer. The command may still have taken effect."""
         return bool(_UNANSWERED.search(str(self)))
 
     @property
     def may_pass(self) -> bool:
+        """Whether the error may be temporary: no answer, or a limit on the number of jobs."""
         return self.went_unanswered or bool(_AT_LIMIT.search(str(self)))
 
 
 class Job(NamedTuple):
+    """The id of a SLURM or PBS job. It has nothing to do with `manifest.Job`."""
+
     number: str
     place: str = ""  # the cluster or server that knows it, where the site has several
 
@@ -51,6 +54,8 @@ class State(Enum):
 
 
 class Listed(NamedTuple):
+    """What `squeue` or `qstat` says of a job."""
+
     state: State
     reason: str = ""  # why it is queued
     host: str = ""
@@ -61,7 +66,11 @@ class Listed(NamedTuple):
 
 
 def run_command(*words: str, folder: Path | None = None) -> str:
-    """In a session of its own, so that Ctrl-C cannot lose us a new job's id."""
+    """Run a command and return its output, or raise `CommandError`.
+
+    It runs in a process session of its own, so that Ctrl-C cannot kill a submission before it has
+    printed the new job's id.
+    """
     environment = {k: v for k, v in os.environ.items() if not k.startswith(FILTERS)}
     try:
         done = subprocess.run(
@@ -86,9 +95,11 @@ def run_command(*words: str, folder: Path | None = None) -> str:
 
 
 class Queue(ABC):
-    """One run's jobs. They are submitted from its log folder, which tells them from any others.
+    """The batch system's commands, for the jobs of one run.
 
-    That also keeps the folder's name out of the directives, which have no dependable quoting.
+    Jobs are submitted from the run's log folder, so their working directory tells them from the
+    user's other jobs. That also keeps the folder's name out of the directives, which have no
+    dependable quoting.
     """
 
     submit_command: str
@@ -195,7 +206,7 @@ class Pbs(Queue):
         super().__init__(profile, logs)
         self._server = (self._directive("-q") or profile.queue or "").partition("@")[2]
         self._suffixes: dict[str, str] = {}  # by number: the rest of the id that qsub printed
-        self._strangers: set[str] = set()
+        self._strangers: set[str] = set()  # numbers of geodose jobs that belong to other runs
 
     def submit(self, script: str) -> Job:
         number, suffix = self._submit(script, r"^(\d+)(\.\S+)?$").groups("")
@@ -213,7 +224,7 @@ class Pbs(Queue):
                 continue
             state = State.QUEUED if letter in "QHWTM" else State.RUNNING
             listed[job] = Listed(State.ENDED if letter in "CFEX" else state)
-            if listed[job].state is State.QUEUED and not explained:  # one speaks for them all
+            if listed[job].state is State.QUEUED and not explained:  # one job's reason will do
                 explained = True
                 comment = re.search(r"(?m)^\s*comment = (.*)", self._details(job))
                 listed[job] = Listed(
@@ -225,7 +236,7 @@ class Pbs(Queue):
         run_command("qdel", *map(self._whole_id, jobs))
 
     def avoid(self, job: Job, listed: Listed | None) -> str:
-        """PBS has no option for it that holds at every site."""
+        """Only look up the job's host: no PBS option to exclude a host works at every site."""
         # -x adds finished jobs in PBS Pro, and means XML in Torque.
         host = re.search(r"exec_host(?: = |>)([^/\s<]+)", self._details(job, "-x"))
         return host[1] if host else ""
@@ -242,7 +253,7 @@ class Pbs(Queue):
     def _details(self, job: Job, *options: str) -> str:
         try:
             return run_command("qstat", "-f", *options, self._whole_id(job)).replace("\n\t", "")
-        except CommandError:  # it has ended since, and nothing depends on them
+        except CommandError:  # the job has probably ended, and callers can do without the details
             return ""
 
     def _whole_id(self, job: Job) -> str:

@@ -11,7 +11,8 @@ import dask
 LOOPBACK = "127.0.0.1"
 # Dask moves to a free port when this one is taken.
 DASHBOARD_PORT = 8787
-# Else the scheduler profiles and times itself a hundred times a second, on a shared login node.
+# By default the scheduler profiles and times itself a hundred times a second, which wastes the
+# processor of a shared login node.
 IDLING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 
 

@@ -1,7 +1,8 @@
 """A bounded, seeded sample of large data, in patches, so that near neighbours stay together.
 
-Every patch of the land draws a lot. The sample is the observed cells of the patches with the lowest
-lots, so tiles can be counted apart, in any order.
+A patch is a small square of the land. Each has a lot: a random number in [0, 1), as in a lottery,
+hashed from its position and the seed. The sample is the observed cells of the patches with the
+lowest lots, so tiles can be counted separately and in any order.
 """
 
 import hashlib
@@ -24,25 +25,28 @@ from geodose.io.units import complete_rows
 
 SAMPLED = 100_000  # observed cells
 SCATTERED = 50_000  # cells that stand for all, where an average over the land is wanted
-# So that a small site or a rare category is in the sample too:
+# So that a small site or a rare category is in the sample too, each label gets patches of its own:
+# at most 8, and fewer (down to one) where all labels together would get over 400.
 MOST_A_LABEL, FOR_ALL_LABELS = 8, 400
 
 
 @dataclass(eq=False)
 class Census:
-    """Of some tiles. Adding two gives that of all their tiles."""
+    """What a pass over some tiles found: counts of rows, hashes, and candidates for the sample."""
 
     rows: dict[int, int] = field(default_factory=dict)  # by tile
-    usable: dict[int, int] = field(default_factory=dict)  # those that can be asked about
+    usable: dict[int, int] = field(default_factory=dict)  # rows that can be asked about
     digests: dict[int, bytes] = field(default_factory=dict)
     observed: int = 0
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
     sites: set[str] = field(default_factory=set)
-    # The lowest lots, with columns lot, tile and cells, and those of each column and label.
+    # The patches with the lowest lots, with columns lot, tile and cells. `by_label` has the lowest
+    # lots for each label of each grouping column.
     patches: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_label: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def add(self, other: "Census", most: int) -> None:
+        """Merge in the census of other tiles, keeping just enough patches for `most` cells."""
         self.rows |= other.rows
         self.usable |= other.usable
         self.digests |= other.digests
@@ -76,11 +80,12 @@ class Census:
 
     @property
     def fingerprint(self) -> str:
-        """Of the values that are used, and of nothing else in the file."""
+        """A hash of the values that are used, and of nothing else in the file."""
         return hashlib.sha256(b"".join(d for _, d in sorted(self.digests.items()))).hexdigest()
 
 
 def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> Census:
+    """Read the tiles with these numbers and count them. `most` is the sample's size in cells."""
     census, names = Census(), tiles.source.names
     for number in numbers:
         tile = tiles.read(number)
@@ -120,9 +125,10 @@ def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> C
 def sampled_rows(
     tiles: Tiles, lots: dict[int, Floats], seed: int, scattered_share: float
 ) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
-    """These tiles' part of the sample, and that share of all their usable cells, strewn evenly.
+    """These tiles' rows of the sample, and a uniform random share of their usable rows.
 
-    Each frame has the source's rows for its index.
+    `lots` holds the chosen lots by tile. Both results have a frame for each tile, indexed by row
+    number in the source. The second is empty if `scattered_share` is 0.
     """
     sampled, scattered = [], []
     for number, wanted in lots.items():

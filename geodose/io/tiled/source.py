@@ -24,6 +24,8 @@ FIRST_ROWS, FIRST_PIXELS = 10_000, 100
 
 @dataclass(frozen=True, eq=False)
 class LargeSource:
+    """Describes a large file, and reads the used columns of any part of it."""
+
     path: Path
     options: ReadOptions
     shape: tuple[int, ...]  # a grid's height and width, or a table's length
@@ -32,7 +34,7 @@ class LargeSource:
     labelled: frozenset[str]  # those of them that hold labels, and not numbers
     grouping: tuple[str, ...]  # those of which every label must be in the sample
     on_grid: bool  # whether the coordinates are those of a grid's pixels
-    empty: Table  # without rows, for all else that the source says
+    empty: Table  # a table with no rows, which carries the source's name, CRS and other metadata
     strays: Floats = field(default_factory=lambda: np.empty((0, 2)))  # places to be left out
 
     @classmethod
@@ -45,7 +47,11 @@ class LargeSource:
         numbers: Sequence[str],
         zones: Sequence[str],
     ) -> "LargeSource":
-        """`first` is from `first_rows`. They decide for all rows whether a column holds labels."""
+        """Describe the source whose `first_rows` are `first`.
+
+        Those rows decide for the whole source whether a column holds labels. `numbers` and `zones`
+        name columns to read besides those of `names`, and `zones` are grouping columns.
+        """
         path = Path(str(first.path))
         grouping = [*filter(None, [names.site]), *(find_column(first, name) for name in zones)]
         used = [
@@ -82,6 +88,7 @@ class LargeSource:
         return math.prod(self.shape)
 
     def grid(self) -> Grid | None:
+        """The grid's axes, read from its first row and column. None unless `on_grid`."""
         if not self.on_grid:
             return None
         height, width = map(range, self.shape)

@@ -20,10 +20,11 @@ from geodose.io.tiled.hashes import shares_of
 from geodose.io.tiled.source import LargeSource
 from geodose.io.tiled.tiles import HALO, PATCH_SIDE, Tile
 
-ROWS_A_PART = 2**20
+ROWS_A_PART = 2**20  # a part is a run of the source's rows, which one task reads
 PLACES_A_TILE, FEWEST_PLACES = 16, 20_000  # in the sample of places from which tiles are cut
-MOST_FAR_PLACES = 10_000  # in one part. So many are another field, and no strays.
-MEDIAN_GAP = 0.47  # to the nearest of points that are strewn at one to a unit of area
+MOST_FAR_PLACES = 10_000  # kept from one part. So many are another field, and not strays.
+# The median distance to the nearest neighbour, among random points at one per unit of area.
+MEDIAN_GAP = 0.47
 ROW, INSIDE, ELIGIBLE = "geodose row", "geodose inside", "geodose eligible"
 
 
@@ -46,7 +47,11 @@ def places_to_sample(source: LargeSource, side: int) -> int:
 
 
 def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
-    """The number of rows at each of the places with the lowest lots, whatever the rows' order."""
+    """A sample of the places among these rows, with the number of rows at each.
+
+    A place is a distinct pair of coordinates. The `most` with the lowest lots (hashes of the
+    coordinates) are taken, so the sample does not depend on the order of the rows.
+    """
     places = source.read(rows).frame[list(source.names.coords)].dropna()
     lots = shares_of(places.to_numpy(), 0)
     return lowest([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
@@ -55,7 +60,10 @@ def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
 def beyond_the_fence(
     source: LargeSource, rows: range, fence: Fence
 ) -> tuple[pd.DataFrame, set[str]]:
-    """Some of these rows' far places, with their sites, and the sites of the rows that are near."""
+    """The places of these rows outside the fence, with their sites, and the sites inside it.
+
+    The fence is a wide circle around most of the data, so places outside it may be strays.
+    """
     frame, site = source.read(rows).frame, source.names.site
     places = frame[list(source.names.coords)].set_axis(["x", "y"], axis=1)
     places["site"] = frame[site].astype(str) if site else ""
@@ -64,6 +72,7 @@ def beyond_the_fence(
 
 
 def lowest(counts: list[pd.Series], most: int) -> pd.Series:
+    """Merge results of `some_places`, and keep the `most` places with the lowest lots."""
     total = pd.concat(counts).groupby(level=[0, 1]).sum()
     return total.iloc[np.argsort(shares_of(total.index.to_frame().to_numpy(), 0))[:most]]
 
@@ -76,13 +85,17 @@ class TableTiles:
     folder: Path
     cuts: Cut | int
     count: int
-    middle: Floats
-    spacing: float
+    middle: Floats  # the median of the sampled places
+    spacing: float  # the estimated distance between neighbouring places
     rows_a_place: float
 
     @classmethod
     def around(cls, source: LargeSource, rows: pd.Series, side: int, folder: Path) -> "TableTiles":
-        """`rows` is the `lowest` of `some_places`, over every part."""
+        """Cut the plane into tiles of about `side` squared rows each.
+
+        `rows` is the number of rows at each sampled place: the `lowest` of every part's
+        `some_places`.
+        """
         places, share = rows.index.to_frame().to_numpy(float), rows.sum() / source.cells
         if len(places) < 2:
             raise InputError(f"{source.empty.name} has too few distinct places. Check --coords.")
@@ -107,7 +120,10 @@ class TableTiles:
         return self.middle + self.spacing * np.array([[0, 0], [1, 0], [0, 1]])
 
     def sort(self, rows: range) -> None:
-        """Write one part of the source, with a batch for each tile that it or its halo meets."""
+        """Write one part of the source as an Arrow file, with a record batch for each tile.
+
+        A batch has the part's rows that lie in the tile or in its halo.
+        """
         table = self.source.read(rows)
         frame = table.frame.astype(dict.fromkeys(self.source.labelled, "str"))
         frame[ROW] = table.source_rows
@@ -155,7 +171,10 @@ class TableTiles:
     def _members(
         self, cut: Cut | int, places: Floats, rows: Ints, inside: Bools
     ) -> Iterator[tuple[int, Ints, Bools]]:
-        """Each tile's rows and halo. A row without a place goes below every cut."""
+        """Yield each tile's number, its rows with its halo's, and which of those are inside it.
+
+        A row without coordinates goes below every cut.
+        """
         if not len(rows):
             return
         if isinstance(cut, int):

@@ -1,4 +1,8 @@
-"""A large source in compact tiles, each of which can be read with a halo of the cells around it."""
+"""A large source in tiles: compact pieces of the land, which are read one at a time.
+
+A tile can be read with its halo, a margin of the cells around it, so that the cells at its edge
+have their neighbours too.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,7 +14,7 @@ from geodose.io.table import Table
 from geodose.io.tiled.source import LargeSource
 
 SIDE = 256  # of a tile, in cells
-HALO = 32
+HALO = 32  # the halo's width, in cells
 PATCH_SIDE = 16
 
 
@@ -35,7 +39,7 @@ class Tiles(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class GridTiles:
-    """Windows, which are read straight from the source."""
+    """The tiles of a grid: square windows, which are read straight from the source."""
 
     source: LargeSource
     side: int

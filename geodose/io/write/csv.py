@@ -10,7 +10,10 @@ FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
-    """Write UTF-8 without the index, all at once. Text that could run as a formula is quoted."""
+    """Write UTF-8 without the index, atomically.
+
+    Text that a spreadsheet could run as a formula gets an apostrophe in front.
+    """
     guarded = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):

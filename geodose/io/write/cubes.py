@@ -23,10 +23,10 @@ MAX_LEGEND = 1_000
 
 
 def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
-    """Dimensions (dose, y, x) or (dose, row).
+    """The sets as a cube: a Dataset with dimensions (dose, y, x) or (dose, row).
 
-    There is no such dimension as dose without a treatment, nor in a prescription, which has a
-    `gain`, and where the dose is a variable.
+    Without a treatment there is no dose dimension. Nor is there in a prescription, known by its
+    column `gain`, where the dose is a variable.
     """
     rows = sets["row"].to_numpy(int)
     sizes: dict[str, int] = {}
@@ -84,7 +84,11 @@ def as_codes(text: pd.Series, labels: list[str]) -> Ints:
 
 
 def legend_of(name: str, labels: list[str]) -> dict[str, Any]:
-    """As CF flags, which allow no spaces, and word for word as JSON. The first label is empty."""
+    """The attributes that say which label each integer code of a text column stands for.
+
+    They give the labels as CF flags, which allow no spaces, and exactly as JSON. The first of
+    `labels` must be the empty one.
+    """
     first = "returned" if name == "refusal" else "none"
     meanings = dict(enumerate(["no data", first, *labels[1:]], NO_ROW))
     return {

@@ -27,7 +27,8 @@ NEEDS = {
 }
 SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr", ".zip")
 LAYER = "sets"
-PARTS_MARK = "_geodose"  # in a folder of Parquet files; their readers pass over such a name
+# Marks a folder of Parquet files as ours. Their readers skip names that start with "_".
+PARTS_MARK = "_geodose"
 
 
 def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = None) -> None:
@@ -58,7 +59,7 @@ def check_path(path: Path, source: Path | None) -> None:
 
 
 def check_harmless(path: Path, source: Path | None) -> None:
-    """Nothing but an earlier output may be lost."""
+    """Raise if writing here would change the input, or replace what may not be our output."""
     if source and _would_change(source.resolve(), path.resolve()):
         raise InputError(f"Writing {path} would change the input. Choose another path.")
     _check_replaceable(path)
@@ -126,6 +127,7 @@ def _write_cube(
 
 
 def with_places(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
+    """The sets with the coordinates after `row`. One whose name is taken is left out."""
     located = sets.copy(deep=False)
     for axis, name in enumerate(place.names):
         if name not in sets:

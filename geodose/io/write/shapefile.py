@@ -17,12 +17,12 @@ from geodose.spatial.neighbours import spacing
 
 MARK = b"geodose"  # the archive's comment, so that no other archive is ever replaced
 SHORT_NAMES = {"local_positivity": "positivity"}  # the format allows ten letters
-REACH = 1.5  # times that of a usual Voronoi cell's farthest corner
+REACH = 1.5  # a Voronoi cell is cut at this multiple of the median distance to a farthest corner
 MOST_SPACINGS = 40
 
 
 def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path) -> None:
-    """The format has no infinity, so an unbounded end is left empty."""
+    """Write the sets as zipped polygons. The format has no infinity, so such an end is empty."""
     import geopandas
 
     shapes, crs = _polygons(table, place)
@@ -49,7 +49,10 @@ def is_our_archive(path: Path) -> bool:
 
 
 def _polygons(table: Table, place: Coordinates) -> tuple[Any, str | None]:
-    """The rows' own, or the cells of their lattice, or else the land nearest to each point."""
+    """A polygon for each row, and their CRS.
+
+    They are the rows' own polygons, or the cells of their lattice, or else their Voronoi cells.
+    """
     import shapely
 
     if table.geometry is not None:
@@ -70,7 +73,10 @@ def _polygons(table: Table, place: Coordinates) -> tuple[Any, str | None]:
 
 
 def _nearest_land(points: Floats, stretch: Floats) -> Any:
-    """Voronoi cells, cut off where they reach much farther than most do."""
+    """Each point's Voronoi cell, cut off where it reaches much farther than most do.
+
+    `stretch` scales the two axes to the same unit of length.
+    """
     import shapely
 
     places, place_of = np.unique(points, axis=0, return_inverse=True)
@@ -81,7 +87,7 @@ def _nearest_land(points: Floats, stretch: Floats) -> Any:
     diagram = shapely.voronoi_polygons(shapely.multipoints(flat), extend_to=frame, ordered=True)
     cells = shapely.make_valid(shapely.get_parts(diagram))
     reach = REACH * np.median(shapely.hausdorff_distance(centres, cells))
-    # Points along one line have no usual cell, and their spacing must do.
+    # Points along one line all have long cells, so the reach is also capped by their spacing.
     reach = min(reach, MOST_SPACINGS * spacing(flat, np.zeros(len(flat), int)))
     cut = shapely.intersection(cells, shapely.buffer(centres, reach, quad_segs=3))
     return shapely.transform(cut, lambda xy: xy * size / stretch + middle)[place_of]

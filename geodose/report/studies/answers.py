@@ -29,14 +29,17 @@ def blocks(run: Run, wanted: Wanted | None = None) -> Iterator[tuple[Job, Fields
 
 
 def replications(run: Run, names: list[str], wanted: Wanted) -> Iterator[tuple[Job, Fields]]:
-    """These fields for a whole job at a time."""
+    """The named fields of each wanted job, with its finished blocks joined."""
     for job, group in groupby(blocks(run, wanted), key=lambda block: block[0]):
         parts = [np.array([fields[name] for name in names]) for _, fields in group]
         yield job, dict(zip(names, np.concatenate(parts, axis=-1), strict=True))
 
 
 def first_replication(run: Run, configuration: str, learner: str, names: list[str]) -> Fields:
-    """The earliest replication with a finished block, and its number. Empty if there is none."""
+    """The named fields of the earliest replication that has a finished block.
+
+    Its number is under "replication". The result is empty if no block is finished.
+    """
     for number in run.experiment.replications_of(configuration):
         is_wanted = partial(eq, Job(configuration, learner, number))
         for _, fields in replications(run, names, is_wanted):

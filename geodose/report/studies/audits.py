@@ -66,7 +66,10 @@ def factorisation(run: Run) -> Tables:
 
 @lru_cache(1)  # the report draws them too
 def route_gaps(run: Run) -> pd.DataFrame:
-    """A row for each target and Vecchia method that has a twin on the exact route."""
+    """For each target, the gap between a Vecchia method's p-value and its exact twin's.
+
+    The twin is a method of the run that has the same options, but takes the exact route.
+    """
     options = {label: options_of(run.experiment, label) for label in run.experiment.methods}
     sizes = {label: o.pop("neighbours", ResidualOrbit.neighbours) for label, o in options.items()}
     exact = [label for label, o in options.items() if o.pop("route", "vecchia") == "exact"]

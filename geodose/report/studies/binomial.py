@@ -57,6 +57,6 @@ def binomial_tests(run: Run) -> Tables:
 
 
 def adjusted_pvalues(covered: pd.Series, trials: pd.Series, aim: float) -> np.ndarray:
-    """The chance of so few covered, times the number of tests. No trial gives no test."""
+    """Bonferroni-adjusted binomial p-values for coverage below `aim`. NaN without trials."""
     tested = trials > 0
     return np.where(tested, np.minimum(binom.cdf(covered, trials, aim) * tested.sum(), 1), np.nan)

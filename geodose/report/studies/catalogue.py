@@ -51,7 +51,11 @@ class Result:
 
 
 def conduct(run: Run, names: Iterable[str], trust: bool) -> list[Result]:
-    """A run's folder may come from anyone, so code that it names is imported only on `trust`."""
+    """Run the named studies.
+
+    A run's folder may come from anyone, so a study that is not built in is imported only with
+    `trust`.
+    """
     return [_conduct(run, name, trust) for name in dict.fromkeys(names)]
 
 
@@ -81,7 +85,7 @@ def _result(name: str, study: Study, run: Run) -> Result:
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    """A grouped or pivoted table keeps its labels, as plain columns."""
+    """The table with a plain index and plain column names. Index labels become columns."""
     has_labels = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
     table = table.reset_index(drop=not has_labels)
     names = [name if isinstance(name, tuple) else (name,) for name in table.columns]

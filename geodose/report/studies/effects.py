@@ -48,7 +48,7 @@ def by_replication(run: Run) -> pd.DataFrame:
 
 
 def _judged(cells: dict[str, Floats]) -> dict[str, float]:
-    """Each array is (cell, dose)."""
+    """Score one method's effects and prescription against the truth. Arrays are (cell, dose)."""
     gain = cells["outcome"] - cells["outcome"][:, :1]
     effect, chosen = gain.mean(axis=0), cells["prescribed"] == 1
 

@@ -50,7 +50,7 @@ def _rows(run: Run, configuration: str, learner: str) -> list[dict[str, Any]]:
 
 
 def moran(values: Floats, graph: Graph) -> dict[str, float]:
-    """Units without a neighbour are left out."""
+    """Moran's I, with its z-score and p-value. Units without a neighbour are left out."""
     linked = np.flatnonzero(np.diff(graph.indptr))
     adjacency, size = graph[linked][:, linked].astype(float), len(linked)
     weights = sparse.diags_array(1 / np.diff(adjacency.indptr)) @ adjacency

@@ -72,14 +72,18 @@ def _compare(run: Run) -> pd.DataFrame:
 
 
 def _cluster_sums(run: Run, pairs: list[tuple[str, str]]) -> dict[tuple[str, str], Floats]:
-    """(pair, sum, cluster). The sums are a count, the method's quantities, then the reference's."""
+    """By configuration and learner, a (pair, sum, cluster) array over queries that both returned.
+
+    The sums are the count of queries, the method's `QUANTITIES`, and then the reference's.
+    """
     first, second = np.array([[run.experiment.methods.index(m) for m in p] for p in pairs]).T
     sums: dict[tuple[str, str], dict[tuple[int, float], Floats]] = defaultdict(dict)
     for job, fields in blocks(run):
         values = np.stack([fields[name] for name in QUANTITIES.values()], axis=1)
         values = np.hstack([np.ones_like(values[first, :1]), values[first], values[second]])
         values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, 0)
-        replication = 0 if run.experiment.data else job.replication  # real units are used again
+        # Replications of real data reuse the same units, so they share clusters.
+        replication = 0 if run.experiment.data else job.replication
         held, cluster = sums[job[:2]], fields["cluster"][0]
         for label in np.unique(cluster):
             part = values[..., cluster == label].sum(axis=-1)
