@@ -23,13 +23,13 @@ def plain_loop(folder: Path) -> None:
     from geodose.design.load import load_experiment
     from geodose.engine import tasks
     from geodose.engine.dispatch import fit_request
-    from geodose.engine.folder import adopt
+    from geodose.engine.folder import prepare_folder
     from geodose.engine.plan import make_plan
     from geodose.engine.reducer import Reducer
     from geodose.metrics.tally import tally
 
     experiment = load_experiment("minedosebench", learners=["xgb"], replications=REPLICATIONS)
-    manifest = adopt(folder, make_plan(experiment, print), 4096, print)
+    manifest = prepare_folder(folder, make_plan(experiment, print), 4096, print)
     reducer, workspace = Reducer(manifest), tasks.Workspace(folder, "loop")
     for job in manifest.jobs():
         fitted = tasks.fit(fit_request(manifest, workspace, job))

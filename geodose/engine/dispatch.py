@@ -92,7 +92,7 @@ class Dispatcher:
 
     def run(self, missing: Blocks) -> list[list[Row]]:
         """Compute the missing blocks, then the summary's rows."""
-        with self.pool.borrowing(self._fits):
+        with self.pool.cancelling_on_exit(self._fits):
             while missing:
                 self._compute(missing)
                 # A suspect that finishes ends its streak, so passed-over blocks get another try.

@@ -10,7 +10,7 @@ from geodose.engine.dashboard import Page
 from geodose.engine.dispatch import Dispatcher
 from geodose.engine.failures import NOT_TRIED, Failure, read_failures, write_failures
 from geodose.engine.figures import running_figures
-from geodose.engine.folder import adopt
+from geodose.engine.folder import prepare_folder
 from geodose.engine.plan import Plan
 from geodose.engine.progress import write_progress
 from geodose.engine.recovery import Blocks, check_batch, checks, in_order, listed_blocks
@@ -43,7 +43,7 @@ def execute(
     if fit_cache:
         refuse_address(fit_cache, "--fit-cache")
     folder, say, attempt = session.folder, session.say, uuid4().hex
-    reducer = Reducer(adopt(folder, plan, chunk_size or CHUNK_SIZE, say))
+    reducer = Reducer(prepare_folder(folder, plan, chunk_size or CHUNK_SIZE, say))
     missing = _failed_ones_last(_recover(session, reducer), read_failures(folder))
     write_failures(folder, [])
     if reducer.finished:

@@ -13,7 +13,7 @@ from geodose.engine import progress, store
 from geodose.engine.failures import read_failures
 from geodose.engine.manifest import Manifest, read_manifest
 from geodose.engine.plan import Plan
-from geodose.engine.resume import as_it_was, resumed
+from geodose.engine.resume import kept_if_finished, resumed
 from geodose.engine.tables import TABLES, remove_tables
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import open_substrate, write_substrate
@@ -21,7 +21,9 @@ from geodose.spatial.substrate_store import open_substrate, write_substrate
 SUBSTRATES = "substrates"
 
 
-def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None]) -> Manifest:
+def prepare_folder(
+    folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None]
+) -> Manifest:
     """Make the locked folder ready for this plan, and keep whatever it has finished.
 
     Returns the manifest to go on with, which on a resume keeps the earlier block size.
@@ -33,7 +35,7 @@ def adopt(folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None])
         if progress.has_blocks(folder) or _has_results(folder, earlier):
             if earlier.results_revision == manifest.results_revision:
                 manifest = resumed(folder, earlier, manifest, say)
-            elif finished := as_it_was(folder, earlier, manifest, say):
+            elif finished := kept_if_finished(folder, earlier, manifest, say):
                 return finished
             else:
                 _set_aside(folder, earlier, say)

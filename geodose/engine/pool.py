@@ -114,7 +114,7 @@ class TaskPool:
                 yield outcome
 
     @contextmanager
-    def borrowing(self, others: Callable[[], list[Future]] = list) -> Iterator[None]:
+    def cancelling_on_exit(self, others: Callable[[], list[Future]] = list) -> Iterator[None]:
         """On leaving, cancel the watched tasks and `others()`, since the cluster may live on.
 
         An error that comes from losing the scheduler is turned into one plain message.

@@ -27,7 +27,7 @@ def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str],
     return now.model_copy(update={"block_size": earlier.block_size, "versions": versions})
 
 
-def as_it_was(
+def kept_if_finished(
     folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
 ) -> Manifest | None:
     """Handle a run with another results revision, whose sets this geodose would not reproduce.

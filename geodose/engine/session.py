@@ -87,7 +87,7 @@ class Session:
         from geodose.engine.pool import TaskPool
 
         pool, spoke = TaskPool(self.link), time.monotonic()
-        with pool.borrowing():
+        with pool.cancelling_on_exit():
             for done, result in enumerate(pool.each(name, task, arguments), 1):
                 if time.monotonic() - spoke > LONGEST_SILENCE:
                     spoke = time.monotonic()

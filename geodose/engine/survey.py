@@ -152,7 +152,7 @@ def _tiles_of(source: LargeSource, session: Session) -> tiles.Tiles | None:
     for some in session.each(
         "find places", table_tiles.some_places, [(source, p, most) for p in parts]
     ):
-        found = [table_tiles.lowest([*found, some], most)]
+        found = [table_tiles.lowest_lots([*found, some], most)]
     if found[0].mean() > MOST_ROWS_A_PLACE and source.cells <= limits.MAX_UNITS:
         return None
     if not source.options.keep_strays and not source.empty.about:  # a substrate has no GPS errors
@@ -175,6 +175,8 @@ def _strays_of(source: LargeSource, sampled: pd.Series, session: Session) -> Flo
 
 def _reach(tiled: tiles.Tiles, encoding: Encoding) -> float:
     coords = encoding.names.coords
-    steps = replace(tiled.source.empty, frame=pd.DataFrame(tiled.steps(), columns=list(coords)))
+    steps = replace(
+        tiled.source.empty, frame=pd.DataFrame(tiled.middle_and_neighbours(), columns=list(coords))
+    )
     middle, *beside = encoding.on_the_plane(read_coordinates(steps, coords))
     return REACH * float(np.linalg.norm(beside - middle, axis=1).min())

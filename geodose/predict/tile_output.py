@@ -48,7 +48,7 @@ def check_large_output(path: Path, source: LargeSource, rows_a_cell: int) -> Non
         )
 
 
-def check_against_the_data(
+def check_geotiff_possible(
     path: Path, source: LargeSource, rows_a_cell: int, session: Session
 ) -> None:
     """Refuse GeoTIFF output for a table whose rows are not the pixels of a grid.
@@ -154,13 +154,13 @@ def _drafting(path: Path, session: Session) -> Iterator[Path]:
     Its folder's name is a hash of `path` and the run's folder, so that a resume finds and clears
     what a killed writer left.
     """
-    path = path.resolve()
+    name, path = path.name, path.resolve()  # a link's own suffix names the format
     folder = path.with_name(DRAFTS.replace("*", digest(path, session.folder)))
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        yield folder / path.name
-        put_in_place(folder / path.name, path)
+        yield folder / name
+        put_in_place(folder / name, path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -96,7 +96,9 @@ def _data(run: Run) -> str:
 
 def _write_figure(figure: Figure, source: str, stem: Path) -> dict[str, Any]:
     if source:
-        figure.supxlabel(f"Data: {source}", x=0.99, ha="right", size=7, color="dimgray")
+        own = f"{figure.get_supxlabel()}. " * bool(figure.get_supxlabel())
+        look: dict[str, Any] = {"x": 0.99, "ha": "right", "size": 7, "color": "dimgray"}
+        figure.supxlabel(f"{own}Data: {source}", **({"size": "medium"} if own else look))
     figure.savefig(stem.with_suffix(".png"), dpi=DPI)
     figure.set_layout_engine("none")  # laying it out again would cost as much as drawing it
     figure.savefig(stem.with_suffix(".pdf"), dpi=2 * DPI, metadata={"CreationDate": None})

@@ -29,7 +29,7 @@ KNOWN = {
     "E3": ("#17A2A8", "p"),
     "kriging": ("#117733", "*"),
     "quantile-forest": ("#7B3294", "d"),
-    "cv-plus": ("#56B4E9", "x"),
+    "cv-plus": ("#B8860B", "x"),
 }
 OTHER_COLOURS = ("#882255", "#117733", "#B8860B", "#332288", "#44AA99", "#EE6677", "#000000")
 OTHER_MARKERS = "os^Dv"

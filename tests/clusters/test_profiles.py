@@ -120,7 +120,7 @@ def test_qstat_rows_of_ended_jobs_are_not_live(tmp_path, monkeypatch):
 
     monkeypatch.setattr(queues, "run_command", table)
     queue = queues.Pbs(read_profile(write_profile(tmp_path, "pbs")), tmp_path)
-    listed = queue.look_up([queues.Job(number) for number in ("11", "12", "13", "14")])
+    listed = queue.look_up([queues.JobId(number) for number in ("11", "12", "13", "14")])
     states = {job.number: about.state.name for job, about in listed.items()}
     assert states == {"11": "RUNNING", "12": "QUEUED", "13": "ENDED"}
 

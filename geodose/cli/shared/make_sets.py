@@ -64,14 +64,14 @@ def read_for_sets(
             f"{limits.MAX_UNITS:,}. Choose a method that answers tile by tile: {able}."
         )
     if shape and method.answers_tiles:
-        from geodose.predict.tile_output import check_against_the_data, check_large_output
+        from geodose.predict.tile_output import check_geotiff_possible, check_large_output
 
         source, rows_a_cell = (
             open_large(experiment, shape),
             1 if prescribing else len(data.doses) or 1,
         )
         check_large_output(output.out, source, rows_a_cell)
-        check_against_the_data(output.out, source, rows_a_cell, session)
+        check_geotiff_possible(output.out, source, rows_a_cell, session)
         survey = survey_data(experiment, session, scatter=prescribing)
     else:
         survey = read_whole(experiment)

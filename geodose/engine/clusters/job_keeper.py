@@ -16,7 +16,7 @@ from typing import NamedTuple
 from geodose.engine.clusters.dask_internals import Load, WorkerView
 from geodose.engine.clusters.patience import Backoff, Notes
 from geodose.engine.clusters.profile import Profile
-from geodose.engine.clusters.queues import CommandError, Job, Listed, Queue, State
+from geodose.engine.clusters.queues import CommandError, JobId, Listed, Queue, State
 
 SCRIPT = "job.sh"
 # All in seconds.
@@ -43,7 +43,7 @@ class Tracked:
 class FailedStart(NamedTuple):
     """A job that ended before any worker of it connected, or whose worker was turned away."""
 
-    job: Job
+    job: JobId
     host: str  # only where the host may be to blame
     overdue: bool  # it was cancelled for taking too long
 
@@ -53,7 +53,7 @@ class JobKeeper:
 
     def __init__(self, queue: Queue, profile: Profile, notes: Notes) -> None:
         self.queue, self.profile, self.notes = queue, profile, notes
-        self.jobs: dict[Job, Tracked] = {}
+        self.jobs: dict[JobId, Tracked] = {}
         self.failed_starts: list[FailedStart] = []  # since a task last finished
         self.rejection: CommandError | None = None  # of the latest submission
         self.accepted_any = False
@@ -61,8 +61,8 @@ class JobKeeper:
         self._polling = Backoff(FIRST_WAIT, LONGEST_WAIT)
         self._polled_at = self._changed_at = -math.inf
         self._may_have_strays = False  # a submission went unanswered, and may have made a job
-        self._given_up: set[Job] = set()
-        self._to_cancel: set[Job] = set()
+        self._given_up: set[JobId] = set()
+        self._to_cancel: set[JobId] = set()
 
     def step(self, load: Load, turned_away: Collection[str], now: float) -> None:
         """Update what is known of the jobs, and submit or cancel some to match the load.
@@ -81,7 +81,7 @@ class JobKeeper:
     def progressed(self) -> None:
         self.failed_starts = []
 
-    def queued(self) -> dict[Job, Listed]:
+    def queued(self) -> dict[JobId, Listed]:
         """A job counts as queued until it is seen to run."""
         return {
             job: known.listed or Listed(State.QUEUED)
@@ -156,7 +156,7 @@ class JobKeeper:
         for job in silent:
             self._review(job, listed.get(job), job.number in turned_away, now)
 
-    def _review(self, job: Job, listed: Listed | None, turned_away: bool, now: float) -> None:
+    def _review(self, job: JobId, listed: Listed | None, turned_away: bool, now: float) -> None:
         """Act on what the batch system says of a job that has no worker.
 
         A job that has ended is forgotten, and one that has run too long without a worker is
@@ -225,7 +225,7 @@ class JobKeeper:
         if due:
             self._give_up(due)
 
-    def _give_up(self, jobs: list[Job]) -> None:
+    def _give_up(self, jobs: list[JobId]) -> None:
         self._given_up.update(jobs)
         for job in jobs:
             self.jobs.pop(job, None)

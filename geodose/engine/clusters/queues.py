@@ -42,8 +42,8 @@ class CommandError(Exception):
         return self.went_unanswered or bool(_AT_LIMIT.search(str(self)))
 
 
-class Job(NamedTuple):
-    """The id of a SLURM or PBS job. It has nothing to do with `manifest.Job`."""
+class JobId(NamedTuple):
+    """The id of a SLURM or PBS job."""
 
     number: str
     place: str = ""  # the cluster or server that knows it, where the site has several
@@ -108,22 +108,22 @@ class Queue(ABC):
     def __init__(self, profile: Profile, logs: Path) -> None:
         self.profile, self.logs = profile, logs.resolve()
 
-    def log(self, job: Job) -> Path:
+    def log(self, job: JobId) -> Path:
         return self.logs / f"job-{job.number}.log"
 
     @abstractmethod
-    def submit(self, script: str) -> Job:
+    def submit(self, script: str) -> JobId:
         """`script` is the name of a file in the log folder."""
 
     @abstractmethod
-    def look_up(self, known: Collection[Job]) -> dict[Job, Listed]:
+    def look_up(self, known: Collection[JobId]) -> dict[JobId, Listed]:
         """Those of `known` that are listed, and any other job that was submitted from here."""
 
     @abstractmethod
-    def cancel(self, jobs: Collection[Job]) -> None: ...
+    def cancel(self, jobs: Collection[JobId]) -> None: ...
 
     @abstractmethod
-    def avoid(self, job: Job, listed: Listed | None) -> str:
+    def avoid(self, job: JobId, listed: Listed | None) -> str:
         """Keep later jobs off this one's host, if that can be done. Gives the host, if known."""
 
     def _submit(self, script: str, pattern: str, *options: str) -> re.Match[str]:
@@ -152,14 +152,14 @@ class Slurm(Queue):
         super().__init__(profile, logs)
         self._avoided: list[str] = []
 
-    def submit(self, script: str) -> Job:
+    def submit(self, script: str) -> JobId:
         excluded = filter(None, [self._directive("--exclude", "-x"), *self._avoided])
         options = [f"--exclude={','.join(excluded)}"] if self._avoided else []
         pattern = r"^(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?$"
         found = self._submit(script, pattern, *options)
-        return Job(found[1], found[2] or "")
+        return JobId(found[1], found[2] or "")
 
-    def look_up(self, known: Collection[Job]) -> dict[Job, Listed]:
+    def look_up(self, known: Collection[JobId]) -> dict[JobId, Listed]:
         asked = self._directive("--clusters", "--cluster", "-M").split(",")
         listed = {}
         for place in sorted({job.place for job in known} | set(asked) - {"all"}):
@@ -170,21 +170,21 @@ class Slurm(Queue):
             for number, word, host, reason, origin in re.findall(
                 r"(?m)^(\d+)\|(\w+)\|(.*?)\|(.*?)\|(.*)$", printed
             ):
-                job = Job(number, place)
+                job = JobId(number, place)
                 # Under SLURM_CLUSTERS the unnamed cluster is a named one over again.
                 is_new = all(other.number != number for other in known)
                 if job in known or (is_new and origin == f"{JOB_NAME}|{self.logs}"):
                     listed[job] = Listed(self._state(word), reason.replace("None", ""), host)
         return listed
 
-    def cancel(self, jobs: Collection[Job]) -> None:
+    def cancel(self, jobs: Collection[JobId]) -> None:
         numbers = defaultdict(list)
         for job in jobs:
             numbers[job.place].append(job.number)
         for place, some in numbers.items():
             run_command("scancel", *self._on(place), *some)
 
-    def avoid(self, job: Job, listed: Listed | None) -> str:
+    def avoid(self, job: JobId, listed: Listed | None) -> str:
         if listed and listed.host and listed.host not in self._avoided:
             self._avoided.append(listed.host)
         return listed.host if listed else ""
@@ -208,18 +208,18 @@ class Pbs(Queue):
         self._suffixes: dict[str, str] = {}  # by number: the rest of the id that qsub printed
         self._strangers: set[str] = set()  # numbers of geodose jobs that belong to other runs
 
-    def submit(self, script: str) -> Job:
+    def submit(self, script: str) -> JobId:
         number, suffix = self._submit(script, r"^(\d+)(\.\S+)?$").groups("")
         self._suffixes[number] = suffix
-        return Job(number, self._server)
+        return JobId(number, self._server)
 
-    def look_up(self, known: Collection[Job]) -> dict[Job, Listed]:
+    def look_up(self, known: Collection[JobId]) -> dict[JobId, Listed]:
         where = [f"@{self._server}"] if self._server else []
         table = run_command("qstat", "-u", getpass.getuser(), *where)
         listed, explained = {}, False
         # The state is the last column but one. Torque goes on listing completed jobs.
         for number, middle, letter in re.findall(r"(?m)^(\d+)\S* (.*) ([A-Z]) +\S+ *$", table):
-            job = Job(number, self._server)
+            job = JobId(number, self._server)
             if job not in known and not (JOB_NAME in middle.split() and self._is_from_here(job)):
                 continue
             state = State.QUEUED if letter in "QHWTM" else State.RUNNING
@@ -232,16 +232,16 @@ class Pbs(Queue):
                 )
         return listed
 
-    def cancel(self, jobs: Collection[Job]) -> None:
+    def cancel(self, jobs: Collection[JobId]) -> None:
         run_command("qdel", *map(self._whole_id, jobs))
 
-    def avoid(self, job: Job, listed: Listed | None) -> str:
+    def avoid(self, job: JobId, listed: Listed | None) -> str:
         """Only look up the job's host: no PBS option to exclude a host works at every site."""
         # -x adds finished jobs in PBS Pro, and means XML in Torque.
         host = re.search(r"exec_host(?: = |>)([^/\s<]+)", self._details(job, "-x"))
         return host[1] if host else ""
 
-    def _is_from_here(self, job: Job) -> bool:
+    def _is_from_here(self, job: JobId) -> bool:
         if job.number not in self._strangers:
             details = self._details(job)
             if re.search(f"PBS_O_WORKDIR={re.escape(str(self.logs))}(,|$)", details, re.MULTILINE):
@@ -250,13 +250,13 @@ class Pbs(Queue):
                 self._strangers.add(job.number)
         return False
 
-    def _details(self, job: Job, *options: str) -> str:
+    def _details(self, job: JobId, *options: str) -> str:
         try:
             return run_command("qstat", "-f", *options, self._whole_id(job)).replace("\n\t", "")
         except CommandError:  # the job has probably ended, and callers can do without the details
             return ""
 
-    def _whole_id(self, job: Job) -> str:
+    def _whole_id(self, job: JobId) -> str:
         return job.number + self._suffixes.get(job.number, "") + (job.place and f"@{job.place}")
 
 

@@ -54,7 +54,7 @@ def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
     """
     places = source.read(rows).frame[list(source.names.coords)].dropna()
     lots = shares_of(places.to_numpy(), 0)
-    return lowest([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
+    return lowest_lots([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
 
 
 def beyond_the_fence(
@@ -71,7 +71,7 @@ def beyond_the_fence(
     return places[far].drop_duplicates()[:MOST_FAR_PLACES], set(places["site"][~far].unique())
 
 
-def lowest(counts: list[pd.Series], most: int) -> pd.Series:
+def lowest_lots(counts: list[pd.Series], most: int) -> pd.Series:
     """Merge results of `some_places`, and keep the `most` places with the lowest lots."""
     total = pd.concat(counts).groupby(level=[0, 1]).sum()
     return total.iloc[np.argsort(shares_of(total.index.to_frame().to_numpy(), 0))[:most]]
@@ -93,7 +93,7 @@ class TableTiles:
     def around(cls, source: LargeSource, rows: pd.Series, side: int, folder: Path) -> "TableTiles":
         """Cut the plane into tiles of about `side` squared rows each.
 
-        `rows` is the number of rows at each sampled place: the `lowest` of every part's
+        `rows` is the number of rows at each sampled place: the `lowest_lots` of every part's
         `some_places`.
         """
         places, share = rows.index.to_frame().to_numpy(float), rows.sum() / source.cells
@@ -116,7 +116,7 @@ class TableTiles:
     def __len__(self) -> int:
         return self.count
 
-    def steps(self) -> Floats:
+    def middle_and_neighbours(self) -> Floats:
         return self.middle + self.spacing * np.array([[0, 0], [1, 0], [0, 1]])
 
     def sort(self, rows: range) -> None:

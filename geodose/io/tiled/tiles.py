@@ -33,7 +33,7 @@ class Tiles(Protocol):
 
     def read(self, number: int, halo: bool = False) -> Tile: ...
 
-    def steps(self) -> Floats:
+    def middle_and_neighbours(self) -> Floats:
         """The coordinates of a cell in the middle of the land, and of the next along each axis."""
 
 
@@ -62,6 +62,6 @@ class GridTiles:
         first, stop = np.array([(run.start, run.stop) for run in self.window(number)]).T
         return Tile(table, ((first <= pixel) & (pixel < stop)).all(axis=1), pixel // PATCH_SIDE)
 
-    def steps(self) -> Floats:
+    def middle_and_neighbours(self) -> Floats:
         window = (range(max(size // 2 - 1, 0), size // 2 + 1) for size in self.source.shape)
         return self.source.read(*window).frame[list(self.source.names.coords)].to_numpy()[:3]

@@ -11,7 +11,7 @@ from geodose.design.config import Experiment
 from geodose.engine.stored_run import Run
 from geodose.methods.orbit.methods import ResidualOrbit
 from geodose.report.studies.answers import blocks
-from geodose.report.studies.summaries import Tables, options_of, stating
+from geodose.report.studies.summaries import Tables, options_of, with_finding
 
 Pair = tuple[str, str]  # a method, and its reference
 COMPARED = ("pvalue", "covered", "width")
@@ -36,7 +36,7 @@ def exact_against_vecchia(run: Run) -> Tables:
         f"p-value gap is {best['mean_gap']:.2g} on average and {best['max_gap']:.2g} at most."
     )
     return {
-        "": stating(finding, table),
+        "": with_finding(finding, table),
         "by configuration": _describe(gaps, ["configuration", *keys]),
     }
 
@@ -61,7 +61,7 @@ def factorisation(run: Run) -> Tables:
         f"configurations where they must, and differ in {(~agree & ~must).sum()} of the other "
         f"{(~must).sum()}."
     )
-    return {"": stating(finding, table)}
+    return {"": with_finding(finding, table)}
 
 
 @lru_cache(1)  # the report draws them too

@@ -9,7 +9,7 @@ from scipy.stats import binom
 from geodose.engine.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.report.studies.answers import replications
-from geodose.report.studies.summaries import Tables, answered, stating, variants_of
+from geodose.report.studies.summaries import Tables, answered, variants_of, with_finding
 from geodose.seeds import Streams
 
 LEVEL = 0.05
@@ -53,7 +53,7 @@ def binomial_tests(run: Run) -> Tables:
     )
     if untested := (table["all_trials"] == 0).sum():
         finding += f" In {untested} it refused every query."
-    return {"": stating(finding, table.drop(columns="learner"))}
+    return {"": with_finding(finding, table.drop(columns="learner"))}
 
 
 def adjusted_pvalues(covered: pd.Series, trials: pd.Series, aim: float) -> np.ndarray:

@@ -18,7 +18,7 @@ def answered(run: Run) -> pd.DataFrame:
     return run.summary[run.summary["n_queries"] > run.summary["n_failed"]]
 
 
-def stating(finding: str, table: pd.DataFrame) -> pd.DataFrame:
+def with_finding(finding: str, table: pd.DataFrame) -> pd.DataFrame:
     """The table, with the sentence that the terminal and the report lead with."""
     table.attrs["finding"] = finding
     return table
