@@ -40,7 +40,8 @@ class Data(Settings):
     site: str | None = None
     domain: tuple[Limit, Limit] | None = None
     outcome_year: int | None = None
-    doses: list[float] = []  # what the `folds` split asks of every row
+    # the doses that every target is asked about; if none, its received dose
+    doses: list[float] = []
     mask: str | None = None  # the `mask` split asks about the rows where this column is empty
     keep_gaps: bool = False  # keep rows that lack a feature
     read: ReadOptions = ReadOptions()

@@ -21,7 +21,10 @@ AFTER_TRAINING = {"dose", "graph", "calibration_share", "replications", "family"
 
 
 def draw(replication: Replication, substrate: Substrate, seen: Substrate) -> tuple[Sample, Truth]:
-    """`seen` is `substrate` with the graph that methods get, which may not be the true one."""
+    """One replication's sample, and the true outcomes of its queries.
+
+    `seen` is `substrate` with the graph that methods get, which may not be the true one.
+    """
     make = draw_observed if replication.experiment.data else _simulated
     if replication.configuration.planted_design:
         make = _planted
@@ -30,7 +33,7 @@ def draw(replication: Replication, substrate: Substrate, seen: Substrate) -> tup
 
 
 def training_key(replication: Replication) -> str:
-    """Equal for the replications of an experiment whose training data are identical."""
+    """A hash that is equal for the replications of an experiment with identical training data."""
     keys = replication.configuration.model_dump(exclude=AFTER_TRAINING)
     if keys["scenario"] in ("minedose", "controlled"):
         keys.pop("design_shift", None)
@@ -92,7 +95,7 @@ def _simulated(replication: Replication, substrate: Substrate, roles: Ints) -> t
 
 
 def _share_outside(outcomes: Floats, domain: tuple[float, float]) -> float:
-    """Sets are cut to the domain, so they must miss the outcomes beyond it."""
+    """The share of outcomes outside the domain, which every set must miss. Raises above 2%."""
     share = float(np.mean((outcomes < domain[0]) | (outcomes > domain[1])))
     if share > 0.02:
         raise InputError(

@@ -33,7 +33,7 @@ class Shorthand(Settings):
 
 
 def load_experiment(source: str | Path | Mapping[str, Any], **overrides: Any) -> Experiment:
-    """`source` is a TOML file, a bundled name or a dict. Overrides of None are ignored."""
+    """The experiment from a TOML file, a bundled name or a dict. Overrides of None are ignored."""
     if isinstance(source, Mapping):
         where, table = "the experiment", _resolve({"name": "experiment", **source}, Path.cwd(), ())
     else:
@@ -66,6 +66,7 @@ def _locate(name: str, folder: Path) -> Path:
 
 
 def _read(path: Path, heirs: tuple[Path, ...]) -> Keys:
+    """A file's keys, merged with those that it extends. `heirs` are the files that extend it."""
     if path in heirs:
         raise InputError(f"{path} extends itself. Remove one `extends`.")
     if not (table := read_toml(path)):
@@ -91,7 +92,10 @@ def _resolve(table: Keys, folder: Path, heirs: tuple[Path, ...]) -> Keys:
 
 
 def _with_absolute_paths(table: Keys, folder: Path) -> Keys:
-    """Paths in a file are relative to that file, so they are fixed before files are merged."""
+    """The table with its paths resolved against `folder`.
+
+    Paths in a file are relative to that file, so this must happen before files are merged.
+    """
 
     def fixed(key: str, value: Any) -> Any:
         if isinstance(value, Mapping):

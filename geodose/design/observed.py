@@ -42,7 +42,7 @@ def draw_planted(
     land: Floats,
     features: tuple[str, ...],
 ) -> tuple[Sample, Truth]:
-    """A planted response on this land. Methods know no more of it than of real data."""
+    """The sample and truth of a response planted on `land`. Methods see it as real data."""
     if replication.experiment.data:
         twins = replication.twins(substrate)
         land = _shuffled_among_twins(land, twins, replication.streams)
@@ -90,7 +90,7 @@ def _sample(
     return replace(
         sample,
         domain=(low, high),
-        # Nobody vouches for a default end, so a user's sets are never cut to one.
+        # The default domain is only a guess, so predictions are cut only to the user's limits.
         cut_to=limits if replication.configuration.cross_fitted else None,
         as_received=dose is not None and not asked,
         planted_doses=tuple(asked) if planted else (),
@@ -104,7 +104,8 @@ def _sample(
 def _fold_outcome(replication: Replication, sample: Sample, outcome: Floats) -> Floats:
     """The outcomes of the held-out fold, which may serve as neighbours of other places in it.
 
-    A wild one is judged and replaced by the fitted units alone, or it could reach its own set.
+    A wild one is replaced by its neighbours' median. Only fitted units judge and replace it, or a
+    held-out outcome could influence its own set.
     """
     substrate = sample.substrate
     held_out = (sample.roles == Role.TEST) & replication.observed(substrate)
@@ -140,7 +141,10 @@ def observed_sample(
     space: DoseSpace | None,
     buffers: Ints | None = None,
 ) -> Sample:
-    """Without wild outcomes. The domain is the range of the rest, and half as much on each side."""
+    """A Sample of these data, with wild outcomes removed and their units unused.
+
+    Its domain is the range of the other outcomes, plus half of that on each side.
+    """
     outcome = without_targets(outcome, roles, buffers)
     columns = explaining_columns(substrate, feature_names, dose)
     wild = wild_outcomes(substrate.coords, substrate.site, outcome, columns)
@@ -163,10 +167,11 @@ def explaining_columns(
 
 
 def _shuffled_among_twins(outcome: Floats, twin: Ints, streams: Streams) -> Floats:
-    """Twins differ in their outcomes alone, so nothing else can put them in an order.
+    """The outcomes, shuffled within each set of twins; see `Replication.twins`.
 
-    Their outcomes are sorted, which forgets the order of the rows, and then shuffled, which
-    forgets their sizes. Twins share a role, so no outcome passes to or from a target.
+    Only the order of the rows tells twins apart, and no result may depend on it. So their outcomes
+    are sorted, which removes that order, and then shuffled, so that position says nothing of size.
+    Twins share a role, so no outcome passes to or from a target.
     """
     known = np.flatnonzero(np.isfinite(outcome))
     values, twin = outcome[known], twin[known]

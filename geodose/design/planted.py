@@ -1,6 +1,7 @@
-"""Planted responses: the land and its noise are kept, and doses and their effect are made anew.
+"""Planted responses: made-up doses and a known effect, added to existing outcomes.
 
-The land is the outcome at the lowest dose, so a unit's outcome is known at every dose.
+Those outcomes, with their noise, are called the land. The land is taken as the outcome at dose 0,
+so a unit's outcome is known at every dose.
 """
 
 from dataclasses import dataclass
@@ -34,7 +35,10 @@ def plant(
     land: Floats,
     features: tuple[str, ...],
 ) -> Planting:
-    """Nothing here draws on a target's land, so no dose or outcome of another unit betrays it."""
+    """Draw the doses and the response to plant on `land`.
+
+    Neither depends on the land at test units, so other units' data reveal nothing of a target's.
+    """
     streams, units = replication.streams, np.flatnonzero(replication.observed(substrate))
     coords, site = substrate.coords[units], substrate.site[units]
     known = roles[units] != Role.TEST
@@ -60,7 +64,7 @@ def plant(
 
 
 def land_deviation(substrate: Substrate) -> float:
-    """Of real land without its wild outcomes. Effects are reported in this unit."""
+    """The standard deviation of the real outcomes, less wild ones: the unit of planted effects."""
     land = np.where(substrate.eligible, substrate.column(substrate.attrs["outcome"]), np.nan)
     return float(np.nanstd(land[~wild_outcomes(substrate.coords, substrate.site, land)]))
 
@@ -84,7 +88,10 @@ def _doses(
 def _one_feature(
     substrate: Substrate, units: Ints, features: tuple[str, ...], rng: np.random.Generator
 ) -> Floats:
-    """At random among those with over two values, and a coordinate only if there is no other."""
+    """One standardised feature, drawn at random among those with over two values.
+
+    A coordinate is used only if there is no other.
+    """
     coords = list(substrate.coords[units].T)
     varied = [
         values

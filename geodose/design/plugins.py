@@ -55,7 +55,7 @@ def find(kind: str, name: str, built_in: dict[str, Any], folder: Path) -> Any:
 
 
 def check_studies(experiment: Experiment) -> None:
-    """A wrong name must not wait for the end of the run."""
+    """Raise on a wrong study now, since studies run only after the experiment has ended."""
     for name in experiment.studies:
         study = find("study", name, dict.fromkeys(STUDIES), experiment.folder)
         if name not in STUDIES and not callable(study):
@@ -63,7 +63,7 @@ def check_studies(experiment: Experiment) -> None:
 
 
 def named_modules(experiment: Experiment) -> list[str]:
-    """Those whose code is part of what is run."""
+    """The modules that methods, learners and scenarios name as `module:name`."""
     tables = [*experiment.method.values(), *experiment.learner.values()]
     names = [
         *experiment.methods,
@@ -92,7 +92,7 @@ def make_methods(experiment: Experiment) -> dict[str, Method]:
 
 
 def make_method(name: str, options: dict[str, Any], folder: Path) -> Method:
-    """The options are checked against the annotations of the method's `__init__`."""
+    """The named method. Its options are checked against the annotations of its `__init__`."""
     known = METHODS | {readable: METHODS[label] for label, readable in NAMES.items()}
     kind = find("method", as_label(name), known, folder)
     if not (inspect.isclass(kind) and issubclass(kind, Method)) or inspect.isabstract(kind):
@@ -140,7 +140,7 @@ def make_learner(experiment: Experiment, label: str) -> Any:
 
 
 def _check_tables(kind: str, tables: dict[str, dict[str, Any]], known: list[str]) -> None:
-    """A misspelt table name would otherwise leave its options unused."""
+    """Raise on a table of options with an unknown name, which would otherwise be ignored."""
     for label, table in tables.items():
         if label not in known and "use" not in table:
             raise InputError(f"[{kind}.{label}] names no {kind}. {suggest(label, known)}")

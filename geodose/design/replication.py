@@ -65,7 +65,10 @@ class Replication:
         return self._as_first_twin(substrate, roles)
 
     def targets(self, substrate: Substrate, roles: Ints, weights: Floats | None = None) -> Ints:
-        """In spatial order. Weighted targets are drawn with replacement, to stay proportional."""
+        """The test units that are asked about, in spatial order.
+
+        With `weights` they are drawn with replacement, so that their chances stay proportional.
+        """
         test, wanted = np.flatnonzero(roles == Role.TEST), self.experiment.targets
         chosen = [test[:0]]
         for site, members in groups(substrate.site[test]).items():
@@ -88,7 +91,7 @@ class Replication:
         return len(targets) * max(len(self.asked_doses(substrate)), 1)
 
     def asked_doses(self, substrate: Substrate) -> list[float]:
-        """What every target is asked about. Empty where each has a dose of its own."""
+        """The doses that every target is asked about. Empty where each has a dose of its own."""
         match self.configuration.planted_design:
             case None:
                 return self.experiment.data.doses if self.experiment.data else []
@@ -108,7 +111,7 @@ class Replication:
         return np.minimum(doses / (np.quantile(doses, TOP_QUANTILE) or doses.max()), 1.0)
 
     def buffers(self, substrate: Substrate) -> Ints:
-        """Observed units between the bands. They have no role, but their outcomes are no secret."""
+        """The observed units between the bands. They have no role, but methods may use them."""
         if self.configuration.split not in ("band", "interleaved", "site"):
             return np.empty(0, int)
         roles = self._as_first_twin(substrate, self._split(substrate))
@@ -118,12 +121,15 @@ class Replication:
         return np.flatnonzero(spare)
 
     def twins(self, substrate: Substrate) -> Ints:
-        """For each unit of real data, the first that differs from it in its outcome alone."""
+        """For each unit of real data, the index of the first of its twins, which may be itself.
+
+        Twins are rows with the same place, features and dose. Only their outcomes may differ.
+        """
         names = [*substrate.attrs["features"], *filter(None, [substrate.attrs["treatment"]])]
         return substrate.first_alike(np.arange(len(substrate)), names)
 
     def folds(self, substrate: Substrate) -> Folds:
-        """The same in every replication. Replication n is their fit n - 1."""
+        """The folds, which all replications share. Replication n makes their fit n - 1."""
         known, key = (
             _FOLDS.setdefault(substrate, {}),
             (self.experiment.seed, self.configuration.split),
@@ -135,6 +141,7 @@ class Replication:
         return known[key]
 
     def observed(self, substrate: Substrate) -> Bools:
+        """Which units are eligible and, in real data, lack neither outcome nor dose."""
         observed = substrate.eligible.copy()
         if self.experiment.data:
             for name in filter(None, (substrate.attrs["outcome"], substrate.attrs["treatment"])):
@@ -142,7 +149,7 @@ class Replication:
         return observed
 
     def _as_first_twin(self, substrate: Substrate, roles: Ints) -> Ints:
-        """Twins share a role, since only the order of the rows could say which gets which."""
+        """Give twins the role of the first, in place, so that the rows' order cannot matter."""
         fixed = self.configuration.cross_fitted or self.configuration.split in ("given", "mask")
         if self.experiment.data and not fixed:
             usable = np.flatnonzero(self.observed(substrate))

@@ -38,7 +38,7 @@ def simulation_substrate(name: str) -> Substrate:
 
 
 def _bounded(path: Path) -> Substrate:
-    """A large substrate is simulated on compact patches, spread evenly over it."""
+    """The stored substrate, or evenly spread compact patches of it if it is large."""
     from geodose.spatial.substrate_store import StoredSubstrate  # loads Zarr
 
     stored = StoredSubstrate(path)
@@ -56,7 +56,7 @@ def _generated(name: str) -> Substrate:
 
 
 def read_units(data: Data, keep_unobserved: bool, table: Table | None = None) -> Units:
-    """`table` is the data's file, if it has been read already."""
+    """The units of the user's data. Pass `table` if the file has been read already."""
     return load_units(
         table or data.path,
         outcome=data.outcome,
@@ -71,7 +71,10 @@ def read_units(data: Data, keep_unobserved: bool, table: Table | None = None) ->
 
 
 def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Substrate:
-    """The user's units, with the columns to screen by, and the names of the others' parts."""
+    """The substrate of the user's units, with the columns that screens and the mask need.
+
+    Its `attrs` name the outcome, treatment, feature and mask columns.
+    """
     substrate, stored = units.substrate, units.table.substrate
     _check_domain(units, data.domain)
     about = units.table.about
@@ -102,7 +105,7 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
 
 
 def _check_domain(units: Units, domain: tuple[float, float] | None) -> None:
-    """Sets are cut to the domain, so they could never hold an outcome outside it."""
+    """Raise if an outcome lies outside the domain, where no set could ever hold it."""
     outcome = units.substrate.column(units.outcome)
     low, high = np.nanmin(outcome), np.nanmax(outcome)
     if domain and (low < domain[0] or high > domain[1]):
@@ -123,7 +126,7 @@ def _refuse_outcome_year(features: Iterable[str], years: dict[str, int], outcome
 
 
 def view(substrate: Substrate, configuration: Configuration) -> Substrate:
-    """The substrate after the configuration's screen and change of support."""
+    """The substrate after the configuration's screen and coarsening."""
     eligible = substrate.eligible.copy()
     for name, screen in configuration.screen.items():
         low = -np.inf if screen.min is None else screen.min

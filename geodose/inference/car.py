@@ -12,7 +12,7 @@ from geodose.spatial.graph import Graph, unpadded
 
 
 def normalised_adjacency(graph: Graph, degree: Ints | None = None) -> sparse.csr_array:
-    """S = D^-1/2 A D^-1/2. A window of a larger graph passes the degrees it has there."""
+    """S = D^-1/2 A D^-1/2. For part of a larger graph, pass the `degree` in that graph."""
     degree = np.diff(graph.indptr) if degree is None else degree
     scale = sparse.diags_array(1 / np.sqrt(np.maximum(degree, 1)))
     return (scale @ graph.astype(float) @ scale).tocsr()
@@ -45,6 +45,7 @@ def window(
 
 
 def unit_precision(spread: sparse.csr_array, rho: float) -> sparse.csr_array:
+    """I - rho S, the precision for sigma = 1. `spread` is S."""
     return (sparse.eye_array(spread.shape[0]) - rho * spread).tocsr()
 
 
@@ -57,7 +58,7 @@ def covariances(precision: sparse.csr_array, members: Ints) -> Floats:
 
 
 def exact_law(precision: sparse.csr_array, observed: Ints, values: Floats, block: Ints) -> BlockLaw:
-    """Each block given all the other observed units, the unobserved ones integrated out.
+    """The law of each block given all other observed units, with unobserved ones integrated out.
 
     `block` is (query, slot): observed units, then one unobserved target.
     """

@@ -25,7 +25,10 @@ class SparseCholesky:
         return self.factor.solve(right)
 
     def inverse_form(self, columns: sparse.csc_array) -> Floats:
-        """columns' matrix^-1 columns. Only the few rows of L that they reach are solved."""
+        """C' M^-1 C, for the factored matrix M and sparse columns C.
+
+        Only the few rows of L^-1 C that are not zero are computed.
+        """
         lower, entries = self.factor.L, columns.tocoo()
         rows = self.factor.perm_r[entries.row]
         reached = np.zeros(lower.shape[0], bool)
@@ -62,6 +65,7 @@ class BandedFamily:
 
 @kernel()
 def _spread(starts: Ints, rows: Ints, reached: Bools) -> None:
+    """Extend `reached`, in place, to every row that forward substitution makes nonzero."""
     for column in range(len(reached)):
         if reached[column]:
             for entry in range(starts[column], starts[column + 1]):

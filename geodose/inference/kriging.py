@@ -46,9 +46,11 @@ def krige(
 ) -> tuple[Floats, Floats, Floats]:
     """Each point's conditional mean and variance, for a field of mean 0 and variance 1.
 
-    The third result is the summed size of the neighbours' own innovations, among themselves.
-    `neighbours` indexes `coords` and `values`, and is padded with -1. The point is the last row
-    of a Cholesky factor, whose diagonal is then its conditional deviation.
+    The third result is the neighbours' roughness: the sum of their absolute innovations. A
+    neighbour's innovation is its standardised error when it is kriged from those listed before it.
+
+    `neighbours` indexes `coords` and `values`, and is padded with -1. The point is the last row of
+    a Cholesky factor, whose diagonal is then its conditional deviation.
     """
     last = neighbours.shape[1]
     mean, variance, roughness = np.zeros(len(points)), np.zeros(len(points)), np.zeros(len(points))

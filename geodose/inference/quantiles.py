@@ -24,10 +24,11 @@ class WeightedScores:
         self.least_target_weight = 0.0
 
     def for_dependent(self, scores: Floats, alpha: float) -> "WeightedScores":
-        """The same weights on scores that come in spatial order and are not independent.
+        """The same weights on other scores, which come in spatial order and are not independent.
 
-        The target counts for one independent patch at least. How many of those the scores hold
-        follows from how much the share of misses varies between runs of them.
+        The target's weight is raised to at least that of one independent patch of scores. That
+        weight is estimated from how much the share of misses varies between RUNS consecutive runs
+        of them.
         """
         weights = self.weights[self.position]
         result = WeightedScores(scores, weights)
@@ -41,7 +42,10 @@ class WeightedScores:
         return result
 
     def quantile(self, alpha: float, target_weight: Floats, without: Ints | None = None) -> Floats:
-        """Infinite where the scores cannot reach the level. The rank is never clipped."""
+        """The weighted 1 - alpha quantile for each target's weight.
+
+        It is infinite, and not the largest score, where the scores' weight cannot reach that level.
+        """
         position, removed = self._removed(without, len(target_weight))
         target_weight = np.maximum(target_weight, self.least_target_weight)
         total = self.cumulative[-1] - removed.sum(axis=1) + target_weight

@@ -95,9 +95,10 @@ def grow(
 def descend(
     roots: Ints, links: Ints, values: Floats, points: Floats, bags: Bools, bag: Ints
 ) -> tuple[Floats, Floats]:
-    """The mean and the deviation of the trees at each (point, feature) row.
+    """The mean and the deviation of the trees' predictions at each (point, feature) row.
 
-    A point whose `bag` is a row of `bags`, and not -1, passes over the trees that were grown on it.
+    `bags` is (group, tree), and `bag` has each point's group, or -1 for a new point. A point skips
+    the trees that were grown on its group.
     """
     total, squares, count = np.zeros((3, len(points)))
     asked, node = np.empty(len(points) + LANES, np.uint32), np.empty(LANES, np.uint32)

@@ -86,7 +86,7 @@ class Block:
         return Cells(units, self.reader.features(units, self.feature_names))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Work that several methods need is done once a block."""
+        """The result of `compute`, cached under `key` for all methods that answer this block."""
         if key not in self._shared:
             self._shared[key] = compute()
         return self._shared[key]

@@ -1,4 +1,4 @@
-"""E1-E3: one member of each family that the paper compares itself with. None has support gates."""
+"""E1-E3: one method of each family that the paper compares itself with. None has dose gates."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal

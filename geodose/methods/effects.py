@@ -25,36 +25,40 @@ class Effects:
     """An estimate for each dose, in the outcome's unit. It is exactly zero at the reference."""
 
     estimate: Floats
-    error: Floats  # standard
+    error: Floats  # the estimate's standard error
     covariance: Floats  # only its correlations are used
-    freedom: float  # of Student's t
-    # The share of what is left of both dose and outcome that a confounder must explain to erase it.
+    freedom: float  # the degrees of freedom of Student's t
+    # The share of the residual variance of both dose and outcome that a hidden confounder would
+    # have to explain to erase the effect.
     confounder_strength: Floats | None = None
 
     def half_width(self, alpha: float) -> Floats:
-        """Of intervals that each hold at their own dose."""
+        """The half-width of each dose's own (pointwise) confidence interval."""
         return stats.t.ppf(1 - alpha / 2, self.freedom) * self.error
 
     def band_half_width(self, alpha: float) -> Floats:
-        """Of a band that holds at all of these doses at once: by the largest of their t values."""
+        """The half-widths of a band that holds at all doses at once, by the largest absolute t."""
         varied = self.covariance.diagonal() > 0
         deviation = np.sqrt(self.covariance.diagonal()[varied])
         correlation = self.covariance[np.ix_(varied, varied)] / np.outer(deviation, deviation)
         values, vectors = np.linalg.eigh(correlation)
         # The symmetric root, since the signs of eigenvectors are arbitrary.
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        rng = np.random.default_rng(0)  # an integral, and no choice of the analysis
+        rng = np.random.default_rng(0)  # a fixed seed, since the draws only approximate an integral
         largest = np.abs(rng.standard_normal((DRAWS, len(root))) @ root).max(axis=1, initial=0)
         largest /= np.sqrt(rng.chisquare(self.freedom, DRAWS) / self.freedom)
         return np.maximum(np.quantile(largest, 1 - alpha) * self.error, self.half_width(alpha))
 
 
 class Advice(NamedTuple):
-    """What a method makes of a planted response, against the lowest dose and at no cost."""
+    """A method's effects and best doses on a planted response.
+
+    Both are measured against the lowest dose, and a dose costs nothing.
+    """
 
     effects: Effects
-    chosen: Ints  # the number of each cell's best dose
-    gain: Estimate  # a cell's mean, from those doses
+    chosen: Ints  # the index of each cell's best dose
+    gain: Estimate  # the mean gain per cell from the chosen doses
 
 
 @runtime_checkable
@@ -62,7 +66,10 @@ class Advises(Protocol):
     """A calibrated method that can also estimate average effects and choose doses."""
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
-        """For these units. `allowed` is (unit, dose), with at least one dose for each unit."""
+        """The advice for these units, or None if the method has no fit.
+
+        `allowed` is (unit, dose), with at least one dose for each unit.
+        """
 
 
 def advice_fields(method: Advises, fit: Fit) -> dict[str, Floats]:

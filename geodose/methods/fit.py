@@ -69,7 +69,7 @@ class Observed:
 
 
 def for_sites(learner: Any, sample: Sample) -> Any:
-    """A built-in learner is told which features mark sites."""
+    """The learner. A built-in one is copied, and told which features are site indicators."""
     if not (isinstance(learner, UnitFree) and sample.site_features):
         return learner
     columns = tuple(map(sample.feature_names.index, sample.site_features))
@@ -249,7 +249,7 @@ class Fit:
         return self.shared("car", Fit._fit_car)
 
     def design_ratio(self, name: RatioName = "auto") -> DesignRatio:
-        """r(u). By default the known one in a simulation, and a classifier's if not."""
+        """The design ratio r(u). By default the true one in a simulation, else a classifier's."""
         if name == "known" or (name == "auto" and self.sample.oracle):
             return self.oracle.design
         targets = self.sample.population

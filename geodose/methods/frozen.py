@@ -29,7 +29,7 @@ class Frozen:
     queries: Queries
     coords: Floats  # of each query
     site: Ints
-    refusal: Ints  # where the data cannot speak of a query, whatever the method
+    refusal: Ints  # the code of each query that the data do not support, whatever the method
     has_dose: bool
     alpha: float
     domain: tuple[float, float]
@@ -55,6 +55,7 @@ class Frozen:
         )
 
     def answer(self, block: Block) -> dict[str, Sets]:
+        """Each method's sets for the block, by its label."""
         unweighted = block
         if self.as_received:
             unweighted = replace(block, centre=np.full(len(block), np.nan))
@@ -65,7 +66,8 @@ class Frozen:
                 continue
             sets = answers[label] = method.predict(unweighted)
             if self.as_received and method.gates_doses:
-                # A received dose needs no weights, but `predict` would refuse to be asked about it.
+                # The set at a received dose needs no weights. A second call, aimed at that dose,
+                # supplies the refusals that `geodose predict` would give there.
                 refusals = method.predict(block).refusal, sets.refusal
                 if given := [codes for codes in refusals if codes is not None]:
                     sets.refusal = gates.first(*given)
@@ -89,6 +91,7 @@ def with_fitted_scale(sample: Sample, model: FittedOutcome) -> FittedOutcome:
 
 
 def freeze(fit: Fit, methods: Mapping[str, Method]) -> Frozen:
+    """Calibrate the methods, and keep only what is needed to answer the sample's queries."""
     sample = fit.sample
     has_dose = sample.dose is not None
     for method in methods.values():

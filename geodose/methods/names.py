@@ -18,10 +18,10 @@ LABELS = {name: label for label, name in NAMES.items()}
 
 
 def as_label(method: str) -> str:
-    """M8 for rehearsal. Anything that is no such name stays as it is."""
+    """The label of a readable name, such as "M8" for "rehearsal". Other names are unchanged."""
     return LABELS.get(method.lower(), method)
 
 
 def with_name(label: object) -> str:
-    """As people are shown it, such as "M8 rehearsal"."""
+    """The label with its readable name, such as "M8 rehearsal", for display."""
     return f"{label} {NAMES[label]}" if isinstance(label, str) and label in NAMES else str(label)

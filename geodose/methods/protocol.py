@@ -11,7 +11,7 @@ from geodose.arrays import Floats, Ints
 from geodose.methods.block import Block
 from geodose.methods.fit import Fit, Observed
 
-# The p-value of one outcome a query. The second argument is the share of ties that counts.
+# Takes one outcome for each query and the share of ties that counts, and returns the p-values.
 PValue = Callable[[Floats, Any], Floats]
 
 

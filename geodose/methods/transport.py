@@ -46,7 +46,7 @@ class Transport:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """What the transported scores say of each query."""
+    """Each query's weighted quantile of the scores, and the diagnostics of its weights."""
 
     quantile: Floats
     ess: Floats

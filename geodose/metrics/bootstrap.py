@@ -9,14 +9,15 @@ DRAWS_AT_ONCE = 100
 
 
 def ratio(numerator: Floats | float, denominator: Floats | float) -> Floats:
-    """NaN where there is nothing to divide by."""
+    """The quotient, or NaN where the denominator is not positive."""
     return numerator / np.where(np.asarray(denominator) > 0, denominator, np.nan)
 
 
 def resampled_ratios(numerator: Floats, denominator: Floats, rng: np.random.Generator) -> Floats:
-    """Draws of sum(numerator) / sum(denominator). The last axis is the cluster, then the draw.
+    """Bootstrap draws of sum(numerator) / sum(denominator).
 
-    Leading axes share their draws, so differences between them are paired.
+    The last axis is the cluster in the arguments, and the draw in the result. Leading axes share
+    their draws, so differences between them are paired.
     """
     clusters, draws = numerator.shape[-1], []
     for _ in range(DRAWS // DRAWS_AT_ONCE):

@@ -11,10 +11,11 @@ CURVE_SUMS = (
 
 
 def curve_terms(prediction: Floats, outcome: Floats, doses: int) -> dict[str, Floats]:
-    """Each cell's part of the sums, at its first query. NaN elsewhere, and where none applies.
+    """Each cell's term of each of CURVE_SUMS, stored at its first query and NaN elsewhere.
 
-    Both arrays are (method, query), in deviations, with each cell's doses together and rising.
-    A refused query has NaN for its prediction. Its cell's curve is judged at the other doses.
+    Both arrays are (method, query), in standard deviations of the land, with each cell's `doses`
+    queries together and rising. A refused query has NaN for its prediction, and its cell's curve is
+    judged at the other doses.
     """
     terms = {name: np.full(prediction.shape, np.nan) for name in CURVE_SUMS}
     if not doses or not prediction.size:
@@ -23,7 +24,7 @@ def curve_terms(prediction: Floats, outcome: Floats, doses: int) -> dict[str, Fl
     returned = ~np.isnan(prediction)
     count = np.maximum(returned.sum(axis=2), 1)
     error = np.where(returned, prediction - outcome, 0.0)
-    # The level of a curve is the land's. What is judged here is its shape.
+    # A curve's level belongs to the land, so only its shape is judged.
     shape_error = (error - (error.sum(axis=2) / count)[..., None]) * returned
     chosen = np.where(returned, prediction, -np.inf).argmax(axis=2, keepdims=True)
     has_effect, has_curve = returned[..., 0] & returned[..., -1], count > 1

@@ -10,7 +10,10 @@ FITTED_TERMS = ("delta_mis", "delta_est", "delta_comp", "eta")
 
 
 def ladder(sums: dict[str, float], alpha: float) -> dict[str, Any]:
-    """A term that nothing bounds is NaN, never zero. `n3_bound` charges the known terms alone."""
+    """The summary's columns for the N3 bound and its terms.
+
+    An unknown term is NaN, never zero. `n3_bound` subtracts only the known terms.
+    """
     conditioned, laddered = sums["conditioned"], sums["laddered"]
     sparse = (
         float(sparse_penalty(sums["omitted_information"] / conditioned)) if conditioned else np.nan

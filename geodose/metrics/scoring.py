@@ -30,9 +30,10 @@ def score(
     method: str = "",
     unsupported: Ints | None = None,
 ) -> Scored:
-    """Outcomes may be NaN, and then so is whatever depends on them.
+    """The stored fields of one method's sets: their ends, widths, coverage and scores.
 
-    `unsupported` holds refusal codes that take the place of whatever the method answered.
+    Outcomes may be NaN, and then so is whatever depends on them. `unsupported` holds refusal codes
+    that take the place of whatever the method answered.
     """
     refusal = np.zeros(len(block), int) if sets.refusal is None else np.asarray(sets.refusal, int)
     _check_shapes(sets, refusal, len(block), method)
@@ -93,7 +94,7 @@ def _within(intervals: Floats, block: Block) -> tuple[Floats, Floats]:
 
 
 def _check_shapes(sets: Sets, refusal: Ints, queries: int, method: str) -> None:
-    """A researcher's own method comes through here too."""
+    """Raise on wrong shapes, refusal codes or diagnostics, which a user's method may return."""
     shape = np.shape(sets.intervals)
     if len(shape) != 3 or shape[::2] != (queries, 2) or not shape[1] or refusal.shape != (queries,):
         raise InputError(

@@ -25,8 +25,8 @@ class Strata:
     dose_edges: list[float]  # of the bins, both ends included; empty without a treatment
     simulated: bool
     quantum: float  # sums of lengths are whole multiples of this, so their order cannot matter
-    asked: list[float] = field(default_factory=list)  # of every target, under a planted response
-    deviation: float = 1.0  # of the land that the response is planted on
+    asked: list[float] = field(default_factory=list)  # the doses asked of every target, if planted
+    deviation: float = 1.0  # the standard deviation of the outcomes that a response is planted on
 
     @property
     def labels(self) -> dict[str, list[str]]:
@@ -43,7 +43,7 @@ class Strata:
         }
 
     def describe(self, sample: Sample) -> dict[str, Floats | Ints]:
-        """The fields that place each query of a sample."""
+        """The stored fields that say where each query lies, and which groups it falls in."""
         substrate, queries = sample.substrate, sample.queries
         coords, site = substrate.coords[queries.unit], substrate.site[queries.unit]
         test, pool = sample.units(Role.TEST), sample.units(Role.CALIBRATION)

@@ -29,7 +29,10 @@ def rates(sums: dict[str, Any]) -> dict[str, Floats]:
 
 
 def planted_figures(sums: dict[str, float], coverage_by_dose: Floats) -> Row:
-    """In deviations of the land. All are NaN unless a response was planted."""
+    """The summary's columns for a planted response, and all NaN without one.
+
+    Effects, errors and regret are in standard deviations of the land.
+    """
     figures = {
         "true_effect": ratio(sums["true_effect"], sums["effect_cells"]),
         "effect_bias": ratio(sums["effect_error"], sums["effect_cells"]),

@@ -1,7 +1,7 @@
 """Counts and sums of scored queries.
 
-They are whole numbers of quanta, so they merge exactly in any order. They are held as floats,
-which round past 2^53 where integers would overflow.
+Each term is rounded to a whole multiple of a small step, its quantum, so that sums merge exactly in
+any order. They are held as floats, which round past 2^53 where integers would overflow.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +14,9 @@ from geodose.metrics.curves import CURVE_SUMS, curve_terms
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.strata import Strata, groups_of
 
-# The first four are all that the bootstrap needs of a cluster.
+# The first four are all that the bootstrap needs of a cluster. Four others count queries: "audited"
+# those checked against the true treatment law, "conditioned" those with an omitted information L,
+# "stood_in" those whose L is not exact, and "laddered" those of a method with an N3 bound.
 SUMS = (
     *("returned", "width", "scored", "covered"),
     *("queries", "not_applicable", "vacuous", "interval_score", "latent_covered", "false_support"),
@@ -30,7 +32,7 @@ Tally = dict[str, Floats]  # for each way of grouping: (method, group, sum)
 
 
 def tally(answers: Floats, strata: Strata) -> Tally:
-    """`answers` is (method, field, query)."""
+    """The SUMS of each method and group, from `answers`, which is (method, field, query)."""
     fields = dict(zip(FIELDS, answers.transpose(1, 0, 2), strict=True))
     returned = fields["refusal"] == 0
     terms = {
@@ -51,7 +53,7 @@ def tally(answers: Floats, strata: Strata) -> Tally:
     prediction, outcome = (fields[name] / strata.deviation for name in ("prediction", "outcome"))
     curves = curve_terms(prediction, outcome, len(strata.asked))
     terms |= {name: values / FINE for name, values in curves.items()}
-    # A sum that nothing adds to is left out, and most are where the outcomes are unknown.
+    # Sums whose terms are all NaN are skipped for speed. Most are, when outcomes are unknown.
     every = (terms[name] if name in terms else fields[name] for name in SUMS)
     sums = {n: values for n, values in enumerate(every) if n == 0 or not np.isnan(values).all()}
     whole = np.rint(np.nan_to_num(np.array(list(sums.values()), float))).reshape(len(sums), -1)

@@ -25,7 +25,7 @@ class CarLaw:
     power: float = 1.0
 
     def gaussian(self, residual: Floats) -> Floats:
-        """Z, from the residual."""
+        """The Gaussian variable Z behind a residual."""
         return np.sign(residual) * np.abs(residual) ** (1 / self.power)
 
 
@@ -62,7 +62,7 @@ def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarLaw:
 
 
 def patches(size: int, most: int, count: int = 8) -> Ints:
-    """At most `most` positions, as evenly spread runs: in spatial order, runs are compact."""
+    """Up to `most` of `size` indices, in `count` evenly spread runs, which are compact patches."""
     if size <= most:
         return np.arange(size)
     starts = np.linspace(0, size - most // count, count).astype(int)

@@ -15,7 +15,7 @@ from geodose.spatial.neighbours import NeighbourIndex, spacing
 
 FIT_NEIGHBOURS = 10
 FIT_UNITS = 2000
-SMALLEST_NUGGET = 1e-3  # keeps duplicate coordinates apart
+SMALLEST_NUGGET = 1e-3  # keeps the covariance invertible where coordinates repeat
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class CovarianceLaw:
     def condition(
         self, coords: Floats, values: Floats, points: Floats, neighbours: Ints
     ) -> tuple[Floats, Floats, Floats]:
-        """Each point's mean and deviation given its `neighbours`, and their roughness."""
+        """Each point's mean and deviation given its `neighbours`, and their roughness.
+
+        The roughness is the sum of the neighbours' absolute innovations; see `kriging.krige`.
+        """
         mean, variance, roughness = kriging.krige(
             coords, values, points, neighbours, self.range, self.nugget, self.smoothness
         )
@@ -66,7 +69,8 @@ def fit_covariance(
         return np.log(size) + np.log(variance).mean(), law
 
     fits, start = [], np.array([1.0, -0.5])
-    # Each starts afresh: a rough fit to a smooth field ends where the objective is flat.
+    # Each smoothness starts afresh: the optimum of a rough law on a smooth field lies where the
+    # objective is flat, and would be a poor start for the next.
     for smoothness in (0.5, 1.5, 2.5):
         best = minimize(
             lambda point, smoothness: profile(point, smoothness)[0],

@@ -44,7 +44,10 @@ class DoseSpace:
         return self.kind(dose) < len(self.atoms)
 
     def snapped(self, dose: Floats) -> Floats:
-        """Interior doses moved by a sixteenth of the bandwidth at most, so few are distinct."""
+        """The doses rounded to a grid of an eighth of the bandwidth, so that few are distinct.
+
+        Atoms stay as they are, and a dose outside [low, high] stays outside.
+        """
         step = self.bandwidth / 8
         moved = self.low + (np.floor((dose - self.low) / step) + 0.5) * step
         moved = np.where(dose <= self.high, np.minimum(moved, self.high), self.high + step)

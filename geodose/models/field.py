@@ -8,11 +8,11 @@ from scipy import sparse
 from geodose.arrays import Floats, Ints
 from geodose.inference.weights import kriging_weights
 
-SMALLEST_NUGGET = 1e-4  # keeps repeated places apart
-# The rough field's and then the smooth one's: log share against the nugget, log range, and the
-# two components of log anisotropy. These are the deviations of a weak prior about the start.
+SMALLEST_NUGGET = 1e-4  # keeps the covariance invertible where places repeat
+# The deviations of a weak prior on the parameters. There are four for the rough field and then four
+# for the smooth one: log variance relative to the nugget, log range, and two of log anisotropy.
 PRIOR_DEVIATIONS = np.array([3.0, 2.0, 0.5, 0.5, 3.0, 2.0, 0.5, 0.5])
-LIMITS = np.array([10.0, 7.0, 2.5, 2.5] * 2)  # of the parameters, from the start
+LIMITS = np.array([10.0, 7.0, 2.5, 2.5] * 2)  # how far each may move from the prior's mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,10 @@ def as_matrix(weights: Floats, neighbours: Ints, size: int) -> sparse.csr_array:
 def fit_field(
     coords: Floats, values: Floats, rows: Ints, earlier: Ints, start: TwoScaleLaw | None, steps: int
 ) -> TwoScaleLaw:
-    """By the density of each of `rows` given its `earlier` units. Coordinates are in spacings."""
+    """Fit the law by the density of each of `rows` given its `earlier` units.
+
+    It takes up to `steps` steps from `start`, or from the prior. Coordinates are in spacings.
+    """
     extent = max(float(np.ptp(coords, axis=0).min()), 10.0)
     prior = np.array([0.5, np.log(3.0), 0, 0, 0.0, np.log(extent / 8), 0, 0])
     points, own, given = coords[rows], values[rows], values[earlier]

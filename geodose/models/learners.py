@@ -1,4 +1,4 @@
-"""The built-in learners, and the wrapper that frees them of the data's units and sites' levels."""
+"""The built-in learners, and a wrapper that rescales their data and removes sites' levels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,8 +28,8 @@ LEARNERS: dict[str, Callable[[], Any]] = {
         n_jobs=1,
     ),
 }
-# Options that are stated in the outcome's units, or that may need its zero. Whoever sets one
-# means the outcome as it is.
+# Options that are stated in the outcome's units, or that may depend on where its zero is. If one is
+# set, the outcome is not rescaled.
 OPTIONS_IN_OUTCOME_UNITS = {
     *("objective", "criterion", "base_score", "gamma", "reg_alpha", "max_delta_step"),
     *("min_impurity_decrease", "ccp_alpha"),
@@ -40,10 +40,10 @@ SLOPE_PENALTY = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Rescaling:
-    """To values about 0 and 1, rounded so that they are the same numbers in any unit.
+    """Centres and scales values, and rounds them so that they are the same numbers in any unit.
 
-    Trees need that: their thresholds on gain are absolute, they hold features in single
-    precision, and the last digit decides between two splits that are equally good.
+    Trees need that: their thresholds on gain are absolute, they hold features in single precision,
+    and the last digit decides between two splits that are equally good.
     """
 
     centre: Floats
@@ -51,7 +51,7 @@ class Rescaling:
 
     @classmethod
     def of(cls, values: Floats) -> "Rescaling":
-        """By quartiles, so that the bulk keeps its detail beside any outlier."""
+        """From the median and the interquartile range, so that no outlier squeezes the rest."""
         low, centre, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
         spread = np.where(high > low, high - low, np.ptp(values, axis=0))
         return cls(centre, np.where(spread > 0, spread, np.inf))
@@ -114,7 +114,7 @@ def site_levels(design: Floats, outcome: Floats, site_columns: list[int]) -> Flo
     means = marks.T @ values / np.maximum(counts, 1)[:, None]
     within = values - marks @ means
     products = within.T @ within
-    # The penalty stills a term that hardly varies within sites, as distant sites' coordinates do.
+    # The penalty shrinks terms that hardly vary within sites, like distant sites' coordinates.
     penalty = SLOPE_PENALTY * np.eye(len(products) - 1)
     slopes = np.linalg.solve(products[:-1, :-1] + penalty, products[:-1, -1])
     levels = means[:, -1] - means[:, :-1] @ slopes

@@ -34,7 +34,7 @@ class Multinomial:
         self.shares = np.bincount(label, minlength=classes) / len(label)
         self.slopes = np.zeros((features.shape[1], classes))
         self.intercepts = np.where(self.shares > 0, 0.0, -np.inf)
-        # An even thinning, plus one member of each class.
+        # Fit on evenly spaced rows, plus one of each class so that no class is lost.
         seen, first = np.unique(label, return_index=True)
         kept = np.union1d(np.arange(0, len(label), len(label) // MOST_FITTED + 1), first)
         if len(seen) > 1:

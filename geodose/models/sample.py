@@ -63,7 +63,7 @@ class Sample:
     fold_outcome: Floats | None = None  # by unit, of a scattered fold; see `Fit.fold_mates`
     planted_doses: tuple[float, ...] = ()  # under a planted response, what each target is asked
     asks_anywhere: bool = False  # the queries name only doses; the cells will come with the tiles
-    as_received: bool = False  # queries are at received doses; their centres serve the gates alone
+    as_received: bool = False  # queries are at received doses; their centres are only for the gates
     cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
 
     def units(self, *roles: Role) -> Ints:
@@ -76,7 +76,7 @@ class Sample:
         return None if self.dose is None else self.dose[units]
 
     def gates(self) -> Ints:
-        """A refusal code for each query that the data cannot speak of, whatever the method."""
+        """A refusal code for each query that the data do not support, whatever the method."""
         site = self.substrate.site[self.queries.unit]
         return data_gates(self.support, self.observed_sites, self.queries.dose, site)
 
@@ -102,7 +102,7 @@ class Truth:
 
 
 def without_targets(outcome: Floats, roles: Ints, buffers: Ints | None = None) -> Floats:
-    """The outcomes that methods may see."""
+    """The outcomes that methods may see: NaN at test units, and at unused ones but `buffers`."""
     hidden = np.isin(roles, (Role.TEST, Role.UNUSED))
     if buffers is not None:
         hidden[buffers] = False

@@ -1,4 +1,4 @@
-"""Which doses the user's data can speak of at all. These gates stand before every method."""
+"""Which doses the user's data support. These gates apply before any method's own."""
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import MarginalLaw, positivity_gates
 from geodose.spatial.graph import groups
 
-DOSES_IN_REACH = 40  # on each side, if the doses were spread evenly
-WIDEST_REACH = 0.3  # of their span
+# The window that looks for a gap is wide enough for this many evenly spread doses on each side,
+DOSES_IN_REACH = 40
+# but each side is at most this share of the doses' span.
+WIDEST_REACH = 0.3
 NEAR_A_LEVEL = 0.01  # of the doses' range
 
 
@@ -36,7 +38,7 @@ class DoseSupport:
         return gates.first(anywhere, Refusal.NOT_AT_THIS_SITE.where(absent))
 
     def meant(self, dose: Floats) -> Floats:
-        """A dose that would be refused, but lies very near one of a trial's levels, means that."""
+        """The doses, with each refused one that is very near an atom replaced by that atom."""
         levels = np.array(self.space.atoms)
         if not len(levels):
             return dose
@@ -45,7 +47,11 @@ class DoseSupport:
         return np.where(is_near & (self.gates(dose) != 0), nearest, dose)
 
     def _reached(self, given: Floats, dose: Floats) -> Bools:
-        """An atom must have been given at the site. Any other dose must lie among given ones."""
+        """Whether the doses `given` at a site support each asked dose.
+
+        An atom must be one of them. Any other dose must lie in their range, within a bandwidth of
+        one.
+        """
         above = np.minimum(np.searchsorted(given, dose), len(given) - 1)
         gap = np.minimum(
             np.abs(given[above] - dose), np.abs(given[np.maximum(above - 1, 0)] - dose)

@@ -30,7 +30,7 @@ class DoseLaw(ABC):
 
 
 def positivity_gates(space: DoseSpace, law: DoseLaw, dose: Floats) -> Ints:
-    """Why the law does not support each dose. NaN, which stands for no intervention, passes."""
+    """A refusal code for each dose that the law does not support. NaN (no intervention) passes."""
     unsupported = ~np.isnan(dose) & ~law.supports(dose)
     beyond = (dose < space.low) | (dose > space.high)
     return gates.first(
@@ -41,7 +41,10 @@ def positivity_gates(space: DoseSpace, law: DoseLaw, dose: Floats) -> Ints:
 
 
 def beta_mixture_density(space: DoseSpace, chances: Floats, shapes: Floats, dose: Floats) -> Floats:
-    """`chances` has a column for each atom and then the interior, which is Beta with `shapes`."""
+    """The density at each dose of a mixture of atoms and a Beta interior with these `shapes`.
+
+    `chances` has a column for each atom, and a last one for the interior.
+    """
     share, (a, b) = _share(space, dose), shapes.T
     interior = np.exp(xlogy(a - 1, share) + xlog1py(b - 1, -share) - betaln(a, b))
     chance = chances[np.arange(len(dose)), space.kind(dose)]
@@ -146,7 +149,10 @@ class FlexibleLaw(DoseLaw):
         return self.marginal.density(cells, dose) * np.maximum(self.tilt(cells, dose), self.floor)
 
     def bounded(self) -> "FlexibleLaw":
-        """For weights only: no cell counts for more than 1 / SMALLEST_TILT cells at its dose."""
+        """A copy whose tilt is at least SMALLEST_TILT, which bounds the weights q / g.
+
+        It no longer integrates to 1, so it is for weights only.
+        """
         law = copy(self)
         law.floor = SMALLEST_TILT
         return law

@@ -8,18 +8,18 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.neighbours import NeighbourIndex
 
 NEIGHBOURS, ALIKE = 8, 6
-MOST_WILD = 0.02  # a larger share of the units is part of the land, however extreme
+MOST_WILD = 0.02  # extreme values in a larger share of the units are taken to be real
 FEWEST_IGNORED = 3
 MOST_MEASURED = 50_000
 WILD_RATIO = 4.0001  # about ten deviations of Gaussian noise; not whole, so that counts never tie
 
 
 class WildRule:
-    """An outcome is wild if it is far from those of all its neighbours but one.
+    """An outcome is wild if it is far from those of all its neighbours but at most one.
 
-    Far is four times what 98% of the units differ from their neighbours by. So a hot spot of
-    several cells is not wild, and nor is the tail of a skewed outcome. Nor is one that units with
-    the same dose or feature share, as a rare control's may be.
+    `far` is four times the 98th percentile of the gaps between units and their neighbours' median.
+    So a hot spot of several cells is not wild, and nor is the tail of a skewed outcome. Nor is an
+    extreme that units with a similar dose or feature share, as a few control units may.
     """
 
     def __init__(
@@ -30,9 +30,9 @@ class WildRule:
         columns: Sequence[Floats] = (),
         far: float | None = None,
     ) -> None:
-        """Units whose outcome is NaN are passed over. `columns` are their features and doses.
+        """Units whose outcome is NaN are ignored. `columns` are the units' features and doses.
 
-        For a part of the land, `far` is that of the rule for all of it.
+        Where these units are only part of the data, pass the `far` of the rule for the whole.
         """
         known = np.isfinite(outcome)
         self._coords, self._site, self._columns = (
@@ -66,7 +66,11 @@ class WildRule:
         return wild, usual
 
     def _is_shared(self, known: Floats, values: Floats, coords: Floats, gap: Floats) -> Bools:
-        """Whether two other places, next to each value in rank, have half its gap or more."""
+        """Whether units with a similar value in the column `known` are extreme in the same way.
+
+        Of the ALIKE units next to each value in rank, two at other places must differ from their
+        own neighbours by over half its `gap`, in the same direction.
+        """
         order = np.argsort(known, kind="stable")
         start = np.clip(np.searchsorted(known[order], values) - 2, 0, len(known) - ALIKE)
         alike = order[start[:, None] + np.arange(ALIKE)]
@@ -78,7 +82,7 @@ class WildRule:
         return (elsewhere & (theirs.reshape(alike.shape) / gap[:, None] > 0.5001)).sum(axis=1) >= 2
 
     def _around(self, coords: Floats, site: Ints) -> Floats:
-        """All NaN where the site has too few other places to judge by."""
+        """The outcomes of each point's neighbours. All NaN where its site has too few."""
         found, _ = self._index.nearest(coords, site, NEIGHBOURS, beyond=0.0)
         return np.where(found[:, -1:] >= 0, self._outcome[found], np.nan)
 
@@ -86,7 +90,7 @@ class WildRule:
 def wild_outcomes(
     coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
 ) -> Bools:
-    """Among these units themselves. NaN is never wild."""
+    """Whether each outcome is wild, judged against the others. NaN is never wild."""
     wild, known = np.zeros(len(outcome), bool), np.isfinite(outcome)
     rule = WildRule(coords, site, outcome, columns)
     wild[known] = rule.judge(
@@ -96,7 +100,10 @@ def wild_outcomes(
 
 
 def wild_in_order(coords: Floats, site: Ints, outcome: Floats, far: float) -> Bools:
-    """Quickly, for a tile in spatial order: only units far from the next or the last are judged."""
+    """A quick `wild_outcomes` for a tile in spatial order.
+
+    Only outcomes that differ by more than `far` from the previous or the next one are judged.
+    """
     leaps, wild = np.abs(np.diff(outcome)) > far, np.zeros(len(outcome), bool)
     if len(suspects := np.flatnonzero(np.append(leaps, False) | np.append(False, leaps))):
         rule = WildRule(coords, site, outcome, far=far)

@@ -19,7 +19,11 @@ CELL_SIZE = 90.0
 
 
 def controlled_lattice(side: int) -> Substrate:
-    """Columns go to training, support, calibration and test; `role` holds the result."""
+    """A square lattice, with each cell's role in the column `role`.
+
+    From west to east lie training, support and calibration cells, then one line of test cells. The
+    rest are unused.
+    """
     x, y = np.indices((side, side)).reshape(2, -1)
     training, fifth = round(0.4 * side), round(0.2 * side)
     starts = training + fifth * np.arange(3)

@@ -27,7 +27,7 @@ def car_field(graph: Graph, rho: float, noise: Floats) -> Floats:
 
 
 def smooth_field(cells: Floats, width: float, rng: np.random.Generator) -> Floats:
-    """White noise under a Gaussian filter of `width`, with unit variance, at lattice positions."""
+    """Gaussian-filtered white noise of variance 1 at these lattice cells. `width` is in cells."""
     margin = int(np.ceil(4 * width))
     index = np.rint(cells - cells.min(axis=0)).astype(int) + margin
     grid = ndimage.gaussian_filter(rng.standard_normal(index.max(axis=0) + margin + 1), width)

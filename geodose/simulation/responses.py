@@ -14,10 +14,10 @@ HUMP_WIDTH = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """What a dose adds to each unit's land. It adds nothing at dose 0, but for spill-over."""
+    """What a dose adds to each unit's outcome. Only spill-over adds anything at dose 0."""
 
     name: ResponseName
-    size: float  # the deviation of the land
+    size: float  # the standard deviation of the land, which scales the response
     feature: Floats  # by unit, standardised
     patches: Floats  # by unit: a smooth field of unit variance that no feature shows
     neighbours_dose: Floats  # by unit

@@ -137,6 +137,11 @@ class Scenario(BaseModel):
         return substrate
 
     def driver_table(self, substrate: Substrate) -> pd.DataFrame:
+        """The `units` that `mean`, `scale` and `dose_law` are given.
+
+        It has the drivers, which are the standardised columns that doses and outcomes depend on,
+        the change in cover as `trend`, and the deviation of the measurement error as `noise`.
+        """
         raw = {}
         for driver, column in (DRIVER_COLUMNS | self.drivers).items():
             if column not in substrate.columns:

@@ -1,4 +1,4 @@
-"""Ways to lay doses in [0, 1] over land: as a trial would, or as nature would."""
+"""Ways to assign doses in [0, 1] to units: as a trial would, or confounded with the land."""
 
 from typing import Literal
 
@@ -30,7 +30,10 @@ def trial_doses(
     rng: np.random.Generator,
     count: int | None = None,
 ) -> Floats:
-    """`count` plots or strips of equal size, at a random angle, with the levels dealt evenly."""
+    """Each unit's dose in about `count` equal plots or strips, laid at a random angle.
+
+    The LEVELS are dealt to them evenly and at random.
+    """
     dose, count = np.empty(len(site)), count or (PLOTS if shape == "plots" else STRIPS)
     for members in groups(site).values():
         pieces = max(round(count * len(members) / len(site)), FEWEST_IN_A_SITE)
@@ -55,7 +58,10 @@ def following(driver: Floats, rng: np.random.Generator) -> Floats:
 
 
 def regional_mean(coords: Floats, site: Ints, land: Floats, known: Bools) -> Floats:
-    """The mean of the nearest 5% of the known units, which come in spatial order."""
+    """For each unit, the mean `land` of the nearest 5% of its site's `known` units.
+
+    The units must be in spatial order.
+    """
     mean = np.full(len(site), land[known].mean())
     for members in groups(site).values():
         if not len(used := members[known[members]]):
@@ -78,7 +84,7 @@ def fine_scale_part(coords: Floats, site: Ints, land: Floats, known: Bools) -> F
 
 
 def neighbours_mean(coords: Floats, site: Ints, values: Floats) -> Floats:
-    """A unit without neighbours gets its own value."""
+    """The mean value of each unit's nearest units at other places, or its own if it has none."""
     found, _ = NeighbourIndex(coords, site).nearest(coords, site, FINE_NEIGHBOURS, beyond=0.0)
     count = (found >= 0).sum(axis=1)
     total = (values[found] * (found >= 0)).sum(axis=1)
@@ -86,10 +92,11 @@ def neighbours_mean(coords: Floats, site: Ints, values: Floats) -> Floats:
 
 
 def moved_map(coords: Floats, site: Ints, dose: Floats, rng: np.random.Generator) -> Floats:
-    """The same map of doses, shifted round and flipped against the land.
+    """The same map of doses, shifted with wrap-around and perhaps mirrored.
 
-    Each site is stretched to a square first, so that any outline maps onto itself. Of a few
-    random moves, the one least like the original is taken: the land still holds its real effect.
+    Each site is stretched to a square first, so that any outline maps onto itself. Of a few random
+    moves, the one least correlated with the original is taken, because the real outcomes still hold
+    the effect of the original doses.
     """
     moved = np.empty(len(dose))
     for members in groups(site).values():

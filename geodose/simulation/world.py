@@ -61,7 +61,7 @@ class World:
 
 @dataclass(frozen=True, eq=False)
 class TrueLaws(DoseLaw):
-    """The scenario's outcome, treatment and design laws. What no feature shows stays hidden."""
+    """The scenario's outcome, treatment and design laws, without hidden fields."""
 
     scenario: Scenario
     drivers: pd.DataFrame

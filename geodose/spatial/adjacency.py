@@ -24,7 +24,10 @@ class Adjacency:
 def find_adjacency(
     native: Floats, planar: Floats, site: Ints, shapes: np.ndarray | None, in_degrees: bool
 ) -> Adjacency:
-    """Lattices are sought in the `native` coordinates, and distances taken in the `planar` ones."""
+    """The units' graph, their cell size if they are square cells, and notes for the user.
+
+    Lattices are sought in the `native` coordinates, and distances taken in the `planar` ones.
+    """
     lattices = _site_lattices(native, site)
     first, place_of = _places(native if lattices is None else lattices[0], site)
     cell_size = None
@@ -48,7 +51,7 @@ def find_adjacency(
 
 
 def _site_lattices(points: Floats, site: Ints) -> tuple[Floats, list[Lattice]] | None:
-    """Each unit's cell, if every site is a lattice. Sites need not share an anchor."""
+    """Each unit's cell and the sites' lattices, or None if some site is no lattice."""
     cells, found = np.zeros(points.shape), []
     for members in graphs.groups(site).values():
         if lattice := find_lattice(points[members]):
@@ -73,7 +76,7 @@ def _describe(lattices: list[Lattice], in_degrees: bool) -> tuple[float | None, 
 
 
 def _places(points: Floats, site: Ints) -> tuple[Ints, Ints]:
-    """One unit of each distinct place, and each unit's place, in an order of their own."""
+    """One unit of each distinct place, and each unit's place. Places sort by site, x and y."""
     order = np.lexsort((points[:, 1], points[:, 0], site))
     is_new = np.append(True, np.diff(np.column_stack([points, site])[order], axis=0).any(axis=1))
     place_of = np.empty(len(order), np.int64)

@@ -20,7 +20,7 @@ class Folds:
     def __init__(
         self, coords: Floats, site: Ints, rng: np.random.Generator, scattered: bool = False
     ) -> None:
-        """Of the observed units, in spatial order. If `scattered`, each place is a tile."""
+        """Takes the observed units, in spatial order. If `scattered`, each place is a tile."""
         moved = np.diff(np.column_stack([coords, site]), axis=0).any(axis=1)
         is_first = np.append(True, moved)
         self.place_of = np.cumsum(is_first) - 1  # of each observed unit

@@ -29,7 +29,7 @@ def edges(graph: Graph) -> tuple[Ints, Ints]:
 
 
 def keep_edges(graph: Graph, keep: Bools) -> Graph:
-    """The graph with only the marked members of `edges(graph)`."""
+    """The graph with only those of `edges(graph)` for which `keep` is true."""
     first, second = edges(graph)
     return from_edges(first[keep], second[keep], graph.shape[0])
 
@@ -70,6 +70,7 @@ def padded(graph: Graph) -> Ints:
 
 
 def unpadded(table: Ints, size: int) -> Graph:
+    """The graph of a table of neighbours that is padded with -1: the inverse of `padded`."""
     present = table >= 0
     starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
     ones = np.ones(starts[-1], np.int8)

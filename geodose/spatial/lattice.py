@@ -10,7 +10,8 @@ import pandas as pd
 from geodose.arrays import Floats, Ints
 
 TOLERANCE = 0.06  # of a cell's width: 30 m cells written to five decimals of a degree pass
-MIN_SIDE_NEIGHBOURS = 1.0  # on average, which a quarter of the cells kept at random still have
+# Neighbours that share a side, per cell. A lattice thinned at random to a quarter has this many.
+MIN_SIDE_NEIGHBOURS = 1.0
 MAX_STEPS = 2**30
 
 
@@ -46,7 +47,8 @@ def _axes(values: Floats) -> Iterator[tuple[Ints, float]]:
     """Ways to count the values in even steps from the lowest, with the step, coarsest first."""
     levels, level_of = np.unique(values, return_inverse=True)
     gaps = np.diff(levels)
-    # Noise splits a level into several, so any leap in the size of gaps may be where it ends.
+    # Rounding noise splits one coordinate into several close values. Any fivefold leap in the
+    # sorted gaps may be the boundary between such noise and real steps, so each is tried.
     sizes = np.unique(gaps)
     for smallest in sizes[np.diff(np.log(sizes), prepend=-np.inf) > np.log(5)][::-1]:
         cluster = np.append(0, np.cumsum(gaps >= smallest))

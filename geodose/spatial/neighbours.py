@@ -1,6 +1,6 @@
-"""Nearest units of the same site, with ties by index, optionally beyond a buffer.
+"""Nearest units of the same site, with ties by index, optionally beyond a least distance.
 
-SciPy's tree cannot leave a buffer out except by fetching all of it, which is quadratic.
+SciPy's tree can skip the units within that distance only by fetching them all, which is quadratic.
 """
 
 import numpy as np
@@ -58,7 +58,10 @@ def spacing(coords: Floats, site: Ints) -> float:
 
 
 def _heap(padded: Floats, extreme: np.ufunc) -> Floats:
-    """Node n covers nodes 2n and 2n + 1; the root is node 1. An empty node is NaN."""
+    """The minima or maxima of each node's units, as a binary heap. An empty node is NaN.
+
+    Node n covers nodes 2n and 2n + 1, and the root is node 1.
+    """
     levels = [extreme.reduce(padded.reshape(-1, LEAF, 5), axis=1)]
     while len(levels[0]) > 1:
         levels.insert(0, extreme(levels[0][::2], levels[0][1::2]))
@@ -73,7 +76,7 @@ def _key(squared: float) -> np.int64:
 
 @kernel(inline="always")
 def _lowest_key(low: Floats, high: Floats, node: int, x: float, y: float) -> np.int64:
-    """No unit in the node has a lower key. Its first index lets a crowd of ties be skipped."""
+    """A lower bound on the keys in a node. It holds the lowest index, so ties can be skipped."""
     across = max(low[node, 0] - x, x - high[node, 0], 0.0)
     along = max(low[node, 1] - y, y - high[node, 1], 0.0)
     return _key(across * across + along * along) | int(low[node, 4] if low[node, 4] > 0 else 0.0)

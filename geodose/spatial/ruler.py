@@ -17,7 +17,11 @@ SAMPLED = 4096
 
 @dataclass(frozen=True, eq=False)
 class Ruler:
-    """Counts marks from each site's corner. The cells of a lattice lie exactly on marks."""
+    """Turns coordinates into whole numbers of marks from their site's corner.
+
+    A mark is one step of a fine grid, with about 2^26 steps across the largest site. Its length is
+    chosen so that the cells of a lattice lie exactly on marks.
+    """
 
     corners: Floats  # (site, 2)
     mark: float  # the distance between two marks, in the coordinates' unit
@@ -38,13 +42,16 @@ class Ruler:
 
 
 def in_marks(coords: Floats) -> Floats:
-    """The points of one site, on a ruler of their own."""
+    """The coordinates of one site's points, in marks of a Ruler made for them."""
     site = np.zeros(len(coords), int)
     return Ruler.of(coords, site).marks(coords, site)
 
 
 def _cells_across(shares: Floats) -> int:
-    """How many cells span the extent if these shares of it lie on a lattice, and otherwise 1."""
+    """The number of lattice steps across the extent, or 1 if there is no lattice.
+
+    `shares` are the coordinates, as fractions of the extent.
+    """
     gaps = np.diff(np.unique(shares))
     cells = round(1 / gaps[gaps > 1 / MOST_CELLS].min(initial=1.0))
     return cells if np.allclose(shares * cells, np.rint(shares * cells), rtol=0, atol=1e-3) else 1

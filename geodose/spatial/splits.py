@@ -39,11 +39,15 @@ def axis_rank(coords: Floats, site: Ints, turn: float = 0.0) -> Floats:
 
 
 def band(substrate: Substrate, turn: float = 0.0) -> Ints:
-    """Buffered bands across each site. Only calibration and test units may touch."""
+    """Each unit's role, by bands across each site with unused buffers between them.
+
+    Only calibration and test units may touch.
+    """
     units = np.flatnonzero(substrate.eligible)
     rank = axis_rank(substrate.coords[units], substrate.site[units], turn)
     roles = _spread(substrate, np.array(BAND_ROLES)[np.searchsorted(BAND_ENDS, rank)])
-    # On a small site a buffer can be thinner than a cell, so the earlier role gives way.
+    # On a small site a buffer can be thinner than a cell. Where two roles then touch, the unit of
+    # the earlier role becomes unused.
     pairs = np.array(edges(substrate.graph))
     earlier = np.take_along_axis(pairs, roles[pairs].argmin(axis=0)[None], axis=0)[0]
     touching = (roles[pairs[0]] != roles[pairs[1]]) & (roles[earlier] < Role.CALIBRATION)
@@ -115,13 +119,16 @@ def tiles(
 
 
 def deal(lot: Ints, site: Ints, shares: dict[Role, float], rng: np.random.Generator) -> Ints:
-    """Give whole lots of units to roles at random, in these shares within each site."""
+    """Each unit's role, at random and in these shares within each site.
+
+    Units with the same number in `lot`, such as those of one tile, get the same role.
+    """
     ends = np.cumsum(list(shares.values())) / sum(shares.values())
     return np.array(list(shares), np.int8)[np.searchsorted(ends, _shuffled(lot, site, rng))]
 
 
 def folds(lot: Ints, site: Ints, count: int, rng: np.random.Generator) -> Ints:
-    """Give whole lots of units to folds at random, evenly within each site."""
+    """Each unit's fold, at random and evenly within each site. Units of one `lot` share a fold."""
     return (_shuffled(lot, site, rng) * count).astype(int)
 
 

@@ -44,9 +44,10 @@ class Substrate:
         attrs: Mapping[str, Any] | None = None,
         framing: Bools | None = None,
     ) -> "Substrate":
-        """From arrays in any order. The default graph is queen on a lattice, else by distance.
+        """A substrate from arrays in any order, which it puts in spatial order.
 
-        The units marked in `framing` get an order that does not depend on the other units.
+        The default graph is queen on a lattice, and else joins nearest points. The units marked in
+        `framing` set the frame of the spatial order, so the others cannot change their order.
         """
         coords = np.asarray(coords, float)
         size = len(coords)
@@ -104,7 +105,10 @@ class Substrate:
         return values
 
     def first_alike(self, units: Ints, names: Sequence[str]) -> Ints:
-        """For each of these units in ascending order, the first with its place and these values."""
+        """For each of `units`, the first of those with the same place and values of `names`.
+
+        Only consecutive units are compared, so `units` must ascend.
+        """
         moved = np.diff(self.coords[units], axis=0).any(axis=1) | (np.diff(self.site[units]) != 0)
         stayed = np.flatnonzero(~moved)
         before, after = (self.features(units[stayed + step], names) for step in (0, 1))
@@ -132,7 +136,7 @@ def z_order(coords: Floats, framing: Bools | None = None) -> Ints:
 
 
 def _spaced_out(bits: Ints) -> Ints:
-    """With a zero between each two bits."""
+    """The numbers with a zero inserted between each two bits, ready to be interleaved."""
     for shift, mask in (
         (16, 0x0000FFFF0000FFFF),
         (8, 0x00FF00FF00FF00FF),

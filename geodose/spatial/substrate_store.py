@@ -30,7 +30,7 @@ def is_substrate(path: Path) -> bool:
 
 
 def check_destination(path: Path) -> None:
-    """Only another substrate is ever replaced."""
+    """Raise if `path` holds anything but a substrate, which alone may be replaced."""
     holds_data = path.is_file() or any(path.glob("*"))
     if not path.name or (holds_data and not is_substrate(path)):
         raise InputError(f"{path} exists and is not a geodose substrate. Choose another path.")
@@ -65,7 +65,7 @@ def stored_arrays(substrate: Substrate, neighbours: Ints) -> dict[str, np.ndarra
 
 
 def create_arrays(path: Path, like: dict[str, np.ndarray], size: int, chunk_size: int) -> None:
-    """For `size` units, of the types and widths of these arrays."""
+    """Create empty arrays for `size` units, with the types and widths of those in `like`."""
     group = zarr.open_group(path, mode="w")
     for name, values in like.items():
         group.create_array(
@@ -80,7 +80,7 @@ def create_arrays(path: Path, like: dict[str, np.ndarray], size: int, chunk_size
 
 
 def fill_arrays(path: Path, arrays: dict[str, np.ndarray], start: int) -> None:
-    """From the unit `start` on. No two writers may share a chunk."""
+    """Write the arrays' rows from the unit `start` on. No two writers may share a chunk."""
     for name, values in arrays.items():
         # Empty chunks are written too, so that a missing file always means damage.
         array = zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
@@ -88,7 +88,7 @@ def fill_arrays(path: Path, arrays: dict[str, np.ndarray], start: int) -> None:
 
 
 def describe_store(path: Path, like: Substrate) -> None:
-    """Last of all, for this is what makes the folder a substrate."""
+    """Write the store's attributes. Call it last, for they make the folder a valid substrate."""
     zarr.open_group(path, mode="r+").attrs.update(
         geodose_substrate_format=FORMAT,
         column_names=list(like.columns),

@@ -22,7 +22,8 @@ def point_spacing(points: Floats) -> tuple[float, float]:
         step = float(np.linalg.norm(np.ptp(places, axis=0))) / max(len(places) - 1, 1)
         return step, step
     short, middle, _ = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)).T
-    # By area, for a shaky track has many thin triangles of its own. The widest span no land.
+    # Triangles count by area, since a shaky track has many thin ones of its own. The widest are
+    # left out, since they span ground without points.
     area = short * middle * (middle <= 2 * np.quantile(middle, 0.85))
     between = np.quantile(middle, 0.4, weights=area, method="inverted_cdf")
     return float(np.median(short)), float(between)

@@ -5,13 +5,14 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.spatial.neighbours import NeighbourIndex
 
-DIGITS = 6  # of a distance in reaches; the two indexes round theirs differently beyond that
+DIGITS = 6  # distance / reach is compared to this many decimals, as the indexes round differently
 
 
 class WidenedIndex:
-    """The added units are numbered after the own ones, and count only within `reach`.
+    """Searches a fit's own units and a tile's added ones together.
 
-    So a point's neighbours are the same whichever tile it is answered in.
+    The added units are numbered after the own ones. They count only within the distance `reach`, so
+    a point's neighbours are the same whichever tile it is answered in.
     """
 
     def __init__(self, own: NeighbourIndex, coords: Floats, site: Ints, reach: float) -> None:
@@ -20,7 +21,7 @@ class WidenedIndex:
     def nearest(
         self, coords: Floats, site: Ints, count: int, beyond: float = -1.0
     ) -> tuple[Ints, Floats]:
-        """As NeighbourIndex does."""
+        """Indices and distances, as from `NeighbourIndex.nearest`."""
         found, distance = self.added.nearest(coords, site, count, beyond, within=self.reach)
         found[found >= 0] += len(self.own.points)
         farthest = distance[:, -1] + self.reach / 10**DIGITS

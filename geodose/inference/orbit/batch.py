@@ -78,7 +78,7 @@ class OrbitBatch:
 
 
 def as_floats(name: str, value: Any) -> Floats:
-    """A writable C-ordered copy: any other kind of array would be compiled for afresh."""
+    """A writable, C-ordered float64 copy. Numba would compile again for any other kind of array."""
     try:
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
@@ -93,6 +93,7 @@ def as_number(name: str, value: Any) -> float:
 
 
 def spread(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """`value` as floats, broadcast to `shape`. `name` is for the error message."""
     array = as_floats(name, value)
     if array.shape == shape:
         return array

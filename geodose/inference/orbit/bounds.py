@@ -31,7 +31,10 @@ def sag(rise: float, rise_of_first_tangent: float, rise_of_last_tangent: float) 
 def add_power_slack(
     orbit: Orbit, start: float, end: float, left: Floats, right: Floats, power: float, work: Floats
 ) -> bool:
-    """Allow for x and the log Jacobian curving in z. False if a residual is zero in between."""
+    """Widen each group's band in `work`, since x and the log Jacobian are not linear in z.
+
+    Returns False if a residual is zero between `start` and `end`, where there is no bound.
+    """
     target = len(orbit.gain) - 1
     for slot in range(target + 1):
         first = orbit.gain[slot] * start + orbit.shift[slot]

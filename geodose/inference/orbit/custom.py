@@ -61,6 +61,8 @@ class CustomOrbit:
     def _accepted(
         self, alpha: float, in_tail: np.ndarray, start: float, stop: float
     ) -> list[tuple[float, float]]:
+        """The intervals of z in [start, stop] where the payloads `in_tail` weigh over alpha."""
+
         def excess(z: Floats) -> Floats:
             # A candidate that no state can explain is rejected.
             return np.nan_to_num(self._weights(z) @ in_tail) - alpha * (1 + LEVEL_MARGIN)
@@ -119,7 +121,10 @@ class CustomOrbit:
 def _sample(
     function: Callable[[Floats], Floats], start: float, stop: float
 ) -> tuple[Floats, Floats]:
-    """Points and values, denser wherever the function bends by as much as it clears zero."""
+    """Points in [start, stop] and the function's values, denser where it might cross zero.
+
+    An interval is halved again if its bend is large against its distance from zero.
+    """
     z = np.linspace(start, stop, FIRST_SAMPLES)
     if start * stop > 0:
         z = np.append(z, np.geomspace(start, stop, FIRST_SAMPLES)[1:-1])

@@ -58,6 +58,7 @@ def load(orbit: Orbit, table: Ints, blocks: Blocks, query: int, power: float) ->
 
 @inner
 def tail_share(orbit: Orbit, point: Floats, observed: float, tie_break: float) -> float:
+    """The p-value at `point`: the share of the weight on scores above `observed`, or tied."""
     top = LOG_ZERO
     for group in range(len(orbit.score)):
         top = max(top, point[LOG_WEIGHT, group])
@@ -105,7 +106,11 @@ def invert(
     unit: float,
     found: Floats,
 ) -> int:
-    """Search each segment of [low, high], in the variable whose power `warp` is z."""
+    """Write the set's components within [low, high] to `found`. Returns their count, or -1.
+
+    Positions are in a variable v with z = signed_power(v, warp). `level` is alpha as log odds, and
+    `unit` the length that the search's resolution is relative to.
+    """
     size, cuts = len(orbit.gain), search.cuts
     place_cuts(orbit, cuts)
     count, standing = int(np.intp(0)), np.nan  # a bare 0 would compile the callees twice

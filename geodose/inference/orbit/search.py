@@ -1,4 +1,8 @@
-"""The compiled search for every part of a range where the p-value exceeds alpha."""
+"""The compiled search for every part of a range where the p-value exceeds alpha.
+
+The tail is the groups of states whose score is at least the candidate's, and the p-value is their
+share of the weight. Cuts divide the range into segments, in each of which the tail is fixed.
+"""
 
 from typing import NamedTuple
 
@@ -45,7 +49,7 @@ def empty_search(size: int, groups: int) -> Search:
 
 @inner
 def place_cuts(orbit: Orbit, cuts: Floats) -> None:
-    """Where a calibration payload enters or leaves the tail, ascending between infinities."""
+    """Fill `cuts` with each z where a payload enters or leaves the tail, from -inf to inf."""
     size = len(orbit.gain)
     for payload in range(size - 1):
         # The first slot's groups put each calibration payload in the target's slot once.
@@ -79,7 +83,10 @@ def undecided_part(
 
 @inner
 def on_plateau(search: Search, top: int, level: float, ceiling: float) -> bool:
-    """Whether p = alpha along the next piece, as symmetry can make it. No bound could show that."""
+    """Whether p stays at alpha along the next piece, as it can in a symmetric block.
+
+    The bounds could never decide such a piece, however often it was split.
+    """
     if ceiling > level + PLATEAU_BAND:
         return False
     first = log_odds(search.points[-1], search.in_tail, search.work)

@@ -1,4 +1,4 @@
-"""The states of an orbit, in the order that the compiled kernels sum them."""
+"""The states of an orbit (the permutations of its payloads), in the order that kernels sum them."""
 
 from functools import cache
 from itertools import permutations

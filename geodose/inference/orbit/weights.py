@@ -77,8 +77,9 @@ def load_payloads(
 ) -> bool:
     """Tabulate each payload in each slot. Returns whether the orbit is quadratic.
 
-    It is so when the residuals are Gaussian, or when the candidate has the same residual in every
-    slot. Every slot's x is then linear in the target slot's, which serves as the one variable.
+    Quadratic means that every state's log weight is a quadratic in one variable, the x of the
+    target's slot. That holds when the residuals are Gaussian, or when the candidate has the same
+    residual in every slot.
     """
     target = len(outcomes)
     aligned = True
@@ -103,7 +104,10 @@ def load_payloads(
 
 @inner
 def load_states(orbit: Orbit, table: Ints, precision: Floats, quadratic: bool) -> float:
-    """Expand each state's log weight. Returns the largest constant, or NaN if there is no law."""
+    """Fill in the constant, slope and curvature of each state's log weight.
+
+    Returns the largest constant, or NaN if the inputs are unusable or no state has any weight.
+    """
     size, members, groups = table.shape
     target, states = size - 1, members * groups
     payloads = table.reshape(size, states)
@@ -165,7 +169,10 @@ def load_scores(
 
 @inner
 def evaluate(orbit: Orbit, position: float, power: float, point: Floats) -> None:
-    """Describe each group at one candidate. For a quadratic orbit pass x and a power of 1."""
+    """Fill `point` with each group's log weight and its parts, at one candidate.
+
+    `position` is z. For a quadratic orbit, pass x instead and a power of 1.
+    """
     members, groups = orbit.constant.shape
     constant, slope, target = orbit.constant, orbit.slope, len(orbit.gain) - 1
     # Three rows hold running totals until the last loop.

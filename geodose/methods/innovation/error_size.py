@@ -1,6 +1,7 @@
 """How large an innovation is expected to be, beyond what the covariance law says.
 
-Scores are divided by this and sets are multiplied by it, so only its shape matters.
+An innovation is a residual less its kriged mean, over the kriging deviation. Scores are divided by
+the expected size and sets are multiplied by it, so a constant factor in it cancels.
 """
 
 import numpy as np
@@ -15,13 +16,14 @@ PRIOR_NEIGHBOURS = 16  # and the local level as if this many more neighbours wer
 DOSE_LIMIT = 2.5  # in deviations; a parabola must not run away on an outlying dose
 PARAMETERS = 6  # range, nugget, smoothness and three slopes
 LARGE_POOL = 1000  # from here on, fitting them on the scored units costs under 0.6% of the width
-REACH = 0.5  # deviations beyond the pool that growth with remoteness is carried
+REACH = 0.5  # in deviations: how far the distance term is extrapolated past the scored units
 
 
 def clipped_to_bulk(values: Floats, like: Floats | None = None) -> Floats:
-    """Clipped far outside their bulk, so that one typing error cannot move every set near it.
+    """The values, with extreme ones clipped so that a typing error cannot move the sets near it.
 
-    With `like`, it is the bulk of those.
+    The limits lie five times the 95th percentile of the absolute deviations from the median. They
+    are taken from `like` if it is given.
     """
     bulk = values if like is None else like
     middle = np.median(bulk)
@@ -30,7 +32,10 @@ def clipped_to_bulk(values: Floats, like: Floats | None = None) -> Floats:
 
 
 class SizeTerms:
-    """What errors may grow with: remoteness from the training units, and the dose."""
+    """Standardised regressors for the size of an error.
+
+    They are the log distance to the nearest training unit, the dose and the dose's square.
+    """
 
     def __init__(self, fit: Fit, pool: HeldOut, scored: Ints, step: float) -> None:
         substrate, training = fit.sample.substrate, fit.sample.units(Role.TRAINING)
@@ -73,9 +78,13 @@ class SizeTerms:
 
 
 def local_level(roughness: Floats, usual: float, neighbours: Ints, octave: int) -> Floats:
-    """How rough the neighbours are among themselves, near 1 on average. It fades with distance.
+    """A factor on the size of an error, from the mean size of the neighbours' own innovations.
 
-    It must not draw on the unit's own outcome, as the neighbours' scores would: a target has none.
+    `roughness` is the sum of those sizes, and `usual` their mean over all scored units. The factor
+    is shrunk towards 1, and more so in higher octaves.
+
+    It must not depend on the unit's own outcome, as the neighbours' scores would, because a target
+    has no outcome.
     """
     count = (neighbours >= 0).sum(axis=1)
     return ((roughness / usual + PRIOR_NEIGHBOURS) / (count + PRIOR_NEIGHBOURS)) ** (
@@ -84,7 +93,7 @@ def local_level(roughness: Floats, usual: float, neighbours: Ints, octave: int) 
 
 
 def in_sample_factor(units: int) -> float:
-    """How much smaller scores are on the units that the laws were fitted to: Akaike's factor."""
+    """Akaike's factor, which enlarges scores that come from the units the laws were fitted to."""
     if units >= LARGE_POOL:
         return 1.0
     return float(np.sqrt((units + PARAMETERS) / max(units - PARAMETERS, 1)))

@@ -12,6 +12,12 @@ from geodose.spatial.widened import WidenedIndex
 
 
 class Matcher:
+    """Finds the held-out units (the pool) that a target or a scored unit is kriged from.
+
+    Distances are grouped in octaves: octave k runs from 2^k to 2^(k+1) times the pool's spacing,
+    and octave 0 also holds all shorter distances.
+    """
+
     def __init__(self, pool: HeldOut, neighbours: int) -> None:
         self.coords, self.site, self.neighbours = pool.coords, pool.site, neighbours
         self.index: NeighbourIndex | WidenedIndex = NeighbourIndex(pool.coords, pool.site)
@@ -20,25 +26,26 @@ class Matcher:
         self.farthest = 2 * max(float(np.hypot(*np.ptp(pool.coords, axis=0))), self.step)
 
     def widened(self, coords: Floats, site: Ints, reach: float) -> "Matcher":
+        """A copy that also finds these further units, where they lie within `reach` of a point."""
         wider = copy(self)
         wider.coords, wider.site = np.vstack([self.coords, coords]), np.append(self.site, site)
         wider.index = WidenedIndex(cast(NeighbourIndex, self.index), coords, site, reach)
         return wider
 
     def around(self, coords: Floats, site: Ints, count: int | None = None) -> tuple[Ints, Ints]:
-        """The nearest units, and the octave of the nearest one's distance in spacings.
+        """Each point's nearest pool units, and the octave of its distance to the nearest one.
 
-        Units on the very spot are left out, as a scored unit must leave out itself.
+        Units at the point's own place are left out, as a scored unit must leave out itself.
         """
         found, distance = self.index.nearest(coords, site, count or self.neighbours, beyond=0.0)
         steps = np.clip(distance[:, 0], self.step, self.farthest) / self.step
         return found, np.floor(np.log2(steps) + 1e-6).astype(int)
 
     def as_a_target(self, scored: Ints, octave: int) -> Ints:
-        """Neighbours for pool units that lie as a target's do in this octave.
+        """Neighbours for each scored unit, placed as a target's are in this octave. Padded with -1.
 
         A distant target sees one clump of units on one side of it. The nearest units beyond a
-        buffer would ring the scored unit instead, and make it look far easier to predict.
+        buffer would surround the scored unit instead, and make it look far easier to predict.
         """
         coords, site = self.coords[scored], self.site[scored]
         if octave == 0:

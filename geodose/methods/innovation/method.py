@@ -32,11 +32,11 @@ MOST_SCORED = 20_000  # an even sample of a larger pool; the quantile's error is
 
 @dataclass(frozen=True, eq=False)
 class Octave:
-    """What calibration found for targets at one distance."""
+    """What calibration found for the targets in one octave of distance; see `Matcher`."""
 
     scores: TransportedScores
     slopes: Floats | float = 0.0  # of the log error size on the SizeTerms
-    roughness: float = 1.0  # the usual innovation of a neighbour
+    roughness: float = 1.0  # the mean size of a neighbour's innovation
 
 
 @dataclass
@@ -91,7 +91,8 @@ class Innovation(Method):
 
     def predict(self, block: Block) -> Sets:
         found, octave = self.matcher.around(block.coords, block.site)
-        if not self.terms:  # last in the order, the target follows every unit, on its spot or not
+        # Ordered scores: the target comes last, so units at its own place count too.
+        if not self.terms:
             found, _ = self.matcher.index.nearest(block.coords, block.site, self.neighbours)
         mean, spread, roughness = self.law.condition(
             self.matcher.coords, self.values, block.coords, found
@@ -186,6 +187,7 @@ class Innovation(Method):
         )
 
     def _scores(self, units: Ints, given: Ints) -> tuple[Floats, Floats]:
+        """The absolute innovations of `units` given these neighbours, and their roughness."""
         coords = self.pool.coords
         mean, deviation, roughness = self.law.condition(coords, self.values, coords[units], given)
         return np.abs(self.pool.residual[units] - mean) / deviation, roughness

@@ -1,6 +1,10 @@
 """The orbit methods: M3, M4 and the published GeoDose-CP, M6.
 
-They share a block, a residual law and an inversion, and differ in their payloads.
+A target and its nearest calibration units form a block. Each unit is a slot, which keeps its place
+and features, and has a payload: its dose and outcome. The orbit is the set of all permutations of
+the payloads over the slots. The three methods differ only in the location, scale and dose density
+that a payload gets in each slot, and in their gates.
+
 Matrices are indexed [query, slot, payload], with the target last.
 """
 
@@ -39,7 +43,10 @@ class ResidualOrbit(Method):
         self.index = NeighbourIndex(self.pool.coords, self.pool.site)
 
     def payloads(self, block: Block, orbits: Orbits) -> Payloads:
-        """A payload keeps its own location and scale, and so its residual, in every slot."""
+        """The location, scale and dose density of each payload in each slot.
+
+        In M3 a payload keeps its own location and scale, and so its residual, in every slot.
+        """
         location = _in_every_slot(_gather(self.pool.location, block.location, orbits))
         scale = _in_every_slot(_gather(self.pool.scale, block.scale, orbits))
         return location, scale, np.ones(location.shape)
@@ -191,7 +198,10 @@ class JointOrbit(ProductOrbit):
 
 
 def _beyond_the_search(intervals: Floats, domain: tuple[float, float]) -> Floats:
-    """The search stops at the domain's ends, so a set that reaches one is open on that side."""
+    """Extend to infinity, in place, each set that touches an end of the domain.
+
+    The search stops at those ends, so the set may go on. A set with no component becomes EMPTY.
+    """
     slack = 1e-9 * (domain[1] - domain[0])
     intervals[intervals[..., 0] <= domain[0] + slack, 0] = -np.inf
     intervals[intervals[..., 1] >= domain[1] - slack, 1] = np.inf

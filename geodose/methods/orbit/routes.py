@@ -26,10 +26,10 @@ QUERIES_AT_ONCE = 256
 
 @dataclass(frozen=True, eq=False)
 class Orbits:
-    """The blocks of some targets of one site, all of one size."""
+    """The orbit blocks (a target and its nearest calibration units) of some targets of one site."""
 
     rows: Ints  # which queries of the Block
-    members: Ints  # (query, slot): positions among the calibration units
+    members: Ints  # (query, slot): the block's calibration units, as positions in the pool
     laws: dict[Route, BlockLaw]
     omitted: Floats  # the information that the sparse route omits (the paper's equation 18)
     omitted_is_exact: bool  # False where a wider neighbourhood stood in for the exact route
@@ -37,16 +37,19 @@ class Orbits:
 
 @dataclass(frozen=True)
 class Conditioner:
-    """Equal conditioners give equal results, so that M3, M4 and M6 share the work."""
+    """Finds each target's block, and the law of its residuals given the other calibration units.
+
+    It is hashable and serves as a cache key, so that M3, M4 and M6 share the work.
+    """
 
     law: CarLaw | CovarianceLaw
     pool: HeldOut
     size: int
     neighbours: int
-    exact: bool  # whether the exact route is needed for its own sake
+    exact: bool  # whether a covariance law must condition on all of the site's calibration units
 
     def orbits(self, block: Block, index: NeighbourIndex) -> list[Orbits]:
-        """A target whose site has no calibration units is in none of them."""
+        """The queries' blocks, in batches. Targets at a site without calibration are left out."""
         result = []
         for site, rows in groups(block.site).items():
             available = int(np.diff(np.searchsorted(self.pool.site, [site, site + 1]))[0])
@@ -58,6 +61,7 @@ class Conditioner:
         return result
 
     def _wanted(self, available: int) -> int:
+        """How many calibration units to find for each target, of those `available` at its site."""
         neighbours = max(self.neighbours, USUAL_NEIGHBOURS)
         if isinstance(self.law, CarLaw):
             return min(available, self.size - 1 + neighbours)
@@ -73,7 +77,7 @@ class Conditioner:
         near = rest[:, : self.neighbours]
         if isinstance(self.law, CarLaw):
             law = self.law
-            # The solves are the cost, and every m up to the usual one can share them.
+            # The solves are the main cost. Any `neighbours` up to USUAL_NEIGHBOURS shares them.
             key = law, self.pool, members.shape, found.shape, rows[0]
             joint, full = block.shared(key, lambda: self._solve(law, block, rows, members, rest))
             kept = np.r_[: near.shape[1], rest.shape[1] : joint.shape[1]]

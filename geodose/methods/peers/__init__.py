@@ -1,1 +1,1 @@
-"""Everyday tools as methods. Each imports its package only once it is made: see docs/peers.md."""
+"""Other packages' tools as methods; see docs/peers.md. Each imports its package on first use."""

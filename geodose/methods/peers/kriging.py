@@ -50,7 +50,7 @@ class Kriging(Method):
         self.field, self.spread = process.at(
             substrate.coords[self.units], substrate.site[self.units]
         )
-        # Where each site has a level of its own, nothing tells that of an unobserved site.
+        # With a level fitted for each site, the level of an unobserved site is unknown.
         self.sites = np.unique(process.site) if fit.sample.site_features else None
 
     def predict(self, block: Block) -> Sets:
@@ -68,7 +68,7 @@ class Kriging(Method):
         )
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
-        """By generalised least squares. The trend is additive, so one dose is best for all."""
+        """Effects by generalised least squares. The trend is additive, so all cells share them."""
         if isinstance(process := self._process(fit), Refusal):
             return None
         trend = process.trend
@@ -133,7 +133,7 @@ class Process:
     covariance: CovarianceName
 
     def slope_covariance(self, rng: np.random.Generator) -> Floats:
-        """GPBoost reports only the slopes' variances, so this works from its fitted covariance."""
+        """The covariance of the trend's slopes, worked out here as GPBoost gives only variances."""
         nugget, variance, reach = self.parameters
         total = nugget + variance
         law = CovarianceLaw(total, reach, max(nugget / total, 1e-6), SMOOTHNESS[self.covariance])
@@ -173,7 +173,7 @@ class Process:
 
 
 def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Process | Refusal:
-    """By maximum likelihood, or else why there is no fit."""
+    """The process, fitted by maximum likelihood, or the refusal that says why it cannot be."""
     observed = fit.observed
     design = fit.cells(observed.unit).with_dose(observed.dose)
     terms = Terms(Rescaling.of(design), observed.dose is not None)
@@ -187,11 +187,11 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
         return Refusal.NUMERICAL  # the trend leaves no variance, so the likelihood has no maximum
 
     # Among equally near neighbours GPBoost's choice depends on the other places in the call. A
-    # shift of less than a mark leaves no two equally near, on a lattice or on one spot.
+    # random shift of less than one step of the ruler breaks those ties.
     ruler = Ruler.of(observed.coords, observed.site)
     shift = fit.streams("kriging", "ties").uniform(-0.5, 0.5, observed.coords.shape)
     places = (ruler.marks(observed.coords, observed.site) + shift) / 2**MARKS_LOG2
-    # GPBoost takes its first guess of the range from the first site, so that is the largest.
+    # GPBoost takes its first guess of the range from the first site, so the largest goes first.
     sizes = np.bincount(observed.site)
     order = np.argsort(-sizes[observed.site], kind="stable")
     model = _model(
@@ -224,7 +224,10 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
 
 
 def orthonormal_basis(columns: Floats) -> Floats:
-    """Weights that make uncorrelated columns of size 1. One that repeats earlier ones gets none."""
+    """A matrix B such that `columns @ B` has orthogonal columns of mean square 1.
+
+    A column that is collinear with earlier ones is dropped.
+    """
     triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
     basis = np.empty((columns.shape[1], 0))
     for weights in np.eye(columns.shape[1]):

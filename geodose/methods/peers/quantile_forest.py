@@ -43,7 +43,7 @@ class QuantileForest(Method):
 
 
 class Forest:
-    """The fitted forest, and the way between the data's units and its own."""
+    """The fitted forest, with the rescaling of its inputs and its outcome."""
 
     def __init__(
         self, fit: Fit, trees: int | None, leaf_size: int, feature_share: float | None
@@ -81,7 +81,7 @@ class Forest:
         shares = [block.alpha / 2, 1 - block.alpha / 2]
         ends = self.regressor.predict(design, quantiles=shares, weighted_leaves=True)
         mean = self.regressor.predict(design, quantiles="mean", weighted_leaves=True)
-        # Back to the very outcomes: an end that was rounded could miss an atom, such as zero.
+        # Map the ends back to exact outcomes: a rounded end could miss an atom, such as zero.
         lower, upper = np.rint(ends.T * STEPS_PER_SPREAD) / STEPS_PER_SPREAD
         return Sets.between(
             np.interp(lower, self.levels, self.lowest),

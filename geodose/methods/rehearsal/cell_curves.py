@@ -12,10 +12,13 @@ from geodose.methods.rehearsal.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class CellCurves:
-    """The mean curve of some cells, and how any cell departs from it. All is rescaled."""
+    """The mean response curve of some cells, and how any cell's curve departs from it.
+
+    Doses and outcomes are rescaled, as in Points.
+    """
 
     terms: Terms
-    usual: Floats  # those cells' mean moderators
+    usual: Floats  # those cells' mean moderators; see `Terms.moderators`
     mean: Floats  # by dose
     slopes: Floats  # (moderator, dose)
 
@@ -32,5 +35,5 @@ class CellCurves:
         return cls(terms, usual, curves[0], curves[1:] - curves[0])
 
     def departures(self, cells: Points) -> Floats:
-        """(cell, dose)."""
+        """(cell, dose): each cell's response less the mean curve."""
         return (self.terms.moderators(cells) - self.usual) @ self.slopes

@@ -1,4 +1,4 @@
-"""The response, fitted without each quarter of the land and checked on that quarter."""
+"""The response, fitted without each quarter of the units in turn and checked on that quarter."""
 
 from typing import cast
 
@@ -49,23 +49,28 @@ class HeldOutCheck:
         self.freedom = int(self._tile.max())
 
     def share_come_true(self) -> tuple[float, float]:
-        """Of the predicted departures from the mean curve, and its standard error."""
+        """The share of the predicted departures that held-out units confirm, and its error."""
         wanted = np.zeros((FOLDS, self._bends + 1))
         wanted[:, -1] = 1.0
         correction, error = self.corrected(wanted)
-        # If nothing varies, each pair of folds counts twice: once as fit, and once as check.
+        # If the response does not vary, each pair of folds enters twice, with fit and check
+        # swapped. That doubles the variance.
         return 1 + correction, float(np.sqrt(2) * error)
 
     def change(self, doses: Floats, departures: Floats, chosen: Ints) -> Floats:
-        """The mean change in the regressors, if cells get their chosen dose and not the last."""
+        """The mean change in the check's regressors if cells get their `chosen` dose.
+
+        It is measured against the last of `doses`, which is the reference.
+        """
         curve, cells = plain_curve(self._scale, doses), np.arange(len(chosen))
         departure = departures[cells, chosen] - departures[:, -1]
         return np.append((curve[chosen] - curve[-1]).mean(axis=0), departure.mean())
 
     def corrected(self, changes: Floats) -> tuple[float, float]:
-        """What the held-out units add to predicted effects, and its standard error.
+        """The held-out units' correction to a predicted effect, and its standard error.
 
-        `changes` is (fold, regressor). Each fold's is corrected by that fold's units alone.
+        `changes` is (fold, regressor), with rows from `change`. Each fold's row is corrected by
+        that fold's units alone.
         """
         weights = (self._design @ self._inverse[:, : changes.shape[1]] * changes[self.fold]).sum(1)
         noise = self._residual - self._design @ self._correction
@@ -76,14 +81,18 @@ class HeldOutCheck:
         return float(weights @ self._residual), float(np.sqrt(variance))
 
     def fold_of(self, cells: Points) -> Ints:
-        """That of the nearest fitted unit."""
+        """Each cell's fold, which is that of the nearest fitted unit."""
         index = NeighbourIndex(self._sample.position, self._sample.site)
         return self.fold[index.nearest(cells.position, cells.site, 1)[0][:, 0]]
 
     def _contrasts(
         self, fit: Whitening, held: Bools, controls: Floats, rng: np.random.Generator
     ) -> Floats:
-        """The held-out units come last in the order, so their contrasts are news to the fit."""
+        """The held-out units' contrasts of the check's regressors, and last of the residual.
+
+        These units come last in the order, so their contrasts are independent of those that `fit`
+        used.
+        """
         sample, regression = self._sample, fit.regression
         residual = (
             sample.outcome
@@ -106,7 +115,10 @@ class HeldOutCheck:
 
 
 def _departure_at_own_dose(fit: Whitening, sample: Points) -> Floats:
-    """Less the cell's mean departure over all doses, which is land and no part of a response."""
+    """Each unit's predicted departure from the mean curve, at the dose that it received.
+
+    Its mean departure over all doses is subtracted, since a constant shift belongs to the land.
+    """
     terms = fit.regression.terms
     curves = CellCurves.of(fit, sample, np.quantile(sample.dose, CURVE_POINTS))
     own = terms.response(sample.dose, terms.moderators(sample))

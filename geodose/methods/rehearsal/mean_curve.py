@@ -22,9 +22,10 @@ FEWEST_DEGREES = 3
 
 
 class MeanCurve:
-    """M8's regression once more, with an effect for each plot and a curve for each zone.
+    """M8's regression refitted, with a level for each trial plot and a curve for each zone.
 
-    `zone` numbers the zone of each unit of the response's sample.
+    A zone is a group of cells whose effects are reported apart. `zone` numbers the zone of each
+    unit of the response's sample.
     """
 
     def __init__(self, response: ResponseFit, zone: Ints | None = None) -> None:
@@ -50,7 +51,8 @@ class MeanCurve:
 
         # From here on, in coordinates where the posterior covariance is the identity.
         scaled, residual = design @ self._fit.root, outcome - design @ self._fit.mean
-        self._sampling = scaled.T @ scaled  # the part of it that is noise, and not shrinkage
+        # the part of that covariance due to noise, not shrinkage
+        self._sampling = scaled.T @ scaled
         tile = tiles_of(sample, response.streams("M8", "jackknife"), TILES)
         moves = np.array([_pull(scaled[tile == t], residual[tile == t]) for t in np.unique(tile)])
         self._jackknife = (moves - moves.mean(axis=0)) * np.sqrt(1 - 1 / len(moves))
@@ -62,7 +64,11 @@ class MeanCurve:
     def effects(
         self, moderators: Floats, doses: Floats, reference: float, zone: int = NO_ZONE
     ) -> Effects:
-        """For cells with these mean moderators. Doses are rescaled, as in Points."""
+        """The effects of `doses` against `reference`, for cells with these mean moderators.
+
+        Doses are rescaled, as in Points. The standard error is the larger of the model's and that
+        of a jackknife over tiles.
+        """
         contrast = self._contrast(moderators, doses, reference, zone)
         scaled = contrast @ self._fit.root
         by_model, moves = scaled @ scaled.T, scaled @ self._jackknife.T
@@ -86,7 +92,10 @@ class MeanCurve:
         return self.unit * (rows[:-1] - rows[-1])
 
     def _zone_terms(self, dose: Floats, zone: Ints) -> list[tuple[Floats, Prior]]:
-        """Wide priors, so that a zone's effect is its own, and not borrowed from the others."""
+        """The columns and priors of each zone's own level, slope and bends.
+
+        The priors are wide, so that a zone's effect is not borrowed from the other zones.
+        """
         marks = _marks(zone, self.zones)
         line, *bends = plain_curve(cast(HalfRanked, self.terms.dose), dose).T[:, :, None]
         bent = np.hstack([marks * bend for bend in bends])
@@ -94,24 +103,25 @@ class MeanCurve:
 
 
 def plain_curve(scale: HalfRanked, dose: Floats) -> Floats:
-    """A line and three bends: enough to give each of five levels a mean of its own."""
+    """Four columns of the dose, a line and three bends: enough to fit five dose levels freely."""
     ranked = scale(dose)
     waves = scale.waves(dose, 4)[:, 2:]
     return np.column_stack([scale.linear(dose), 4 * ranked * (1 - ranked), waves])
 
 
 def tiles_of(sample: Points, rng: np.random.Generator, count: int) -> Ints:
-    """About `count` compact tiles over all sites, and at least one of each."""
+    """Each unit's tile, of about `count` compact tiles in all and at least one in each site."""
     each = min(count, len(sample) // FEWEST_IN_TILE) // len(np.unique(sample.site))
     return splits.tiles(sample.position, sample.site, rng, max(each, 1))
 
 
 def _robustness_value(squared_f: Floats) -> Floats:
-    """Cinelli and Hazlett (2020), from the square of the effect's partial Cohen's f."""
+    """Cinelli and Hazlett's (2020) robustness value, from the squared partial Cohen's f."""
     return (np.sqrt(squared_f**2 + 4 * squared_f) - squared_f) / 2
 
 
 def _marks(number: Ints, count: int) -> Floats:
+    """One-hot columns. A negative number gives a row of zeros."""
     return (number[:, None] == np.arange(count)) * 1.0
 
 

@@ -1,4 +1,7 @@
-"""The members that predict the land. Each is a trend, plus the kriging of its residuals."""
+"""The members: the up to three predictors of the land whose weighted mean M8 uses.
+
+Each is a trend, plus the kriging of its residuals.
+"""
 
 from copy import copy
 from dataclasses import dataclass, fields
@@ -17,7 +20,9 @@ from geodose.spatial.neighbours import NeighbourIndex
 from geodose.spatial.widened import WidenedIndex
 
 NEAREST = 16
-OWN_PLACE = 0.26  # in spacings; no less than the reach of a fold's place
+# Units within this many spacings are at a point's own place. It must not be below SAME_PLACE in
+# spatial/folds.py, or an outcome could enter its own set.
+OWN_PLACE = 0.26
 FARTHEST = 1000.0
 MOST_LEVERAGE = 0.7
 
@@ -36,9 +41,9 @@ class Neighbourhood:
         return wider
 
     def around(self, points: Points) -> tuple[Points, Ints, Floats]:
-        """The units in use, each point's among them padded with -1, and its distances to them.
+        """The neighbours of all the points, each point's indices into them, and the distances.
 
-        None lies at the point's own place.
+        The indices are padded with -1. Units at a point's own place are not its neighbours.
         """
         found, distances = self.index.nearest(points.position, points.site, NEAREST, OWN_PLACE)
         used, local = np.unique(np.maximum(found, 0), return_inverse=True)
@@ -47,14 +52,14 @@ class Neighbourhood:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """What the members say of some points, and what hints at how far off they are."""
+    """The members' predictions at some points, and the quantities that predict their errors."""
 
     members: Floats  # (point, member): outcomes at the point's dose
-    distance: Floats  # the log of that to the nearest observed unit, in spacings, from 0
+    distance: Floats  # log of the distance to the nearest observed unit, in spacings; at least 0
     variance: Floats  # of kriging
     uncertainty: Floats  # the variance that uncertain coefficients and site levels add
     dose: Floats
-    spreads: Floats  # (point, clue): sizes, of which only ratios matter
+    spreads: Floats  # (point, clue): the scatter of neighbours, members and trees; see `Clues`
     trend_offsets: Floats  # (point, clue): how far trends lie above the members' mean
 
     @classmethod
@@ -64,11 +69,11 @@ class Forecast:
 
 @dataclass(frozen=True, eq=False)
 class Lands:
-    """What the members make of some cells, whatever their dose."""
+    """The part of the members' predictions for some cells that does not depend on the dose."""
 
     trends: Floats  # (cell, member), without the site's level
     tree_spreads: Floats  # (cell, 1), or no column without a forest
-    columns: Floats  # of the design: those of the land that are in use
+    columns: Floats  # the regression's land columns, less those that the prior ruled out
     moderators: Floats
 
     def __getitem__(self, chosen: Ints) -> "Lands":
@@ -79,7 +84,7 @@ class Members:
     """The regression's additive trend, a forest and the user's regressor.
 
     All learn the land: the outcome less its site's level and less the fitted response. None sees
-    the dose, so none can take it for a stand-in for place.
+    the dose, so none can use it as a proxy for place.
     """
 
     def __init__(
@@ -98,12 +103,13 @@ class Members:
         design = regression.design(sample)
         # Sites' levels are taken anew from this sample, so that none holds a held-out outcome.
         residual = sample.outcome - regression.level(sample) - design @ coefficients.mean
+        # Sites' levels are estimated anew from this sample, to keep held-out outcomes out of them.
         self.site_sizes = np.bincount(sample.site, minlength=sample.site.max() + 2)
         sums = np.bincount(sample.site, residual - residual.mean(), len(self.site_sizes))
         self.site_shifts = sums / np.maximum(self.site_sizes, 1)
         within = residual - residual.mean() - self.site_shifts[sample.site]
         sites = np.count_nonzero(self.site_sizes)
-        # With one site the intercept is its level, and the regression knows how sure that is.
+        # Zero for one site: its level is the intercept, whose variance the regression has.
         self.within_variance = within @ within / max(len(within) - sites, 1) * (sites > 1)
         terms, mean, level = regression.terms, coefficients.mean, self._level(sample)
         land = sample.outcome - level - design @ (mean * terms.in_response)
@@ -115,14 +121,19 @@ class Members:
             self.forest = ForestTrend(
                 sample, (design * (mean * ~terms.in_response)).sum(axis=1), land, trees, rng
             )
-        # The regressor is spared the smooth land, which the field of its residuals lacks.
+        # The smooth terms are taken out of the regressor's target and added back to its trend,
+        # since the field that kriges its residuals does not model them.
         rough_land = land + level - design @ (mean * terms.in_smooth_land)
         self.regressor = users and RegressorTrend(users, sample, rough_land, folds)
 
     def forecast(
         self, points: Points, neighbourhood: Neighbourhood, field: TwoScaleLaw, fitted: bool = False
     ) -> Forecast:
-        """If the points are `fitted` ones, their own pull on the fit is taken out again."""
+        """Each member's prediction at the points, with what is known of its likely error.
+
+        Set `fitted` if the points were fitted on. Leave-one-out formulas then remove each one's
+        influence on the coefficients and on its site's level.
+        """
         # A cell may be asked about several doses, and be a neighbour too. Its land is found once.
         first, cell = points.distinct_cells()
         cells = points[first]
@@ -151,12 +162,13 @@ class Members:
             np.einsum("ij,ij->i", by, by) for by in (by_response, by_both)
         )
         variance, local, distances = variance[cell], local[cell], distances[cell]
-        # Kriging mends an error in a site's level as far as the weights add up to 1.
+        # Kriging cancels an error in a site's level to the extent that its weights add up to 1.
         unmended = 1 - weights.sum(axis=1)[cell]
         others = np.maximum(self.site_sizes.take(points.site, mode="clip") - fitted, 1)
         level_uncertainty = unmended**2 * self.within_variance / others
         terms, prior = self.regression.terms, self.coefficients.prior
-        # What the terms leave out at the neighbours too is in their residuals, and is kriged.
+        # Smooth land that the terms miss at the neighbours too is in their residuals, so kriging
+        # recovers it. Only the excess over the neighbours' adds variance.
         left_out = terms.smooth_land_beyond(lands.moderators, prior)[kind]
         beyond = np.maximum(left_out[: len(cells)] - kriging @ left_out[len(cells) :], 0)
         land_uncertainty = level_uncertainty + beyond[cell]
@@ -199,7 +211,7 @@ class Members:
         return self.regression.level(points) + self.site_shifts.take(points.site, mode="clip")
 
     def _base(self, points: Points, moderators: Floats) -> tuple[Floats, Floats]:
-        """All of an outcome that is not the land, and the response's columns that are in use."""
+        """The site's level plus the response, and the response's columns that are in use."""
         terms, used = self.regression.terms, self._of_response
         columns = terms.response(points.dose, moderators).take(used - np.sum(~terms.in_response), 1)
         columns = self.regression.centred(columns, used, points.site)

@@ -23,17 +23,21 @@ from geodose.methods.transport import Transport
 from geodose.models.support import DoseSupport
 
 ENOUGH_UNITS, ENOUGH_SHARE = 300, 0.7  # the effective sample that dose weights must leave
-HEAVIEST_TARGET = 4.0  # in mean units
+HEAVIEST_TARGET = 4.0  # the cap on a target's weight, as a multiple of the average unit's
 
 
 @dataclass(frozen=True, eq=False)
 class DoseTable:
-    """The rehearsed scores, weighted for one dose. A unit weighs `even + slope * ratio`."""
+    """The rehearsed scores, weighted for one dose.
+
+    A unit's weight is `even + slope * ratio`, where `ratio` is its q / g.
+    """
 
     scores: WeightedScores
     even: float
     slope: float
-    ess: float  # of the ratios alone, in units
+    # the effective number of units under the ratios alone, before even weights are mixed in
+    ess: float
 
 
 @dataclass
@@ -68,7 +72,7 @@ class Rehearsal(Method):
             (self.by_centre[c], block.centre == c)
             for c in self.by_centre.keys() & set(block.centre.tolist())
         ]
-        # A unit was held out several times, and the target counts as one such unit.
+        # Each unit has several scores, and the target weighs as much as all scores of one unit.
         unit_weight = model.weight_of_score.sum() / len(model.cells)
         weight, quantile, ess = np.empty((3, len(block)))
         for table, rows in tables:
@@ -122,9 +126,10 @@ class Rehearsal(Method):
         return "Its scores come from rehearsals, so its coverage is measured, not proved."
 
     def _table(self, centre: float) -> DoseTable:
-        """The ratios q / g, mixed with even weights until enough units count.
+        """The scores, weighted for an intervention at `centre`, or for observed doses if NaN.
 
-        The scores are sized for the dose already, so a rare dose may lean on the others.
+        The ratios q / g are mixed with even weights until the effective sample is large enough. The
+        scores are already scaled for the dose, so a rare dose may borrow from the others.
         """
         model = self.model
         ratio = self.transport.weights(model.cells, model.dose, centre)

@@ -21,7 +21,7 @@ TREES, REGRESSOR_FOLDS = 100, 2
 
 
 class RehearsedModel:
-    """The regression, the members, and what their rehearsals taught."""
+    """The regression, the members, and the weights and error sizes learnt from rehearsals."""
 
     def __init__(self, fit: Fit, without: Without) -> None:
         observed, streams = fit.observed, fit.streams

@@ -1,4 +1,4 @@
-"""Units as M8 sees them: the same numbers whatever the units of the user's data."""
+"""Units as M8 sees them: rescaled, so that no number depends on the units of measurement."""
 
 from dataclasses import dataclass, fields
 
@@ -34,11 +34,14 @@ class Points:
         return Points(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
     def distinct_cells(self) -> tuple[Ints, Ints]:
-        """One point for each cell, whatever its dose and outcome, and each point's cell."""
+        """The index of one point for each distinct cell, and each point's number among those cells.
+
+        Points that differ only in dose or outcome are one cell.
+        """
         order = np.lexsort((self.place, *self.position.T))
         keys = np.column_stack([self.position, self.place, self.design])[order]
         is_new = np.append(True, (keys[1:] != keys[:-1]).any(axis=1))[: len(self)]
-        # In their own order, which keeps near ones together and so the trees in the cache.
+        # Cells keep the points' spatial order, so that the forest's nodes stay in the CPU cache.
         first, kind = np.unique(order[is_new], return_inverse=True)
         kinds = np.empty(len(self), int)
         kinds[order] = kind[np.cumsum(is_new) - 1]

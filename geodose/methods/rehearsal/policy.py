@@ -1,4 +1,4 @@
-"""The dose that pays best in each cell, varied only as far as held-out land bears out."""
+"""The most profitable dose for each cell. Doses vary only as far as held-out units confirm."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -17,12 +17,12 @@ from geodose.methods.rehearsal.response_fit import ResponseFit
 from geodose.models.learners import Rescaling
 
 CHANCE_OF_FALSE_VARIATION = 0.05
-LEAST_WORTH_VARYING = 0.005  # a cell's mean gain, in the outcome's interquartile ranges
+LEAST_WORTH_VARYING = 0.005  # the mean gain per cell, in the outcome's interquartile ranges
 
 
 @dataclass(frozen=True)
 class Choice:
-    """What is to be chosen, in the user's units."""
+    """The doses to choose from, the price of a unit of outcome and the cost of a unit of dose."""
 
     doses: tuple[float, ...]
     reference: float
@@ -32,15 +32,15 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Gains over the reference. Its arrays have the reference as one more, last dose."""
+    """Predicts each cell's net gain over the reference dose, which comes last in its arrays."""
 
     curves: CellCurves
     mean_gain: Floats
-    value: float  # of a rescaled outcome
+    value: float  # the price of one unit of the rescaled outcome
     trust: float  # the share of a cell's predicted departure that counts
 
     def gains(self, cells: Points) -> Floats:
-        """(cell, dose), without the reference."""
+        """(cell, dose): the net gain of each dose. The reference has no column."""
         departures = self.curves.departures(cells)
         own = self.trust * self.value * (departures[:, :-1] - departures[:, -1:])
         return self.mean_gain[:-1] + own
@@ -49,9 +49,9 @@ class Rule:
 @dataclass(frozen=True, eq=False)
 class Policy:
     rule: Rule
-    flat_dose: float  # the best one for all cells; NaN if some may not get it
-    gain: Estimate  # a cell's mean over the reference, on held-out land
-    gain_over_flat: float  # a cell's mean, as the fit expects it; zero where the dose is flat
+    flat_dose: float  # the best single dose for all cells; NaN if some cells may not get it
+    gain: Estimate  # the mean gain per cell over the reference, checked on held-out units
+    gain_over_flat: float  # the fit's mean gain per cell over the flat dose; 0 if doses do not vary
 
 
 def best(gains: Floats, allowed: Bools) -> Ints:
@@ -67,7 +67,7 @@ def find_policy(
     choice: Choice,
     alpha: float,
 ) -> Policy:
-    """For these cells, each of which may get the doses that its row of `allowed` marks."""
+    """The policy for these cells. `allowed` is (cell, dose): which doses each may get."""
     given = np.array([*choice.doses, choice.reference])
     doses, value = cast(Rescaling, response.scales.dose)(given), choice.price * curve.unit
     costs = choice.cost * (given - choice.reference)
@@ -89,7 +89,7 @@ def find_policy(
 
     blind = [rule_of(whitening, rule.trust) for whitening in check.fits]
     gain, error = _held_out_gain(blind, check, cells, allowed, doses)
-    # The check knows nothing of plots, and the mean curve does.
+    # Only the mean curve's error allows for trial plots, so the larger of the two is taken.
     of_curve = curve.effects(rule.curves.usual, doses, doses[-1]).error[flat].mean()
     error = max(error, choice.price * of_curve)
     flat_dose = float(given[flat[0]]) if np.ptp(flat) == 0 else np.nan
@@ -100,11 +100,14 @@ def find_policy(
 def _held_out_gain(
     rules: list[Rule], check: HeldOutCheck, cells: Points, allowed: Bools, doses: Floats
 ) -> tuple[float, float]:
-    """And its standard error. Each fold's cells get their doses from a rule that never saw them."""
+    """The mean gain per cell, and its standard error.
+
+    Each fold's cells get their doses from a rule that was fitted without that fold.
+    """
     fold, value = check.fold_of(cells), rules[0].value
     predicted, changes = [], []
     for number, rule in enumerate(rules):
-        # Among a few cells a fold may have none, and then all stand in for it.
+        # With few cells a fold may have none, and then all cells are used for it.
         rows = np.flatnonzero((fold == number) | ~np.any(fold == number))
         chosen = best(rule.gains(cells[rows]), allowed[rows])
         changes.append(check.change(doses, rule.curves.departures(cells[rows]), chosen))

@@ -20,7 +20,10 @@ class Coefficients:
 
 
 def posterior(gram: Floats, cross: Floats, prior: Floats) -> Coefficients:
-    """Terms that the prior has all but ruled out are left at zero, which saves their cost."""
+    """The coefficients' posterior, from X'X, X'y and their prior variances, for unit noise.
+
+    Terms with a negligible prior variance are left at zero, which saves their cost.
+    """
     kept = np.flatnonzero(prior > SMALLEST_VARIANCE)
     scale = np.sqrt(prior[kept])
     precision = scale[:, None] * gram[np.ix_(kept, kept)] * scale
@@ -31,7 +34,10 @@ def posterior(gram: Floats, cross: Floats, prior: Floats) -> Coefficients:
 
 
 def prior_variances(gram: Floats, cross: Floats, priors: list[tuple[int, Prior]]) -> Floats:
-    """Of each term, by MacKay's fixed point for the marginal likelihood."""
+    """Each term's prior variance, by MacKay's fixed point for the marginal likelihood.
+
+    `priors` has the size and the prior of each group of consecutive terms.
+    """
     group = np.repeat(np.arange(len(priors)), [size for size, _ in priors])
     fixed = np.array([prior.variance or np.nan for _, prior in priors])
     scepticism = np.array([prior.scepticism for _, prior in priors])

@@ -28,15 +28,16 @@ class Regression:
     def __init__(self, sample: Points, terms: Terms) -> None:
         self.terms = terms
         self._site_terms = _site_means(terms(sample), sample.site)
-        self._site_terms[:, 0] = 0.0  # the intercept stays, for a plain mean is not its best guess
+        # keep the intercept: with correlated units, the plain mean is a poor estimate
+        self._site_terms[:, 0] = 0.0
         self._site_outcomes = _site_means(sample.outcome[:, None], sample.site)[:, 0]
 
     def design(self, points: Points) -> Floats:
         return self.terms(points) - self._site_terms.take(points.site, axis=0, mode="clip")
 
     def centred(self, columns: Floats, which: Ints, site: Ints) -> Floats:
-        """These columns of the terms, as they are in the design."""
-        if len(self._site_terms) == 2:  # one site, whose means any other gets too
+        """`columns`, which are the terms numbered `which`, less their site's means."""
+        if len(self._site_terms) == 2:  # one site; the spare row for unknown sites is the same
             return columns - self._site_terms[0, which]
         return columns - self._site_terms[:, which].take(site, axis=0, mode="clip")
 
@@ -84,11 +85,11 @@ class Whitening:
         self._solve(self.regression.design(sample), outcome, residual if robust else None)
 
     def contrasts_of(self, columns: Floats) -> Floats:
-        """Of any (unit, column) matrix over the sample."""
+        """The contrasts of any (unit, column) matrix over the sample."""
         return (columns - self._kriging @ columns) / self._deviation[:, None]
 
     def coefficients_without(self, held_out: Bools) -> Coefficients:
-        """As they would be without the contrasts of these units of the sample."""
+        """The coefficients, refitted without the contrasts of these units of the sample."""
         rows = self.contrasts[held_out]
         products = self._products - rows.T @ rows
         found = posterior(products[:-1, :-1], products[:-1, -1], self._prior)
@@ -100,13 +101,19 @@ class Whitening:
         return fit_field(self._position, residual, self._field_rows, earlier, start, steps)
 
     def _rows_of_every_reach(self, rng: np.random.Generator) -> Ints:
-        """Units whose neighbours lie far off are favoured, for they alone tell of long ranges."""
+        """A sample of units to fit the field on.
+
+        It favours those whose earlier neighbours are far off, since only they inform long ranges.
+        """
         nearest = self._earlier[:, 0]
         reach = np.hypot(*(self._position - self._position[nearest]).T) * (nearest >= 0)
         return np.sort(np.argsort(rng.random(len(reach)) / (reach + 1.0))[:FIELD_ROWS])
 
     def _solve(self, design: Floats, outcome: Floats, residual: Floats | None) -> None:
-        """With a `residual` from an earlier fit, contrasts that were far off count for less."""
+        """Form the contrasts under the current field, and fit the priors and the coefficients.
+
+        Given the `residual` of an earlier fit, its large contrasts get Huber's weights.
+        """
         weights, variance = self.field.weights(self._position, self._position, self._earlier)
         if "whitening" in self._without:
             weights, variance = 0 * weights, np.full(len(outcome), outcome.var())
@@ -129,10 +136,12 @@ class Whitening:
 
 
 def _neighbours_doses(sample: Points, dose: Floats) -> Floats:
-    """The mean dose around each unit. It stands in for whatever smooth thing drove the doses.
+    """The controls: the mean dose around each unit at three scales, centred within sites.
 
-    The unit itself counts in the mean, or its dose would be needed as one more such stand-in.
-    Whitening leaves a little of a confounder where the outcome is noisy, and these take that up.
+    They are proxies for any smooth confounder that drove the doses. Whitening leaves a little of
+    one where the outcome is noisy, and these absorb it. The unit itself counts in each mean, since
+    its own dose would otherwise act as one more proxy.
+
     They serve the fit alone: in a prediction, kriging picks up what they explain.
     """
     index = NeighbourIndex(sample.position, sample.site)
@@ -143,7 +152,10 @@ def _neighbours_doses(sample: Points, dose: Floats) -> Floats:
 
 
 def _site_means(values: Floats, site: Ints) -> Floats:
-    """A row for each site and one more. A site without units gets the mean of all."""
+    """The column means, with a row for each site.
+
+    A site without units, and one last row for unknown sites, get the means of all units.
+    """
     shape = site.max() + 2, len(site)
     members = sparse.csr_array((np.ones(len(site)), (site, np.arange(len(site)))), shape=shape)
     sizes = members.sum(axis=1)[:, None]

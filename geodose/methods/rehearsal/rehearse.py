@@ -45,7 +45,10 @@ class Stage:
 
 
 def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehearsed:
-    """Single units need no new fit, for the members predict their own units as strangers."""
+    """Hold out the scored units singly, in patches and in bands, and forecast them each time.
+
+    Single units need no new fit, because the members can predict their own units out of sample.
+    """
     pool, scored, without, field = stage.pool, stage.scored, stage.without, stage.whitening.field
     # A unit alone in its site is all that is known of the site's level, so it cannot be held out.
     accompanied = np.flatnonzero(np.bincount(pool.site)[pool.site[scored]] > 1)
@@ -81,7 +84,10 @@ def rehearse(stage: Stage, members: Members, rng: np.random.Generator) -> Rehear
 
 
 def _held_out(pool: Points, rng: np.random.Generator) -> Iterator[tuple[int, Bools]]:
-    """A third of the land in patches of two sizes, then its two ends in several directions."""
+    """The kind and the mask of each rehearsal that holds out many units at once.
+
+    Two hold out a third of the tiles, and the others both ends of each site along one direction.
+    """
     sites = len(np.unique(pool.site))
     most = max(len(pool) // sites // UNITS_IN_SMALLEST_TILE, FEWEST_TILES)
     for count in (FEWEST_TILES, most):

@@ -22,7 +22,7 @@ from geodose.spatial.neighbours import NeighbourIndex
 
 CELLS_AT_ONCE = 10_000
 QUANTILES = 200
-WILD = 2.0  # times the largest residual of the fitted units, of which none is wild
+WILD = 2.0  # a residual over this many times the fitted units' largest is taken for a data error
 MOST_DECIDING = 20_000  # cells, spread evenly, that stand for all when a policy is chosen
 
 
@@ -66,7 +66,8 @@ class Response:
     ) -> float:
         """The cells' mean outcome at this dose. `received` are the doses that such cells got."""
         usual = np.quantile(received, (np.arange(QUANTILES) + 0.5) / QUANTILES, method="nearest")
-        # `_outcomes` takes away the pooled response to those doses, where this curve's is wanted.
+        # `_outcomes` moves each cell from its received dose to `dose` along the regression's pooled
+        # response. That move is replaced here by the one along `curve`.
         scaled = self._dose(np.append(usual, dose))
         pooled = CellCurves.of(
             self.fitted.whitening,
@@ -78,7 +79,11 @@ class Response:
         return float(self._outcomes(cells, dose).mean() + (taken - wanted).mean())
 
     def _outcomes(self, cells: Points, dose: float) -> Floats:
-        """Each cell's outcome at this dose, with its own residual where it or the fit has one."""
+        """Each cell's outcome at this dose: the regression's trend plus a residual.
+
+        The residual is the cell's own if its outcome is known and not wild. Otherwise it is that of
+        the observed units at its place, or else it is kriged.
+        """
         pool, field = self.fitted.pool, self.fitted.whitening.field
         residual = np.concatenate([some.outcome - self._trend(some) for some in _in_parts(pool)])
         usual, index, found = residual.mean(), NeighbourIndex(pool.position, pool.site), []
@@ -97,7 +102,7 @@ class Response:
         return self.scales.outcome.undo(np.concatenate(found))
 
     def policy(self, cells: Points, allowed: Bools, choice: Choice, alpha: float) -> Policy:
-        """`allowed` is (cell, dose), with at least one dose for each cell."""
+        """The policy for these cells. `allowed` is (cell, dose), with a dose or more for each."""
         by_place = np.lexsort((*cells.covariates.T, *cells.position.T))
         some = by_place[:: -(-len(cells) // MOST_DECIDING)]
         return find_policy(

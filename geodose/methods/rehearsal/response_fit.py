@@ -12,7 +12,7 @@ from geodose.spatial.graph import groups
 
 MOST_FITTED = 10_000
 PATCH_UNITS = 50
-FEWEST_OF_A_SITE = 10  # for its level
+FEWEST_OF_A_SITE = 10  # about this many units of every site are sampled, to estimate its level
 
 
 class ResponseFit:
@@ -42,8 +42,9 @@ class ResponseFit:
 def _bounded_sample(site: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """The units to fit on, and those of them to score.
 
-    On large land half are scattered, and half lie in patches, which show the short range. Only
-    the scattered ones stand for targets, since a forest knows its own patches better than the rest.
+    Above MOST_FITTED units, half of the sample is scattered, and half lies in patches, which show
+    the correlation at short range. Only the scattered units are scored, since a forest predicts
+    better inside its own patches than it will at targets.
     """
     if (size := len(site)) <= MOST_FITTED:
         return np.arange(size), np.arange(size)
@@ -55,6 +56,6 @@ def _bounded_sample(site: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
 
 
 def _numbered_places(position: Floats, rng: np.random.Generator) -> Ints:
-    """In a random order, so that every other place is a random half."""
+    """A number for each point's place. The order is random, so `number % k` gives random folds."""
     place = np.unique(position, axis=0, return_inverse=True)[1]
     return rng.permutation(place.max() + 1)[place]

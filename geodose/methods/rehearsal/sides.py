@@ -1,4 +1,7 @@
-"""How far a set reaches on each side of its prediction, learnt from the rehearsed errors."""
+"""How far a set extends on each side of its prediction, learnt from the rehearsed errors.
+
+That distance is the side's reach. The conformal quantile, which is near 1, multiplies it.
+"""
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,16 +12,20 @@ from geodose.methods.rehearsal.parts import Without
 from geodose.methods.rehearsal.rehearse import SINGLE, Rehearsed
 from geodose.methods.rehearsal.stack import knot_weights
 
-WEIGHT_OF_KIND = np.array([1.0, 0.3, 0.15])  # the errors of one patch or band are alike
+# By SINGLE, PATCH and BAND. Errors within a patch or band are correlated, so they count for less.
+WEIGHT_OF_KIND = np.array([1.0, 0.3, 0.15])
 PRIOR_ROWS = 200  # each slope is shrunk as if this many more rows showed none
 PRIOR_SYMMETRIC_UNITS = 150
 SPREAD_FLOOR = 0.4  # of a spread's mean, so that a spread of zero is no extreme
-RUNS, FOLDS = 40, 4  # runs of units are dealt to folds, so that no error sizes itself
+# Runs of units are dealt to folds, so that each error is scaled by a fit that did not see it.
+RUNS, FOLDS = 40, 4
 KNOTS = np.log([1.0, 2.5, 8.0])
 PATCHES = 8
-OTHER_KIND = 0.2  # the weight of a patch's edge beside the data, and of a lone unit far from it
-POOLED_ROWS = 30  # of any distance, for a knot that has few of its own
-MARGINS = (2, 3, 5)  # at each knot: land far from the data differs by more than rehearsals show
+# the weight of patch and band rows at the first knot, and of single rows at the others
+OTHER_KIND = 0.2
+POOLED_ROWS = 30  # each knot gets this many rows' weight from all distances, in case it has few
+# The margin's multiplier at each knot: far from the data, errors vary more than rehearsals show.
+MARGINS = (2, 3, 5)
 MOST_MARGIN = 0.8  # of alpha
 
 
@@ -34,7 +41,10 @@ def score_of(error: Floats, reach: Floats) -> Floats:
 
 
 class Clues:
-    """What the size of an error may depend on, standardised and never beyond what was rehearsed."""
+    """The clues: the regressors from which the size of an error is predicted.
+
+    They are standardised, and clipped to the range that the rehearsals covered.
+    """
 
     def __init__(self, forecast: Forecast, prediction: Floats) -> None:
         self.usual = forecast.spreads.mean(axis=0) + 1e-9
@@ -66,7 +76,10 @@ class Clues:
 
 
 class Sides:
-    """`scores` holds the rehearsed errors' own scores, which the conformal step ranks."""
+    """The model of each side's reach. Calling it gives the reaches of new points.
+
+    `scores` holds the rehearsed errors over their reaches, which the conformal step ranks.
+    """
 
     def __init__(
         self, rehearsed: Rehearsed, prediction: Floats, alpha: float, without: Without
@@ -89,7 +102,7 @@ class Sides:
             log_reach[fold == number] = clues[fold == number] @ fitted_on(fold != number)
         scores = score_of(error, self._reach(forecast, log_reach))
 
-        # The scores' quantile at each distance, and the higher one that so few patches call for.
+        # At each knot of distance: the scores' quantile, and that quantile with the patch margin.
         near = knot_weights(forecast.distance, KNOTS)
         plain, self.quantiles = np.array(
             [self._quantiles(scores, rehearsed, near, knot) for knot in range(len(KNOTS))]
@@ -102,12 +115,19 @@ class Sides:
         return reach * (knot_weights(forecast.distance, KNOTS) @ self.quantiles)[:, None]
 
     def _reach(self, forecast: Forecast, log_reach: Floats) -> Floats:
-        """The response is as uncertain on rough land as on even land, so that is added."""
+        """The reach before the quantiles by distance are applied.
+
+        The uncertainty of the fit is added and not scaled, since it does not grow with local noise.
+        """
         land = forecast.variance[:, None] * np.exp(2 * log_reach)
         return np.sqrt(land + ndtri(1 - self.alpha / 2) ** 2 * forecast.uncertainty[:, None])
 
     def _slopes(self, clues: Floats, error: Floats, weight: Floats) -> Floats:
-        """(clue, side). A gamma regression gives the size, and each side's quantile its reach."""
+        """(clue, side): the coefficients of the log reach.
+
+        A gamma regression of the absolute errors gives the slopes, which both sides share. Each
+        side's quantile of the scaled errors sets its intercept.
+        """
         slopes, size = np.zeros(clues.shape[1]), np.abs(error)
         slopes[0] = np.log(np.average(size, weights=weight) + 1e-9)
         penalty = np.diag([1e-6] + [float(PRIOR_ROWS)] * (len(slopes) - 1))
@@ -126,10 +146,12 @@ class Sides:
     def _quantiles(
         self, scores: Floats, rehearsed: Rehearsed, near: Floats, knot: int
     ) -> tuple[float, float]:
-        """Errors miss together in patches, so a quantile is less sure than its rows suggest.
+        """The scores' 1 - alpha quantile at one knot of distance, without and with the margin.
 
-        The share of misses varies between parts of the land. As in conformal prediction with that
-        many units, the level is raised in proportion to one over their effective number.
+        Misses come in patches, so a quantile is less sure than the number of rows suggests. How
+        much the share of misses varies between parts of the data gives an effective number of
+        units. As in conformal prediction with that many, the level is raised in proportion to one
+        over that number.
         """
         own_kind = (rehearsed.kind == SINGLE) == (knot == 0)
         weight = near[:, knot] * np.where(own_kind, 1.0, OTHER_KIND) + POOLED_ROWS / len(scores)

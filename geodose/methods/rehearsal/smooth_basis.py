@@ -11,10 +11,10 @@ WEAKEST = 1e-3  # of the strongest eigenvalue; weaker directions are dropped
 
 
 class SmoothBasis:
-    """Nystrom's features of a Gaussian kernel, from `count` centres that are spread over the land.
+    """Nystrom's features of a Gaussian kernel, from `count` centres spread over the units.
 
-    Kriging from a few neighbours cannot tell a faint, broad swell of the land from noise. As terms
-    of a regression, these functions learn it from every unit.
+    Kriging from a few neighbours cannot tell a faint, broad trend from noise. As terms of a
+    regression, these functions learn it from every unit.
     """
 
     def __init__(self, position: Floats, count: int) -> None:

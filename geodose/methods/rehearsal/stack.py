@@ -10,7 +10,7 @@ from geodose.methods.rehearsal.members import Forecast
 from geodose.methods.rehearsal.rehearse import Rehearsed
 
 KNOTS = np.log([1.0, 3.0, 10.0])  # in spacings
-ROWS_A_TRIAL = (1, 6, 40)  # far from the data, this many rows err together
+ROWS_A_TRIAL = (1, 6, 40)  # at each knot, the number of rows that count as one independent error
 LEAST_SHRINKAGE, PRIOR_TRIALS = 0.05, 15
 
 
@@ -20,14 +20,14 @@ def knot_weights(values: Floats, knots: Floats) -> Floats:
 
 
 class Stack:
-    """Weights that are never negative and add up to 1, shrunk towards equal ones."""
+    """The members' weights at each knot: never negative, adding up to 1, shrunk towards equal."""
 
     def __init__(self, rehearsed: Rehearsed, fitted: bool) -> None:
         forecast = rehearsed.forecast
         errors = rehearsed.outcome[:, None] - forecast.members
         count, mean_error = errors.shape[1], errors.mean(axis=1)
         self.weights = np.full((len(KNOTS), count), 1 / count)
-        # As Huber's loss would have it, so that a few large errors do not decide.
+        # Rows with large errors count for less, as under Huber's loss, so that a few do not decide.
         variance = forecast.variance + forecast.uncertainty
         size = np.abs(mean_error) / np.sqrt(variance)
         precision = 1 / variance / np.maximum(size, 1.5 * np.median(size) + 1e-9)

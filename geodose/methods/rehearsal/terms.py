@@ -20,11 +20,11 @@ LEAST_SLOPE = 0.05
 
 @dataclass(frozen=True)
 class Prior:
-    """Of a group of terms, whose coefficients share a variance."""
+    """The prior of a group of terms, whose coefficients share a variance."""
 
     kind: Literal["land", "smooth land", "response"]
     variance: float | None = None  # None: chosen by marginal likelihood
-    scepticism: float = 0.0  # degrees of freedom that the group must earn to be kept
+    scepticism: float = 0.0  # a penalty, in degrees of freedom, that shrinks a weak group to zero
 
 
 INTERCEPT = Prior("land", variance=10.0)
@@ -38,7 +38,7 @@ RESHAPING = Prior("response", scepticism=1.0)
 
 
 class HalfRanked:
-    """A variable from 0 to 1, halfway between its value and its rank, and flat beyond the data."""
+    """Maps a variable to [0, 1] by averaging its scaled value and rank. Flat beyond the data."""
 
     def __init__(self, values: Floats) -> None:
         self.knots, first = np.unique(np.quantile(values, KNOTS), return_index=True)
@@ -56,7 +56,7 @@ class HalfRanked:
         return (self(values) - self.mean) / self.deviation
 
     def linear(self, values: Floats, onward: float = 0.0) -> Floats:
-        """The values themselves, standardised, and carried `onward` ranges beyond the data."""
+        """The values standardised, and clipped at `onward` times the data's range beyond it."""
         beyond = onward * np.ptp(self.knots)
         values = np.clip(values, self.knots[0] - beyond, self.knots[-1] + beyond)
         return (values - self.raw_mean) / self.raw_deviation
@@ -124,9 +124,9 @@ class Terms:
         return np.hstack([np.empty((len(dose), 0)), *groups])
 
     def smooth_land_beyond(self, moderators: Floats, variances: Floats) -> Floats:
-        """The variance of the smooth land that its terms leave out, as they do far from the data.
+        """The prior variance of the smooth land that its terms miss, which is large far from data.
 
-        `variances` are the terms' prior ones.
+        `variances` has the prior variance of every term.
         """
         variances, left_out = variances[self.in_smooth_land], np.zeros(len(moderators))
         for functions in self._kinds(moderators)[2:] if self.has_smooth_land else ():
@@ -135,7 +135,7 @@ class Terms:
         return left_out
 
     def _kinds(self, moderators: Floats) -> list[Floats]:
-        """The covariates, their squares, and the functions of each basis."""
+        """The moderators, split into covariates, their squares, and each basis's functions."""
         sizes = [len(self.curved), len(self.curved), *map(len, self.bases)]
         return np.hsplit(moderators, np.cumsum(sizes)[:-1])
 

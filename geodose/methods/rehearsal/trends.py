@@ -1,4 +1,4 @@
-"""Trends of the land. Each predicts a unit of its own sample as if it had never seen it."""
+"""The forest's and the regressor's trends of the land. Both can predict out of sample."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ MOST_REGRESSED = 4000
 
 
 class ForestTrend:
-    """On the covariates, the regression's trend, and the coordinates in several directions."""
+    """A forest on the covariates, the additive trend, and the coordinates in several directions."""
 
     def __init__(
         self,

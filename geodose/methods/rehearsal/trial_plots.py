@@ -11,12 +11,15 @@ from geodose.spatial.neighbours import NeighbourIndex
 NEIGHBOURS = 8
 SAME_DOSE = 0.01  # of the doses' range, since a spreader misses its rate a little
 FEWEST_UNITS, MOST_PLOTS = 4, 300
-LEAST_SHARE = 0.5  # of the units must lie in plots, or like doses have only met by chance
+LEAST_SHARE = 0.5  # with a smaller share of the units in plots, equal doses are taken for chance
 NO_PLOT = -1
 
 
 def find_plots(sample: Points) -> Ints:
-    """Each unit's plot, numbered from the largest: a connected patch of units with one dose."""
+    """Each unit's plot, or NO_PLOT.
+
+    A plot is a connected patch of units with one dose. Plots are numbered from the largest.
+    """
     index = NeighbourIndex(sample.position, sample.site)
     found, _ = index.nearest(sample.position, sample.site, NEIGHBOURS + 1)
     tolerance = SAME_DOSE * np.ptp(np.quantile(sample.dose, [0.005, 0.995]))
