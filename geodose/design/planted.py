@@ -78,9 +78,9 @@ def _doses(
         case "plots" | "strips":
             return trials.trial_doses(design, coords, site, rng)
         case "confounded":
-            return trials.following(trials.regional_mean(coords, site, land, known), rng)
+            return trials.confounded_doses(trials.regional_mean(coords, site, land, known), rng)
         case "fine-scale":
-            return trials.following(trials.fine_scale_part(coords, site, land, known), rng)
+            return trials.confounded_doses(trials.fine_scale_part(coords, site, land, known), rng)
         case _:
             return trials.moved_map(coords, site, replication.own_doses(substrate), rng)
 

@@ -44,9 +44,9 @@ def window(
     return units, normalised_adjacency(inside, (table >= 0).sum(axis=1))
 
 
-def unit_precision(spread: sparse.csr_array, rho: float) -> sparse.csr_array:
-    """I - rho S, the precision for sigma = 1. `spread` is S."""
-    return (sparse.eye_array(spread.shape[0]) - rho * spread).tocsr()
+def unit_precision(adjacency: sparse.csr_array, rho: float) -> sparse.csr_array:
+    """I - rho S, the precision for sigma = 1. `adjacency` is S."""
+    return (sparse.eye_array(adjacency.shape[0]) - rho * adjacency).tocsr()
 
 
 def covariances(precision: sparse.csr_array, members: Ints) -> Floats:

@@ -45,9 +45,9 @@ class SparseCholesky:
 class BandedFamily:
     """I - rho S for many values of rho: S is put in band order once, and each factor is cheap."""
 
-    def __init__(self, spread: sparse.csr_array) -> None:
-        self.order = reverse_cuthill_mckee(spread, symmetric_mode=True)
-        below = sparse.tril(spread[self.order][:, self.order]).tocoo()
+    def __init__(self, adjacency: sparse.csr_array) -> None:
+        self.order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)
+        below = sparse.tril(adjacency[self.order][:, self.order]).tocoo()
         self.band = np.zeros(
             ((below.row - below.col).max(initial=0) + 1, len(self.order)), order="F"
         )

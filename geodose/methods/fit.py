@@ -108,7 +108,7 @@ class Fit:
     _original: "Fit | None" = None  # where this is a copy with other queries
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
-    def asked(self, substrate: Substrate, queries: Queries) -> "Fit":
+    def with_queries(self, substrate: Substrate, queries: Queries) -> "Fit":
         """This fit with other queries. `substrate` may have new units after the fitted ones."""
         sample, added = self.sample, (0, len(substrate) - len(self.sample.substrate))
         roles = np.pad(sample.roles, added)

@@ -32,14 +32,14 @@ class CarLaw:
 def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarLaw:
     """Maximum likelihood for residuals seen at `units` only, with sigma profiled out."""
     kept = patches(len(units), FIT_UNITS)
-    around, spread = car.window(substrate.neighbours, units[kept], FIT_HALO)
+    around, adjacency = car.window(substrate.neighbours, units[kept], FIT_HALO)
     seen = np.searchsorted(around, units[kept])
     hidden = np.setdiff1d(np.arange(len(around)), seen)
     values = np.zeros(len(around))
     values[seen] = residual[kept]
-    pulled = spread @ values
-    whole = BandedFamily(spread)
-    unseen = BandedFamily(spread[hidden][:, hidden]) if len(hidden) else None
+    pulled = adjacency @ values
+    whole = BandedFamily(adjacency)
+    unseen = BandedFamily(adjacency[hidden][:, hidden]) if len(hidden) else None
 
     @cache
     def profile(rho: float) -> tuple[float, float]:

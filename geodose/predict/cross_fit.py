@@ -74,7 +74,7 @@ class CrossFit:
             batch = np.unique(centre[members], return_inverse=True)[1] // DOSES_AT_ONCE
             for chosen in (members[part] for part in graphs.groups(batch).values()):
                 queries = Queries(unit[chosen], dose[chosen], centre[chosen])
-                answers = self._answers(self.fits[index].asked(substrate, queries))
+                answers = self._answers(self.fits[index].with_queries(substrate, queries))
                 frames.append(answers.assign(position=position[chosen]))
         return pd.concat(frames) if frames else pd.DataFrame(columns=["position", *ANSWERS])
 

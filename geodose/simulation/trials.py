@@ -51,7 +51,7 @@ def trial_doses(
     return dose
 
 
-def following(driver: Floats, rng: np.random.Generator) -> Floats:
+def confounded_doses(driver: Floats, rng: np.random.Generator) -> Floats:
     """Doses that rise with the driver, and vary by chance as well."""
     standard = (driver - driver.mean()) / (driver.std() or 1.0)
     return ndtr(CONFOUNDING * standard + CHANCE * rng.standard_normal(len(driver)))

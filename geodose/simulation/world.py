@@ -38,7 +38,7 @@ class World:
         coords, site = substrate.coords, substrate.site
         if scenario.assignment == "confounded":
             land = self.outcomes(np.arange(len(substrate)), np.zeros(len(substrate)))[1]
-            return trials.following(
+            return trials.confounded_doses(
                 trials.regional_mean(coords, site, land, substrate.eligible), rng
             )
         if scenario.assignment != "independent":

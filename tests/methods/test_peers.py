@@ -211,7 +211,7 @@ def test_an_answer_depends_on_neither_the_other_queries_nor_the_process(label, d
         for rows in slice(3, 4), slice(5, None, 2):
             part = copy.answer(copy.block(rows, substrate))[label]
             np.testing.assert_allclose(numbers(part), whole[rows], atol=1e-12)
-    fewer = fit.asked(substrate, queries[::3])
+    fewer = fit.with_queries(substrate, queries[::3])
     np.testing.assert_allclose(ends_and_mean(fewer, peer(label)), whole[::3], atol=1e-12)
     assert capfd.readouterr() == ("", "")
 

@@ -38,12 +38,12 @@ class OrbitBatch:
         square = (self._queries, size, size)
         self._table = state_table(size)
         self._blocks = (
-            spread("location", location, square),
-            spread("scale", scale, square),
-            spread("dose_density", dose_density, square),
+            broadcast_floats("location", location, square),
+            broadcast_floats("scale", scale, square),
+            broadcast_floats("dose_density", dose_density, square),
             outcomes,
-            spread("precision", precision, square),
-            spread("mean", mean, square[:2]),
+            broadcast_floats("precision", precision, square),
+            broadcast_floats("mean", mean, square[:2]),
         )
         self._power = as_number("power", power)
         if not 0 < self._power < np.inf:
@@ -54,7 +54,7 @@ class OrbitBatch:
         y = as_floats("y", y)
         shape = (self._queries, *y.shape[1:])
         flat = (self._queries, int(np.prod(shape[1:])))
-        y, ties = spread("y", y, shape), checked_tie_break(tie_break, shape)
+        y, ties = broadcast_floats("y", y, shape), checked_tie_break(tie_break, shape)
         return kernels.pvalues(
             self._table, self._blocks, self._power, y.reshape(flat), ties.reshape(flat)
         ).reshape(shape)
@@ -72,7 +72,7 @@ class OrbitBatch:
             self._blocks,
             self._power,
             checked_alpha(alpha),
-            spread("domain", domain, (self._queries, 2)),
+            broadcast_floats("domain", domain, (self._queries, 2)),
         )
         return intervals, counts >= 0
 
@@ -92,7 +92,7 @@ def as_number(name: str, value: Any) -> float:
         raise InputError(f"{name} is {value!r}. Give one number.") from error
 
 
-def spread(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+def broadcast_floats(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
     """`value` as floats, broadcast to `shape`. `name` is for the error message."""
     array = as_floats(name, value)
     if array.shape == shape:
@@ -113,7 +113,7 @@ def checked_alpha(alpha: float) -> float:
 
 
 def checked_tie_break(tie_break: ArrayLike, shape: tuple[int, ...]) -> Floats:
-    ties = spread("tie_break", tie_break, shape)
+    ties = broadcast_floats("tie_break", tie_break, shape)
     if not ((ties >= 0) & (ties <= 1)).all():
         raise InputError("tie_break is the share of ties that count. Give it between 0 and 1.")
     return ties

@@ -38,7 +38,7 @@ class MeanCurve:
         self.plots = int(plot.max()) + 1
 
         added = [] if zone is None else self._zone_terms(sample.dose, zone)
-        added += [(_marks(plot, self.plots), LAND)] if self.plots > 1 else []
+        added += [(_one_hot(plot, self.plots), LAND)] if self.plots > 1 else []
         priors = [*whitening.priors, *((columns.shape[1], prior) for columns, prior in added)]
         earlier, outcome = whitening.contrasts[:, :-1], whitening.contrasts[:, -1]
         self._first_added = earlier.shape[1]
@@ -96,7 +96,7 @@ class MeanCurve:
 
         The priors are wide, so that a zone's effect is not borrowed from the other zones.
         """
-        marks = _marks(zone, self.zones)
+        marks = _one_hot(zone, self.zones)
         line, *bends = plain_curve(cast(HalfRanked, self.terms.dose), dose).T[:, :, None]
         bent = np.hstack([marks * bend for bend in bends])
         return [(marks, INTERCEPT), (marks * line, SLOPE), (bent, CURVE)]
@@ -120,7 +120,7 @@ def _robustness_value(squared_f: Floats) -> Floats:
     return (np.sqrt(squared_f**2 + 4 * squared_f) - squared_f) / 2
 
 
-def _marks(number: Ints, count: int) -> Floats:
+def _one_hot(number: Ints, count: int) -> Floats:
     """One-hot columns. A negative number gives a row of zeros."""
     return (number[:, None] == np.arange(count)) * 1.0
 

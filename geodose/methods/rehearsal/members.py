@@ -68,7 +68,7 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
-class Lands:
+class CellTrends:
     """The part of the members' predictions for some cells that does not depend on the dose."""
 
     trends: Floats  # (cell, member), without the site's level
@@ -76,8 +76,8 @@ class Lands:
     columns: Floats  # the regression's land columns, less those that the prior ruled out
     moderators: Floats
 
-    def __getitem__(self, chosen: Ints) -> "Lands":
-        return Lands(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def __getitem__(self, chosen: Ints) -> "CellTrends":
+        return CellTrends(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
 class Members:
@@ -217,7 +217,7 @@ class Members:
         columns = self.regression.centred(columns, used, points.site)
         return self._level(points) + columns @ self.coefficients.mean[used], columns
 
-    def _lands(self, cells: Points) -> Lands:
+    def _lands(self, cells: Points) -> CellTrends:
         terms, mean = self.regression.terms, self.coefficients.mean[self._of_land]
         columns, moderators = terms.land(cells)
         columns = self.regression.centred(columns.take(self._of_land, 1), self._of_land, cells.site)
@@ -229,4 +229,4 @@ class Members:
             trends, spreads = [additive, trend], spread[:, None]
         if self.regressor:
             trends.append(self.regressor(cells) - self._level(cells) + smooth)
-        return Lands(np.column_stack(trends), spreads, columns, moderators)
+        return CellTrends(np.column_stack(trends), spreads, columns, moderators)
