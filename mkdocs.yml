@@ -7,9 +7,10 @@ exclude_docs: |
   __pycache__/
 
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
+  highlightjs: false # it would be fetched from another host
+  navigation_depth: 2
+extra_css: [site.css]
 
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 
