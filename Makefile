@@ -16,9 +16,10 @@ docs: install
 test: install
 	$(PYTEST) -n auto --maxprocesses 4 --dist loadfile
 
-# Tests that submit jobs share one queue, so they run one at a time.
+# Many slow tests only wait, so three at once suit two cores. Those that submit jobs share one
+# queue, so they run one at a time.
 test-slow: install
-	$(PYTEST) -m "slow and not batch" -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "slow and not batch" -n 3 --dist worksteal
 	$(PYTEST) -m batch
 
 soak: install

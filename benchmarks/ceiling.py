@@ -4,7 +4,7 @@
 
 The real dispatcher feeds many light workers on loopback, whose tasks only sleep and hand back a
 tally of the real size for each job. A block takes 20 ms, so the dispatcher batches them.
- The driver's own CPU time a block then bounds the rate, whatever the cores.
+The driver's own CPU time a block then bounds the rate, whatever the cores.
 """
 
 import asyncio

@@ -104,9 +104,8 @@ def lasrosas() -> pd.DataFrame:
 
 
 def benchmark(folder: Path) -> pd.DataFrame:
-    summary = pd.concat(
-        run.summary for name in ("m7", "hard") for run in finished_runs(folder, name)
-    )
+    names = [name for name in ("m7", "hard") if (folder / name).exists()]
+    summary = pd.concat(run.summary for name in names for run in finished_runs(folder, name))
     return summary[
         ["configuration", "method", *FIGURES, "coverage_low", "coverage_high", "local_q05"]
     ]
