@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import psutil
@@ -133,12 +134,14 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
             "127.0.0.1:port": "Cannot join",
             str(tmp_path / "absent.json"): "neither an address",
         }
+        threads = set(threading.enumerate())
         for scheduler, message in cases.items():
             with (
                 pytest.raises(InputError, match=message),
                 connect(Compute(scheduler=scheduler), tmp_path, print),
             ):
                 pass
+            assert "IO loop" not in [thread.name for thread in set(threading.enumerate()) - threads]
 
 
 def test_keys_left_by_a_killed_driver_are_removed(existing, tmp_path):

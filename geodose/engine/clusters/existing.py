@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from distributed import Client
@@ -37,10 +37,23 @@ def _address_of(scheduler: str) -> str:
         ) from error
 
 
+def _try_to_connect(address: str) -> None:
+    """Close the trial client even if it fails to start.
+
+    Left to the garbage collector, it could be closed while another client starts, and deadlock.
+    """
+    client = Client.__new__(Client)
+    try:
+        Client.__init__(client, address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    finally:
+        with suppress(AttributeError, RuntimeError):  # it failed before it had anything to close
+            client.close()
+
+
 def _open_client(address: str) -> Client:
     try:
         # A client keeps its time-out for later calls, which a busy scheduler answers slowly.
-        Client(address, timeout=_CONNECT_SECONDS, set_as_default=False).close()
+        _try_to_connect(address)
         return Client(address)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
