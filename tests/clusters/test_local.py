@@ -4,7 +4,6 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 
 import psutil
@@ -124,6 +123,8 @@ def test_what_the_caller_runs_stays_open_and_every_worker_counts(existing, tmp_p
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr("geodose.engine.clusters.existing._CONNECT_SECONDS", 0.3)
+    made, start = [], Client.start
+    monkeypatch.setattr(Client, "start", lambda c, **given: (made.append(c), start(c, **given)))
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         port = reserved.getsockname()[1]
@@ -134,14 +135,14 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
             "127.0.0.1:port": "Cannot join",
             str(tmp_path / "absent.json"): "neither an address",
         }
-        threads = set(threading.enumerate())
         for scheduler, message in cases.items():
             with (
                 pytest.raises(InputError, match=message),
                 connect(Compute(scheduler=scheduler), tmp_path, print),
             ):
                 pass
-            assert "IO loop" not in [thread.name for thread in set(threading.enumerate()) - threads]
+    # One that was left half open would be closed by the garbage collector, at any moment.
+    assert made and {client.status for client in made} <= {"closed", "newly-created"}
 
 
 def test_keys_left_by_a_killed_driver_are_removed(existing, tmp_path):
