@@ -273,4 +273,4 @@ def test_peers_are_listed_without_their_packages():
     )
     listing = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "\n  kriging                  GPBoost's" in listing
-    assert "\n  quantile-forest a quantile" in listing
+    assert "\n  quantile-forest          a quantile" in listing
