@@ -42,6 +42,7 @@ def test_bad_choices_are_refused(choice, message):
         Compute(**choice)
 
 
+@pytest.mark.slow
 def test_a_local_worker_is_confined_replaced_and_stopped(tmp_path, capfd, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
 
@@ -66,6 +67,7 @@ def test_a_local_worker_is_confined_replaced_and_stopped(tmp_path, capfd, monkey
     assert printed.out.startswith("Dashboard: http://127.0.0.1:") and printed.err == ""
 
 
+@pytest.mark.slow
 def test_an_unguarded_script_runs_and_its_busy_worker_dies_with_it(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import os, time\ndef work(path):\n    path.write_text(str(os.getpid())); time.sleep(3600)"

@@ -201,6 +201,7 @@ def test_the_command_plants_without_a_treatment_and_the_report_draws_the_curves(
             command(*words, *flags, "--out", "never")
 
 
+@pytest.mark.slow
 def test_evaluate_meets_the_refusals_of_predict(land, client):
     """On so few rows M7 refuses many doses. Unweighted, it would return a set for every cell."""
     few = land.sample(150, random_state=0).assign(rate=np.linspace(0, 1, 150) ** 3)

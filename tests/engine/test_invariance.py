@@ -40,6 +40,7 @@ def tabular(folder):
 
 
 @pytest.mark.parametrize("make", [simulated, tabular])
+@pytest.mark.slow
 def test_workers_block_size_and_chunk_size_change_nothing(tmp_path, client, make):
     experiment = make(tmp_path)
     with threads(1, dashboard=False) as cluster, Client(cluster, set_as_default=False) as alone:

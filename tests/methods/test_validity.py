@@ -122,6 +122,7 @@ def ordered_pvalues(scenario, centre, repeats, **laws_and_transports):
     return {name: kstest(values, "uniform").pvalue for name, values in pvalues.items()}
 
 
+@pytest.mark.slow
 def test_ordered_m7_is_exact_under_the_true_covariance_and_not_under_a_wrong_one():
     wrong = replace(LAW, range=600.0)
     uniformity = ordered_pvalues(

@@ -72,6 +72,7 @@ def test_it_follows_the_units_and_ignores_the_order_of_the_rows(trial_field):
 @pytest.mark.parametrize(
     "design", [{"confounded": True}, {"plot_noise": 1.5, "plot": (4, 6)}], ids=str
 )
+@pytest.mark.slow
 def test_intervals_hold_where_the_dose_does_nothing(design):
     """Under plot noise a cell is no replicate, and to count it as one gives false effects."""
     frames = [field(nothing, seed, side=20, **design) for seed in range(30)]

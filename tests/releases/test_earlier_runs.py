@@ -45,6 +45,7 @@ def test_the_same_command_on_a_finished_run_changes_no_set(folder):
     assert stored(folder / "run") == before
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_is_finished_afresh_and_its_blocks_are_kept(folder):
     min((folder / "run/results.zarr/answers").glob("c.*")).unlink()
     before = geodose.open_run("run").queries()
