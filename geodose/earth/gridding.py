@@ -126,7 +126,7 @@ def _measure_rates(
         own = cells.holding(layer.points)
         rate, count = _summary(layer, name, own, cells)
         inside = layer.kept & (own != NOWHERE)
-        cell, given = _rates_at_spots(layer, rules, cells, spots)
+        cell, given = _rates_at_spots(layer, rules, cells, own, spots)
         # A cell between two of the spreader's passes holds none of its points.
         between = pd.Series(given).groupby(cell).quantile(interpolation="lower")
         rate = np.where(count > 0, rate, between.reindex(range(len(cells))))
@@ -168,10 +168,13 @@ def _range_of(given: Floats, by_cell: Floats) -> float:
 
 
 def _rates_at_spots(
-    layer: Features, rules: Rates, cells: SiteCells, spots: Floats
+    layer: Features, rules: Rates, cells: SiteCells, own: Ints, spots: Floats
 ) -> tuple[Ints, Floats]:
-    """Each spot's cell, and its nearest rate or NaN. A cell without any point uses its centre."""
-    own, cell = cells.holding(layer.points), cells.holding(spots)
+    """Each spot's cell, and its nearest rate or NaN. A cell without any point uses its centre.
+
+    `own` is the cell of each of the layer's points.
+    """
+    cell = cells.holding(spots)
     bare = np.setdiff1d(np.arange(len(cells)), np.append(cell, own[layer.kept]))
     spots = np.vstack([spots[cell != NOWHERE], cells.centres[bare]])
     cell = np.append(cell[cell != NOWHERE], bare)

@@ -268,8 +268,10 @@ def _reader_for(path: Path) -> Reader:
 
 def _is_mapinfo(path: Path) -> bool:
     """It shares its suffix with tab-separated text."""
+    if path.suffix.lower() != ".tab":
+        return False
     with path.open("rb") as file:
-        return path.suffix.lower() == ".tab" and file.read(6).lower() == b"!table"
+        return file.read(6).lower() == b"!table"
 
 
 def _tidy(table: Table, options: ReadOptions, parsed: bool = False) -> Table:
