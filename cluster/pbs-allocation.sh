@@ -29,6 +29,7 @@ for role in SCHEDULER WORKER CLIENT; do
 done
 export DASK_LOGGING__DISTRIBUTED=warning
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False # it can crash Python 3.11
 network=(--protocol tls --scheduler-file "$private/scheduler.json" ${INTERFACE:+--interface "$INTERFACE"})
 
 dask scheduler "${network[@]}" --port 0 --dashboard-address 127.0.0.1:8787 &

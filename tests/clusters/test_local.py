@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 
+import dask
 import psutil
 import pytest
 from clusters.rig import listening_hosts, result_of, wait_until
@@ -45,6 +46,7 @@ def test_bad_choices_are_refused(choice, message):
 @pytest.mark.slow
 def test_a_local_worker_is_confined_replaced_and_stopped(tmp_path, capfd, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    monkeypatch.delenv("DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED")
 
     def blas_threads():
         import numpy  # noqa: F401
@@ -56,6 +58,9 @@ def test_a_local_worker_is_confined_replaced_and_stopped(tmp_path, capfd, monkey
         client = link.client
         assert link.capacity() == 1
         assert client.submit(blas_threads).result() == {1}
+        assert (
+            client.submit(dask.config.get, "distributed.worker.profile.enabled").result() is False
+        )
         first = client.submit(os.getpid, pure=False).result()
         assert listening_hosts(os.getpid(), first) == {"127.0.0.1"}
         os.kill(first, signal.SIGKILL)

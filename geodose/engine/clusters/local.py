@@ -20,7 +20,7 @@ from geodose.engine.clusters.connection import Connection, quote_log
 from geodose.engine.clusters.open_files import make_room_for
 from geodose.engine.clusters.patience import Backoff, Say
 from geodose.engine.clusters.scheduler import DASHBOARD_PORT, LOOPBACK, quiet_dask
-from geodose.engine.clusters.threads import ONE_THREAD
+from geodose.engine.clusters.worker_environment import WORKER_ENVIRONMENT
 
 _TIMEOUT_SECONDS = 120
 _SETTLED_SECONDS = 30  # a worker that lived this long is replaced at once
@@ -54,7 +54,7 @@ class WorkerPool:
         with self._log.open("ab") as log:
             return subprocess.Popen(
                 [sys.executable, "-P", "-u", "-m", "geodose.engine.clusters.local_worker"],
-                env=os.environ | ONE_THREAD | {"PYTHONPATH": search_path},
+                env=os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": search_path},
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

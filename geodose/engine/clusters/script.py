@@ -10,7 +10,7 @@ from geodose.engine.clusters.jobqueue import PBSJob, SLURMJob
 from geodose.engine.clusters.profile import Profile
 from geodose.engine.clusters.queues import JOB_NAME
 from geodose.engine.clusters.scheduler import LOOPBACK
-from geodose.engine.clusters.threads import ONE_THREAD
+from geodose.engine.clusters.worker_environment import WORKER_ENVIRONMENT
 
 # For each system: dask-jobqueue's class, the mark of a directive, the job's id, and its log.
 _SYSTEMS = {
@@ -68,7 +68,7 @@ def _stagger_seconds(profile: Profile) -> int:
 
 def _prologue(profile: Profile, logs: Path, job_id: str) -> list[str]:
     # A worker paused over one large fit would never resume. Past its limit it is restarted.
-    variables = ONE_THREAD | {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False"}
+    variables = WORKER_ENVIRONMENT | {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False"}
     lines = [
         f"geodose_job={job_id}",
         'geodose_job="${geodose_job%%.*}"',

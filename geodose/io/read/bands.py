@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -129,11 +130,14 @@ def _readable(source: object) -> Iterator[None]:
         ) from error
 
 
-_open_image = lru_cache(32)(open_image)  # an open file keeps its decoded blocks for the next tile
+@lru_cache(32)  # an open file keeps its decoded blocks for the next tile
+def _open_image(source: str, thread: int) -> Any:
+    """Each thread has a handle of its own, since GDAL may crash if two read through one."""
+    return open_image(source)
 
 
 def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
-    image = _open_image(source)
+    image = _open_image(source, get_ident())
     if image.transform.is_identity:
         raise InputError(f"{source} is not georeferenced. Export it with its coordinates.")
     stated = image.crs.to_wkt() if image.crs else None
@@ -145,7 +149,7 @@ def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
 
 
 def _read_image(source: str, index: int, rows: slice, columns: slice) -> Floats:
-    return band_values(_open_image(source), index, rows, columns)
+    return band_values(_open_image(source, get_ident()), index, rows, columns)
 
 
 def _cube_bands(source: str, crs: str | None) -> Iterator[Band]:
