@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pydantic import ValidationError
 
+NAMED_ROWS = 5  # a message about many rows names this many
 # Pydantic's locations also hold list positions, and the member of a union that it tried.
 _UNION_MEMBER = re.compile(r"\d+|constrained-.*|.*\[.*\]|int|float|str|bool")
 

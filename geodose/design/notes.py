@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from geodose.design.observed import explaining_columns
+from geodose.errors import NAMED_ROWS
 from geodose.io.units import Units
 from geodose.methods.innovation.method import Innovation
 from geodose.methods.protocol import Method
 from geodose.models.wild import wild_outcomes
 from geodose.spatial.neighbours import NeighbourIndex
 
-NAMED_ROWS = 5
 PATCHY = 0.5  # the correlation of neighbours' doses
 MOST_COMPARED = 5000
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from geodose.arrays import Floats
 from geodose.errors import InputError
@@ -43,7 +44,7 @@ def read_coordinates(
     crs = table.crs if table.coords in (None, names) else table.given_crs
     outside = (np.abs(values[:, 0]) > 360) | (np.abs(values[:, 1]) > 90)
     named = axis_name(names[0]) in LONGITUDES and axis_name(names[1]) in LATITUDES
-    if named and not (np.abs(values) > 360).any(axis=1).mean() > 0.5:
+    if named and (np.abs(values) > 360).any(axis=1).sum() <= len(values) / 2:
         # Beside a projected CRS, such columns are a second pair of coordinates.
         crs = crs if crs and is_geographic(crs) else LONGITUDE_LATITUDE
     in_degrees = crs is not None and is_geographic(crs)
@@ -57,3 +58,13 @@ def read_coordinates(
             f"{north:.10g} is not a longitude and a latitude. {fix}"
         )
     return Coordinates(names, values, crs, in_degrees)
+
+
+def with_coordinates(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
+    """The sets with the two coordinates inserted after `row`, under the source's own names."""
+    located = sets.copy(deep=False)
+    for axis, name in enumerate(place.names):
+        label = f"{name} (coordinate)" if name in sets else name
+        located.insert(1 + axis, label, place.values[sets["row"], axis])
+    located.attrs = sets.attrs | {"crs": place.crs}
+    return located

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from geodose.arrays import Bools, Floats
+from geodose.errors import NAMED_ROWS
 from geodose.io.crs import unwrap
 from geodose.io.table import Table
 
 FAR = 20  # diagonals of the box that holds the middle 80% of the places
 FEWEST_PLACES = 20  # from which to tell where the land is
 FEWEST_IN_A_FIELD = 10  # far places that lie together are another field
-NAMED_ROWS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,20 +23,25 @@ class Fence:
     middle: Floats
     radius: float
     in_degrees: bool
+    # However wide the land, 0 N 0 E is at sea, unless a global lattice passes through it.
+    excludes_origin: bool
 
     @classmethod
     def around(cls, points: Floats, in_degrees: bool) -> "Fence":
         places = distinct_places(points)
+        excludes_origin = in_degrees and bool(((places[:, 0] == 0) == (places[:, 1] == 0)).all())
         if len(places) < FEWEST_PLACES:
-            return cls(np.zeros(2), np.inf, in_degrees)
+            return cls(np.zeros(2), np.inf, in_degrees, excludes_origin)
         east = unwrap(places[:, 0]) if in_degrees else places[:, 0]
         low, high = np.quantile(np.column_stack([east, places[:, 1]]), [0.1, 0.9], axis=0)
-        return cls((low + high) / 2, FAR * float(np.linalg.norm(high - low)), in_degrees)
+        radius = FAR * float(np.linalg.norm(high - low))
+        return cls((low + high) / 2, radius, in_degrees, excludes_origin)
 
     def excludes(self, points: Floats) -> Bools:
         east, north = (points - self.middle).T
         east = (east + 180) % 360 - 180 if self.in_degrees else east
-        return np.hypot(east, north) > self.radius
+        at_origin = self.excludes_origin & (points == 0).all(axis=1)
+        return at_origin | (np.hypot(east, north) > self.radius)
 
     def strays(self, far: Floats, of_a_far_site: Bools) -> Floats:
         """Those of these excluded points that are no land, each once."""
@@ -63,12 +68,7 @@ def find_strays(points: Floats, in_degrees: bool, site: pd.Categorical | None = 
     fence = Fence.around(points, in_degrees)
     far = fence.excludes(points)
     codes = np.zeros(len(points), int) if site is None else site.codes
-    strays = fence.strays(points[far], ~np.isin(codes[far], codes[~far]))
-    zeros = points == 0
-    if in_degrees and zeros.any() and (zeros[:, 0] == zeros[:, 1]).all():
-        # However wide the land, 0 N 0 E is at sea, unless a global lattice passes through it.
-        return np.vstack([strays, np.zeros(2)])
-    return strays
+    return fence.strays(points[far], ~np.isin(codes[far], codes[~far]))
 
 
 def without_places(table: Table, coords: tuple[str, str], rows: Bools) -> Table:

@@ -70,8 +70,10 @@ def score(
         "latent_covered": covers(latent),
         "interval_score": width + 2 / block.alpha * miss,
     }
-    if sets.pvalue and not np.isnan(outcome).any():
-        answers["pvalue"] = sets.pvalue(outcome, 1.0)
+    if sets.pvalue and (known := ~np.isnan(outcome)).any():
+        # A method gets a number for every query, though only the known outcomes' results are kept.
+        pvalue = sets.pvalue(np.where(known, outcome, outcome[known][0]), 1.0)
+        answers["pvalue"] = np.where(known, pvalue, np.nan)
     fields = {name: np.where(returned, values, np.nan) for name, values in answers.items()}
     for name, values in sets.diagnostics.items():
         fields[name] = np.broadcast_to(np.asarray(values, float), len(block))

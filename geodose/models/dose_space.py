@@ -12,6 +12,11 @@ ATOM_SHARE = 0.03
 ATOM_COUNT = 10
 
 
+def usual_span(doses: Floats) -> float:
+    """The range of the middle 99% of the doses, which one wild dose cannot widen."""
+    return float(np.ptp(np.quantile(doses, [0.005, 0.995])))
+
+
 @dataclass(frozen=True)
 class DoseSpace:
     """Length on [low, high], plus a unit mass at each atom. All in the user's own units."""
@@ -27,9 +32,7 @@ class DoseSpace:
         levels, counts = np.unique(doses, return_counts=True)
         if len(levels) > min(FEW_LEVELS, len(doses) / 2):
             levels = levels[counts >= max(ATOM_COUNT, ATOM_SHARE * len(doses))]
-        # One wild dose must not widen the kernel for all the others.
-        span = np.ptp(np.quantile(doses, [0.005, 0.995])) or np.ptp(doses)
-        bandwidth = float(relative_bandwidth * span)
+        bandwidth = float(relative_bandwidth * (usual_span(doses) or np.ptp(doses)))
         return cls(float(doses.min()), float(doses.max()), tuple(levels.tolist()), bandwidth)
 
     def kind(self, dose: Floats) -> np.ndarray:

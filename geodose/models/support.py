@@ -5,7 +5,7 @@ import numpy as np
 from geodose.arrays import Bools, Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
-from geodose.models.dose_space import DoseSpace
+from geodose.models.dose_space import DoseSpace, usual_span
 from geodose.models.treatment import MarginalLaw, positivity_gates
 from geodose.spatial.graph import groups
 
@@ -21,8 +21,7 @@ class DoseSupport:
 
     def __init__(self, space: DoseSpace, dose: Floats, site: Ints) -> None:
         # A small trial's doses lie far apart everywhere, and that is no gap.
-        span = np.ptp(np.quantile(dose, [0.005, 0.995]))
-        reach = float(span) * min(DOSES_IN_REACH / len(dose), WIDEST_REACH)
+        reach = usual_span(dose) * min(DOSES_IN_REACH / len(dose), WIDEST_REACH)
         self.space, self.law = space, MarginalLaw(space, dose, reach)
         self.by_site = {number: np.unique(dose[units]) for number, units in groups(site).items()}
 

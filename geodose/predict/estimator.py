@@ -22,7 +22,7 @@ from geodose.design.config import Data, Experiment
 from geodose.design.notes import notes_on
 from geodose.design.substrates import observed_substrate
 from geodose.errors import InputError, TooFewUnits
-from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.coordinates import Coordinates, read_coordinates, with_coordinates
 from geodose.io.encoding import Encoding, Rows
 from geodose.io.table import ReadOptions, Table
 from geodose.io.units import Units, load_units
@@ -40,7 +40,7 @@ from geodose.predict.population import Population
 from geodose.predict.prescription import checked_prices, findings, make_choice, prescription_table
 from geodose.predict.request import cross_fitting
 from geodose.predict.response import response_table
-from geodose.predict.sets import tabulate, with_coordinates
+from geodose.predict.sets import tabulate
 
 logger = logging.getLogger("geodose")
 

@@ -10,7 +10,6 @@ from geodose.arrays import Floats
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.io.columns import as_labels
-from geodose.io.coordinates import Coordinates
 from geodose.io.encoding import Encoding
 from geodose.io.roles import Names
 from geodose.io.units import Units
@@ -115,13 +114,3 @@ def observed_doses(units: Units) -> Floats:
 def dose_support(observed: Floats, bandwidth: float) -> DoseSupport:
     """Which doses the observed ones support, with all sites taken as one."""
     return DoseSupport(DoseSpace.of(observed, bandwidth), observed, np.zeros(len(observed), int))
-
-
-def with_coordinates(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
-    """The sets with the two coordinates inserted after `row`, under the source's own names."""
-    located = sets.copy(deep=False)
-    for axis, name in enumerate(place.names):
-        label = f"{name} (coordinate)" if name in sets else name
-        located.insert(1 + axis, label, place.values[sets["row"], axis])
-    located.attrs = sets.attrs | {"crs": place.crs}
-    return located

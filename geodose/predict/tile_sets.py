@@ -11,13 +11,13 @@ import pandas as pd
 from geodose.engine.store import ResultStore
 from geodose.engine.survey import LargeLand
 from geodose.errors import InputError
+from geodose.io.coordinates import with_coordinates
 from geodose.io.encoding import Rows
 from geodose.io.tiled.hashes import shares_of
-from geodose.io.write.sets import with_places
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.scoring import as_pairs
 from geodose.predict.counts import Written, count_sets
-from geodose.predict.sets import ANSWERS, tabulate, with_coordinates
+from geodose.predict.sets import ANSWERS, tabulate
 
 OVERVIEW_SETS = 250_000
 Finish = Callable[[pd.DataFrame, Rows], pd.DataFrame]
@@ -36,8 +36,7 @@ class Stretch(NamedTuple):
 
 
 class TileTable(NamedTuple):
-    sets: pd.DataFrame  # `row` counts the source's rows, and the coordinates are among the columns
-    places: np.ndarray  # those coordinates, whatever their names
+    sets: pd.DataFrame  # `row` counts the source's rows, and the two coordinates follow it
     written: Written
 
 
@@ -71,12 +70,9 @@ class TileSets:
             sets = self.finish(sets, cells)
         first, stop, _ = stretch.rows.indices(len(source_rows))
         sets = sets.iloc[first * self.rows_a_cell : stop * self.rows_a_cell]
-        shown = sets[self._in_overview(source_rows)[sets["row"]]]
-        overview = with_coordinates(shown, cells.place).assign(row=source_rows[shown["row"]])
-        located = with_places(sets, cells.place).assign(row=source_rows[sets["row"]])
-        return TileTable(
-            located, cells.place.values[sets["row"]], Written(count_sets(sets), overview)
-        )
+        located = with_coordinates(sets, cells.place).assign(row=source_rows[sets["row"]])
+        overview = located[self._in_overview(source_rows)[sets["row"]]]
+        return TileTable(located, Written(count_sets(sets), overview))
 
     def _answers(self, blocks: list[int]) -> pd.DataFrame:
         store, names, frames = ResultStore(self.folder), ["row", *ANSWERS], []

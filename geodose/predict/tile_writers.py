@@ -14,7 +14,7 @@ from geodose.io.table import Grid
 from geodose.io.tiled.source import LargeSource
 from geodose.io.write.cubes import FORMAT_KEY, NO_ROW, as_codes, georeferenced, legend_of
 from geodose.io.write.geotiff import write_geotiff
-from geodose.io.write.sets import check_output, write_sets
+from geodose.io.write.sets import check_output, write_parquet, write_sets
 from geodose.predict.counts import Written
 from geodose.predict.tile_sets import Stretch, TileSets
 
@@ -32,7 +32,7 @@ def write_parquet_parts(sets: TileSets, stretches: list[Stretch], folder: Path) 
     written = []
     for stretch in stretches:
         table = sets.of(stretch)
-        table.sets.to_parquet(folder / f"tile-{stretch.tile:07}.parquet", index=False)
+        write_parquet(table.sets, folder / f"tile-{stretch.tile:07}.parquet")
         written.append(table.written)
     return written
 
@@ -85,10 +85,8 @@ def write_regions(
         shape = [run.stop - run.start for run in where]
         columns = _columns(sets, table)
         if len(where) == 1:
-            places = np.vstack([part.places for part in tables])
-            columns |= {
-                axis: pd.Series(values) for axis, values in zip("xy", places.T, strict=True)
-            }
+            x, y = _coordinates(table)
+            columns |= {"x": table[x], "y": table[y]}
         for name, column in columns.items():
             values = _numbers(column, legends.get(name)).reshape(*shape, sets.rows_a_cell)
             if by_dose is not None and arrays[name].ndim > len(where):
@@ -124,7 +122,7 @@ def write_whole(sets: TileSets, stretches: list[Stretch], path: Path) -> list[Wr
     tables = [sets.of(stretch) for stretch in stretches]
     whole = pd.concat(table.sets for table in tables).sort_values("row", kind="stable")
     write_sets(
-        whole.drop(columns=_own_coordinates(sets, whole)),
+        whole.drop(columns=_coordinates(whole)),
         sets.land.tiles.source.places(),
         path,
         sets.land.encoding.names.coords,
@@ -132,21 +130,14 @@ def write_whole(sets: TileSets, stretches: list[Stretch], path: Path) -> list[Wr
     return [table.written for table in tables]
 
 
-def _own_coordinates(sets: TileSets, table: pd.DataFrame) -> list[str]:
-    """The names of the coordinate columns that `with_places` inserted after `row`.
-
-    It inserts none for a coordinate that is named like a column of the sets, such as "dose".
-    """
-    return [
-        name
-        for name in table.columns[1:3]
-        if name in sets.land.encoding.names.coords and name != "dose"
-    ]
+def _coordinates(table: pd.DataFrame) -> pd.Index:
+    """The names of the two columns that follow `row`."""
+    return table.columns[1:3]
 
 
 def _columns(sets: TileSets, table: pd.DataFrame) -> dict[str, pd.Series]:
     """The columns that become variables of a cube."""
-    plain = table.drop(columns=_own_coordinates(sets, table))
+    plain = table.drop(columns=_coordinates(table))
     return {str(name): column for name, column in plain.items() if name != "dose" or sets.finish}
 
 

@@ -140,6 +140,16 @@ def test_a_table_is_tiled_whatever_the_order_and_the_groups_of_its_rows(ask, lan
         np.testing.assert_allclose(cube[name], first[name][::2])
 
 
+@pytest.mark.slow
+def test_a_coordinate_named_row_is_written_beside_the_number_of_the_row(ask, land):
+    frame = land.to_dataframe().reset_index().rename(columns={"x": "col", "y": "row"})
+    frame.to_parquet("land.parquet")
+    ask("predict --method M1 --coords col row --dose 1 --out sets.csv", "land.parquet")
+    sets = pd.read_csv("sets.csv")
+    assert sets["row"].tolist() == list(range(len(frame)))
+    assert np.array_equal(sets[["col", "row (coordinate)"]], frame[["col", "row"]])
+
+
 def test_a_resume_computes_only_what_is_missing_or_damaged(ask, monkeypatch):
     monkeypatch.setattr("geodose.engine.plan.TILE_QUERIES", 700)  # several blocks to a tile
     words = "predict --method M1 --dose 1 --dose 2 --run-dir run"

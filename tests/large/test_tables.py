@@ -100,6 +100,14 @@ def test_stray_fixes_are_left_out_of_a_large_table(frame, survey):
     assert found.census.observed == len(frame) and "(9000000, 5000000)" in found.units.notes[0]
 
 
+def test_a_fix_at_zero_is_a_stray_even_beside_a_continent(frame, survey):
+    wide = frame.rename(columns={"x": "longitude", "y": "latitude"})
+    wide["longitude"] = 10 + (frame["x"] - frame["x"].min()) / 100
+    wide["latitude"] = 35 + (frame["y"] - frame["y"].min()) / 100
+    found = survey(pd.concat([wide, wide[:2].assign(longitude=0.0, latitude=0.0)]))
+    assert found.census.dropped == {"lying far from the land": 2}
+
+
 def test_a_large_table_keeps_its_gaps_when_asked(frame, survey):
     frame = frame.assign(
         soil=frame["soil"].mask(frame.index % 3 == 0), kind=np.resize(["a", "b", None], len(frame))

@@ -47,6 +47,13 @@ def test_scores_by_hand():
     np.testing.assert_allclose(fields["interval_score"], [2.2, 2, 4, np.nan, 0.5])
 
 
+def test_an_unknown_outcome_takes_no_other_querys_p_value_with_it():
+    sets = Sets.between(np.zeros(5), np.ones(5), pvalue=lambda outcome, ties: outcome / 10)
+    block = FiveQueries(alpha=0.1, domain=(-1, 1), location=np.zeros(5), cut_to=None)
+    outcome = np.array([np.nan, 1, 2, np.nan, 4])
+    np.testing.assert_allclose(score(sets, block, outcome, outcome).fields["pvalue"], outcome / 10)
+
+
 def summarise(frame, pieces):
     totals = Totals(STRATA, 1)
     for piece in pieces:

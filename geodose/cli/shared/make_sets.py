@@ -18,6 +18,7 @@ from geodose.engine.session import Session, open_session
 from geodose.engine.survey import Survey, large_shape, open_large, read_whole, survey_data
 from geodose.errors import InputError
 from geodose.io import limits
+from geodose.io.coordinates import with_coordinates
 from geodose.io.encoding import Encoding, fitted_rows
 from geodose.io.folders import check_writable
 from geodose.io.units import Units
@@ -27,7 +28,7 @@ from geodose.methods.names import with_name
 from geodose.predict.counts import Written, count_sets
 from geodose.predict.cross_fit import CrossFit
 from geodose.predict.request import check_set_count
-from geodose.predict.sets import dose_levels, sets_of_run, tabulate, with_coordinates
+from geodose.predict.sets import dose_levels, sets_of_run, tabulate
 
 if TYPE_CHECKING:
     from geodose.engine.stored_run import Run
@@ -113,12 +114,8 @@ def sets_in_memory(plan: Plan, session: Session) -> pd.DataFrame:
 
 
 def write_from_memory(sets: pd.DataFrame, units: Units, output: OutputOptions) -> Written:
-    place = units.place
-    located = with_coordinates(sets, place)
-    # Each format stores the coordinates in its own way.
-    plain = located.drop(columns=[name for name in place.names if name not in sets])
-    write_sets(plain, units.table, output.out, place.names)
-    return Written(count_sets(sets), located)
+    write_sets(sets, units.table, output.out, units.place.names)
+    return Written(count_sets(sets), with_coordinates(sets, units.place))
 
 
 def answer_and_write_tiles(

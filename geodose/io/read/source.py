@@ -14,10 +14,10 @@ import pandas as pd
 from geodose.errors import InputError, suggest
 from geodose.io.crs import parse_crs
 from geodose.io.limits import check_size
-from geodose.io.names import find_layer, matches
+from geodose.io.read.archive_contents import chosen_in, is_one_data_set, is_zarr
 from geodose.io.read.archives import is_archive, unpacked
 from geodose.io.read.delimited import read_delimited
-from geodose.io.read.images import GEOTIFF, IMAGES, geotiffs_in, image_shape, read_image
+from geodose.io.read.images import IMAGES, geotiffs_in, image_shape, read_image
 from geodose.io.read.numbers import is_nodata, parse_numbers, percent_notes
 from geodose.io.read.parquet import parquet_shape, read_parquet
 from geodose.io.read.sheets import read_excel
@@ -69,7 +69,6 @@ OTHER_FORMATS = {
     **dict.fromkeys((".7z", ".rar"), "Unpack it first."),
     **dict.fromkeys((".dbf", ".shx", ".prj"), "Give the .shp file beside it."),
 }
-OFTEN_NOTES = ("", ".txt", ".dat", ".json")  # in an archive
 
 
 def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
@@ -109,58 +108,8 @@ def data_in(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]:
             yield path, layer
             return
         with unpacked(path) as folder:
-            yield _chosen_in(folder, path.name, layer)
-
-
-def _chosen_in(folder: Path, archive: str, layer: str | None) -> tuple[Path, str | None]:
-    every = {data.relative_to(folder).as_posix(): data for data in _data_under(folder)}
-    named = [d for name, d in every.items() if layer and matches(layer, [name, d.name, d.stem])]
-    if len(named) == 1:
-        return named[0], None
-    sizes = [
-        d.stat().st_size
-        for d in every.values()
-        if d.is_dir() or d.suffix.lower() not in OFTEN_NOTES
-    ]
-    found = {name: d for name, d in every.items() if not _is_a_note(d, min(sizes, default=0))}
-    if not found:
-        raise InputError(f"{archive} holds no table, vector file or raster. Check it.")
-    if len(found) == 1:
-        return found.popitem()[1], layer
-    places = {data.parent for data in found.values()}
-    if len(places) == 1 and not layer and all(d.suffix.lower() in GEOTIFF for d in found.values()):
-        return places.pop(), None
-    return found[find_layer(archive, "file", list(found), layer)], None
-
-
-def _is_a_note(path: Path, least_data: int) -> bool:
-    """`least_data` is the size of the smallest file beside it that can only be data."""
-    if path.is_dir() or path.suffix.lower() not in OFTEN_NOTES:
-        return False
-    return (
-        path.stem.lower().startswith(("readme", "licen")) or path.stat().st_size < least_data / 10
-    )
-
-
-def _data_under(folder: Path) -> list[Path]:
-    found = []
-    for parent, folders, files in os.walk(folder):
-        if _is_one_data_set(Path(parent)):
-            found.append(Path(parent))
-            folders.clear()
-            continue
-        visible = (Path(parent, name) for name in files if not name.startswith("."))
-        # A .vrt names other files, which need not be the archive's own.
-        found += [file for file in visible if file.suffix.lower() in READERS.keys() - {".vrt"}]
-    return sorted(found)
-
-
-def _is_one_data_set(folder: Path) -> bool:
-    return _is_zarr(folder) or any(folder.glob("*.gdbtable"))
-
-
-def _is_zarr(folder: Path) -> bool:
-    return (folder / "zarr.json").exists() or (folder / ".zgroup").exists()
+            # A .vrt names other files, which need not be the archive's own.
+            yield chosen_in(folder, path.name, layer, READERS.keys() - {".vrt"})
 
 
 def shape_of(source: Path) -> tuple[int, ...] | None:
@@ -246,13 +195,13 @@ def _unreadable(path: Path, cause: Any) -> InputError:
 def _reader_for(path: Path) -> Reader:
     suffix = path.suffix.lower()
     if path.is_dir():
-        if _is_zarr(path):
+        if is_zarr(path):
             return read_cube
         if geotiffs_in(path):
             return read_image
         if READERS.get(suffix) is read_parquet:
             return read_parquet
-        if _is_one_data_set(path):
+        if is_one_data_set(path):
             return read_vector
         raise InputError(f"{path} is a folder, but not of GeoTIFFs or Zarr. Name a file in it.")
     unknown = suffix not in READERS and suffix not in OTHER_FORMATS

@@ -11,7 +11,7 @@ import pandas as pd
 
 from geodose.atomic import put_in_place, scratch_in
 from geodose.errors import InputError, require
-from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.coordinates import Coordinates, read_coordinates, with_coordinates
 from geodose.io.folders import check_writable
 from geodose.io.read.images import GEOTIFF, geotiffs_in
 from geodose.io.table import Table
@@ -97,7 +97,7 @@ def explaining_failure(path: Path) -> Iterator[None]:
 
 def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str) -> None:
     if suffix == ".csv":
-        write_csv(with_places(sets, place), path)
+        write_csv(with_coordinates(sets, place), path)
     elif suffix == ".gpkg":
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
@@ -107,9 +107,16 @@ def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suf
     elif suffix == ".parquet" and table.geometry is not None:
         _with_geometry(sets, table, place).to_parquet(path, index=False)
     elif suffix == ".parquet":
-        with_places(sets, place).to_parquet(path, index=False)
+        write_parquet(with_coordinates(sets, place), path)
     else:
         _write_cube(sets, table, place, path, suffix)
+
+
+def write_parquet(located: pd.DataFrame, path: Path) -> None:
+    """pandas stores a table's `attrs` in the file, and only the CRS belongs there."""
+    plain, crs = located.copy(deep=False), located.attrs["crs"]
+    plain.attrs = {"crs": crs} if crs else {}
+    plain.to_parquet(path, index=False)
 
 
 def _write_cube(
@@ -126,17 +133,6 @@ def _write_cube(
         write_geotiff(to_cube(sets, table, place), path)
 
 
-def with_places(sets: pd.DataFrame, place: Coordinates) -> pd.DataFrame:
-    """The sets with the coordinates after `row`. One whose name is taken is left out."""
-    located = sets.copy(deep=False)
-    for axis, name in enumerate(place.names):
-        if name not in sets:
-            position = located.columns.get_loc("row") + 1 + axis
-            located.insert(position, name, place.values[sets["row"], axis])
-    located.attrs = {"crs": place.crs} if place.crs else {}  # pandas keeps these in Parquet
-    return located
-
-
 def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
     import geopandas
 
@@ -145,7 +141,7 @@ def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
         shapes[pd.isna(place.values).any(axis=1)] = None
     else:
         shapes, crs = table.geometry, place.crs_of_geometry(table)
-    located = with_places(sets, place)
+    located = with_coordinates(sets, place)
     located.attrs = {}
     return geopandas.GeoDataFrame(located, geometry=shapes[sets["row"].to_numpy()], crs=crs)
 

@@ -101,7 +101,6 @@ class Members:
     ) -> None:
         self.regression, self.coefficients = regression, coefficients
         design = regression.design(sample)
-        # Sites' levels are taken anew from this sample, so that none holds a held-out outcome.
         residual = sample.outcome - regression.level(sample) - design @ coefficients.mean
         # Sites' levels are estimated anew from this sample, to keep held-out outcomes out of them.
         self.site_sizes = np.bincount(sample.site, minlength=sample.site.max() + 2)

@@ -5,6 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from geodose.arrays import Ints
 from geodose.methods.rehearsal.points import Points
+from geodose.models.dose_space import usual_span
 from geodose.spatial.graph import from_edges
 from geodose.spatial.neighbours import NeighbourIndex
 
@@ -22,7 +23,7 @@ def find_plots(sample: Points) -> Ints:
     """
     index = NeighbourIndex(sample.position, sample.site)
     found, _ = index.nearest(sample.position, sample.site, NEIGHBOURS + 1)
-    tolerance = SAME_DOSE * np.ptp(np.quantile(sample.dose, [0.005, 0.995]))
+    tolerance = SAME_DOSE * usual_span(sample.dose)
     alike = np.abs(sample.dose[found] - sample.dose[:, None]) <= tolerance
     unit, column = np.nonzero(alike & (found >= 0) & (found != np.arange(len(found))[:, None]))
     patch = connected_components(from_edges(unit, found[unit, column], len(found)))[1]
