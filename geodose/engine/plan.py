@@ -62,11 +62,10 @@ def check_settings(
 
 
 def plan_in(session: Session, experiment: Experiment, block_size: int | None = None) -> Plan:
-    """Check the experiment, read its data and plan it.
-
-    Only large data make this start the session's workers, to draw their sample.
-    """
+    """Check the experiment, read its data and plan it. Workers draw the sample of large data."""
     check_settings(experiment, block_size)
+    if session.kept:  # and so no dry run
+        session.expect_tasks()
     survey = survey_data(experiment, session) if experiment.data else None
     return make_plan(experiment, session.say, block_size, survey)
 

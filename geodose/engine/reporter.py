@@ -1,4 +1,4 @@
-"""Tells the caller of each step of a run, and the dashboard and the folder about once a second."""
+"""Tells the caller of each step of a run, and the dashboard and the folder every few seconds."""
 
 import math
 import time
@@ -15,7 +15,8 @@ from geodose.engine.figures import running_figures
 from geodose.engine.progress import write_progress
 from geodose.engine.reducer import Reducer
 
-REPORT_SECONDS = 1.0
+SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 5.0  # seconds between reports
+PAUSE_SHARE = 0.02  # of the time so far, since the figures of a long run change slowly
 REPORTS_REMEMBERED = 300  # so that the time left follows workers that come and go
 
 
@@ -60,7 +61,7 @@ class Reporter:
         self.folder, self.reducer, self.page, self.watch = folder, reducer, page, watch
         self.connection, self.plots = connection, CoveragePlots(reducer)
         self.time_left = TimeLeft(reducer.finished)
-        self.due = -math.inf
+        self.began, self.due = time.monotonic(), -math.inf
         self.shown: object = None
         self.written: list[Failure] = []
 
@@ -72,7 +73,10 @@ class Reporter:
         if time.monotonic() >= self.due:
             self._write_failures()
             self._show()
-            self.due = time.monotonic() + REPORT_SECONDS
+            now = time.monotonic()
+            self.due = now + min(
+                max(PAUSE_SHARE * (now - self.began), SHORTEST_PAUSE), LONGEST_PAUSE
+            )
         self.watch(self.reducer)
 
     def __exit__(self, *error: object) -> None:

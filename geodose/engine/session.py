@@ -3,7 +3,7 @@
 import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +18,7 @@ from geodose.errors import InputError, refuse_address
 
 if TYPE_CHECKING:
     from geodose.engine.clusters.connection import Connection
+    from geodose.engine.clusters.local_pool import WorkerPool
 
 SCRATCH = "scratch"
 PIECES = "pieces"  # the folder for the parts of a large substrate while it is built
@@ -33,6 +34,18 @@ class Session:
     ) -> None:
         self._stack, self._out, self.kept = stack, out, kept
         self.compute, self.say = compute, say
+        self._pool: WorkerPool | None = None
+
+    def expect_tasks(self) -> None:
+        """Start local workers now, so that they do their imports while the driver plans.
+
+        A folder that holds a run may be finished or in use, and then needs none.
+        """
+        from geodose.engine.clusters.local_pool import WorkerPool
+
+        begun = (self._out.expanduser() / manifest.NAME).exists()
+        if self.compute.is_local and not (begun or self._pool):
+            self._pool = self._stack.enter_context(closing(WorkerPool(self.compute.workers)))
 
     @cached_property
     def folder(self) -> Path:
@@ -59,7 +72,7 @@ class Session:
         from geodose.engine.clusters.connect import connect  # loads Dask
 
         return self._stack.enter_context(
-            connect(self.compute, self.folder, self.say, self.lease.path)
+            connect(self.compute, self.folder, self.say, self.lease.path, self._pool)
         )
 
     @cached_property

@@ -16,6 +16,7 @@ from geodose.engine.clusters import local
 from geodose.engine.clusters.compute import Compute
 from geodose.engine.clusters.connect import connect
 from geodose.engine.clusters.connection import Connection
+from geodose.engine.session import open_session
 from geodose.errors import InputError
 
 
@@ -104,6 +105,22 @@ def test_local_workers_that_cannot_start_are_quoted(tmp_path, monkeypatch):
         connect(Compute(workers=1), tmp_path, print),
     ):
         pass
+
+
+@pytest.mark.slow
+def test_workers_that_start_ahead_get_their_log_later_or_end_unused(tmp_path):
+    before = set(psutil.Process().children())
+    with open_session(tmp_path / "unused", Compute(workers=1), print) as session:
+        session.expect_tasks()
+        (unused,) = set(psutil.Process().children()) - before
+    assert has_ended(unused) and not (tmp_path / "unused").exists()
+
+    with open_session(tmp_path / "run", Compute(workers=1), print) as session:
+        session.expect_tasks()
+        (early,) = set(psutil.Process().children()) - before
+        assert session.link.client.submit(os.getpid).result() == early.pid
+        session.link.client.submit(os.write, 2, b"a worker's words").result()
+    assert "a worker's words" in (tmp_path / "run/logs/local-workers.log").read_text()
 
 
 def test_what_the_caller_runs_stays_open_and_every_worker_counts(existing, tmp_path):

@@ -39,6 +39,10 @@ class Compute:
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers must be at least 1, not {self.workers}.")
 
+    @property
+    def is_local(self) -> bool:
+        return self.profile is None and self.scheduler is None and self.client is None
+
     def validate(self) -> None:
         """Read and check the profile, if there is one, without starting anything."""
         if self.profile is not None:

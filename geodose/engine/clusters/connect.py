@@ -9,6 +9,7 @@ from geodose.engine.clusters.connection import Connection
 from geodose.engine.clusters.credentials import remove_stale_credentials
 from geodose.engine.clusters.existing import join
 from geodose.engine.clusters.local import start_local
+from geodose.engine.clusters.local_pool import WorkerPool
 from geodose.engine.clusters.patience import Say
 from geodose.engine.clusters.profile import read_profile
 from geodose.errors import InputError
@@ -16,22 +17,29 @@ from geodose.errors import InputError
 
 @contextmanager
 def connect(
-    compute: Compute, folder: Path, say: Say, mark: Path | None = None
+    compute: Compute,
+    folder: Path,
+    say: Say,
+    mark: Path | None = None,
+    pool: WorkerPool | None = None,
 ) -> Iterator[Connection]:
     """Start or join the cluster. Leaving the context stops only what was started here.
 
     Workers' logs go to `folder/logs`. `say` prints a line, such as the dashboard's address.
     `mark` is a file in `folder` that a worker must see. The caller must be the only live run there.
+    `pool` holds the local workers, if they were started ahead.
     """
     remove_stale_credentials(folder)
     with (
-        _open(compute, folder, say) as connection,
+        _open(compute, folder, say, pool) as connection,
         connection.admission.guarding(folder, (mark or folder).absolute()),
     ):
         yield connection
 
 
-def _open(compute: Compute, folder: Path, say: Say) -> AbstractContextManager[Connection]:
+def _open(
+    compute: Compute, folder: Path, say: Say, pool: WorkerPool | None
+) -> AbstractContextManager[Connection]:
     if compute.client is not None:
         if compute.client.status != "running" or compute.client.asynchronous:
             raise InputError("The Dask client is closed or asynchronous. Pass an open Client().")
@@ -43,4 +51,4 @@ def _open(compute: Compute, folder: Path, say: Say) -> AbstractContextManager[Co
         from geodose.engine.clusters.batch import start_batch
 
         return start_batch(read_profile(Path(compute.profile)), folder, say)
-    return start_local(compute.workers, folder, say)
+    return start_local(pool or WorkerPool(compute.workers), folder, say)

@@ -1,10 +1,12 @@
-"""The program of a local worker. It reads the scheduler's address from standard input."""
+"""The program of a local worker. Standard input names its scheduler and its log."""
 
 import asyncio
+import json
 import os
 import sys
 import threading
 from importlib import import_module
+from pathlib import Path
 
 from distributed import Worker
 
@@ -20,6 +22,12 @@ def exit_with_driver() -> None:
     os._exit(0)
 
 
+def write_output_to(log: str) -> None:
+    with Path(log).open("ab") as file:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(file.fileno(), stream.fileno())
+
+
 async def work(address: str) -> None:
     # With a memory limit Dask would pause a worker over one large fit, and never resume it.
     worker = await Worker(
@@ -30,7 +38,9 @@ async def work(address: str) -> None:
 
 
 if __name__ == "__main__":
-    import_module("geodose.engine.tasks")  # while the driver starts its scheduler
-    if scheduler := sys.stdin.readline().strip():
+    import_module("geodose.engine.tasks")  # while the driver plans, and starts its scheduler
+    if line := sys.stdin.readline():
+        scheduler, log = json.loads(line)
+        write_output_to(log)
         threading.Thread(target=exit_with_driver, daemon=True).start()
         asyncio.run(work(scheduler))

@@ -13,7 +13,11 @@ LOOPBACK = "127.0.0.1"
 DASHBOARD_PORT = 8787
 # By default the scheduler profiles and times itself a hundred times a second, which wastes the
 # processor of a shared login node.
-IDLING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+IDLING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 
 def announce_tunnel(host: str, port: int, say: Callable[[str], None]) -> None:

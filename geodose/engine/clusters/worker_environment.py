@@ -10,4 +10,6 @@ WORKER_ENVIRONMENT = {
     # Dask's profiler walks the stack of a running task from another thread. Python 3.11 can crash
     # if it collects garbage during that walk.
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    # Each tick takes the interpreter from the task, and by default there are fifty a second.
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
 }
