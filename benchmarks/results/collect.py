@@ -1,16 +1,19 @@
 """Reduces finished runs to the small files in docs/results/.
 
-    python benchmarks/results/collect.py RUNS
+    python benchmarks/results/collect.py RUNS [FILE...]
 
-RUNS holds a folder for each experiment, under its name. Intervals resample replication x site
-clusters, the same ones in every configuration, because families share their random numbers. The
-gates refuse all of a replication's sites at once, so their figures resample whole replications.
+RUNS holds a folder for each experiment, under its name. A FILE is named without its suffix, and by
+default all are written.
+
+Intervals resample replication x site clusters, the same ones in every configuration, because
+families share their random numbers. The gates refuse all of a replication's sites at once, so their
+figures resample whole replications.
 """
 
 import sys
 import warnings
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +29,10 @@ KEPT = [
 ]
 DRAWS = 2000
 GATED = ("return rate", "applicability", "false support")
+
+
+def summary(run: str) -> pd.DataFrame:
+    return pd.read_csv(RUNS / run / "summary.csv")[KEPT]
 
 
 @cache
@@ -147,14 +154,19 @@ def by_distance() -> pd.DataFrame:
     return table.groupby(distance)[["covered", "width", "vacuous", "returned"]].mean().reset_index()
 
 
+SUMMARISED = [
+    *("minedosebench", "endpoints", "treatment-density", "comparators", "leave-site-out", "gaps"),
+    *("vecchia", "oracle", "controlled", "factorisation", "hunter", "sentinel2", "m7", "hard"),
+]
+FILES = {
+    **{name: partial(summary, name) for name in SUMMARISED},
+    "beside-published": beside_published,
+    "harder-targets": harder_targets,
+    "by-distance": by_distance,
+}
+
 if __name__ == "__main__":
     RUNS = Path(sys.argv[1])
     warnings.simplefilter("ignore", RuntimeWarning)  # a resample can leave a stratum empty
-    tables = {path.parent.name: pd.read_csv(path)[KEPT] for path in RUNS.glob("*/summary.csv")}
-    tables |= {
-        "beside-published": beside_published(),
-        "harder-targets": harder_targets(),
-        "by-distance": by_distance(),
-    }
-    for name, table in tables.items():
-        table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
+    for name in sys.argv[2:] or FILES:
+        FILES[name]().to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")

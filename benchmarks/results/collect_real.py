@@ -1,11 +1,11 @@
-"""Reduces the real-data suite, and the simulations that M8 ran, to the files in docs/results/.
+"""Reduces the real-data suite, and the simulated trials, to the files in docs/results/.
 
     python benchmarks/results/collect_real.py RUNS [FILE ...]
 
 RUNS holds a folder for each experiment, under its name. Further methods may have been run on their
 own, into folders such as real-meuse+M8: the seeds give them the same queries. Only the methods
-that a change has touched need be run again, for the others keep their rows. `m7` and `hard` must
-have been run with --methods M1,M7,M8. Name some files, such as plot-trials, to make only those.
+that a change has touched need be run again, for the others keep their rows. Name some files, such as
+plot-trials, to make only those.
 """
 
 import os
@@ -103,14 +103,6 @@ def lasrosas() -> pd.DataFrame:
     return kept.assign(plain_means=means - means[0], parabola=parabola - parabola[0])
 
 
-def benchmark(folder: Path) -> pd.DataFrame:
-    names = [name for name in ("m7", "hard") if (folder / name).exists()]
-    summary = pd.concat(run.summary for name in names for run in finished_runs(folder, name))
-    return summary[
-        ["configuration", "method", *FIGURES, "coverage_low", "coverage_high", "local_q05"]
-    ]
-
-
 def real_names(folder: Path) -> list[str]:
     return sorted(path.name for path in folder.glob("real-*") if "+" not in path.name)
 
@@ -128,7 +120,6 @@ FILES = {
     "effects": lambda folder: pd.concat(
         effects(folder, n) for n in [*real_names(folder), "planted"]
     ),
-    "benchmark": benchmark,
     "lasrosas": lambda _: lasrosas(),
 }
 

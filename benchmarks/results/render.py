@@ -163,7 +163,7 @@ def stand_in() -> pd.DataFrame:
 
 
 def m8_benchmark() -> pd.DataFrame:
-    table = read("benchmark").set_index("configuration")
+    table = pd.concat([read("m7"), read("hard")]).set_index("configuration")
     m7, m8 = (table[table["method"] == label] for label in ("M7", "M8"))
     interval = m8["coverage_low"].map(number) + " to " + m8["coverage_high"].map(number)
     columns = {
@@ -315,6 +315,8 @@ TABLES = {
     "plot-trials": lambda: by_method(read("plot-trials")).filter(["configuration", *COMPARED]),
     "m8-benchmark": m8_benchmark,
     "ablation-received": lambda: ablation("received"),
+    "ablation-large": lambda: ablation("large"),
+    "ablation-trials": lambda: ablation("trials"),
     "ablation-planted": lambda: ablation("planted"),
     "effect-intervals": effect_intervals,
     "prescriptions": prescriptions,
