@@ -4,8 +4,8 @@
 
 RUNS holds a folder for each experiment, under its name. Further methods may have been run on their
 own, into folders such as real-meuse+M8: the seeds give them the same queries. Only the methods
-that a change has touched need be run again, for the others keep their rows. Name some files, such as
-plot-trials, to make only those.
+that a change has touched need be run again, for the others keep their rows. Name some files, such
+as plot-trials, to make only those.
 """
 
 import os
