@@ -13,8 +13,9 @@ docs: install
 	$(BIN)/mkdocs build --strict
 	@echo "Open site/index.html"
 
+# By default the files with the fewest tests would go last, and some of them take longest.
 test: install
-	$(PYTEST) -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Many slow tests only wait, so three at once suit two cores. Those that submit jobs share one
 # queue, so they run one at a time.

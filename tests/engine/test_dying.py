@@ -55,6 +55,7 @@ def test_the_driver_gets_a_signal(lab, expected, name, moment):
     lab.set("hold")
     driver = lab.start("--workers", 1)
     workers = wait_until(driver.children, seconds=180)
+    wait_until((lab.out / "run.json").exists, seconds=180)
     if moment == "mid-run":
         lab.holder()
     os.killpg(driver.pid, number)  # the whole group, as a terminal does
@@ -65,6 +66,16 @@ def test_the_driver_gets_a_signal(lab, expected, name, moment):
     wait_until(lambda: all(map(has_ended, workers)))
     assert "tiny: stopped" in command("status", lab.out).stdout
     assert_resumes(lab, expected)
+
+
+@pytest.mark.slow
+def test_workers_that_started_ahead_end_with_a_driver_that_is_killed_while_it_plans(lab):
+    stall = "import time, geodose.engine.plan as p; p.make_plan = lambda *_: time.sleep(600); "
+    driver = lab.start("--workers", 1, program=stall + MAIN)
+    workers = wait_until(driver.children, seconds=180)
+    driver.kill()
+    wait_until(lambda: all(map(has_ended, workers)))
+    assert not lab.out.exists()
 
 
 @pytest.mark.slow

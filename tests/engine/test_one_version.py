@@ -1,5 +1,7 @@
 """A run's results come from one version of the code, on hosts that see its files."""
 
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -58,7 +60,7 @@ def said(monkeypatch):
 def worker_process(address, *prefix):
     words = [sys.executable, "-P", "-m", "geodose.engine.clusters.local_worker"]
     with subprocess.Popen([*prefix, *words], stdin=subprocess.PIPE, text=True) as worker:
-        worker.stdin.write(f"{address}\n")
+        worker.stdin.write(json.dumps([address, os.devnull]) + "\n")
         worker.stdin.flush()
         try:
             yield worker
