@@ -122,12 +122,12 @@ def many(scratch: Path) -> None:
     run = scratch / "run"
     command = "run", scratch / "many.toml", "--out", run, "--workers", 2, "--replications"
     measure(*command, 1)
-    small = quickest("-m", "geodose", "status", run)
+    measure(*command[:3], scratch / "small", *command[4:], 1)
     for first in [path for path in run.glob("results.zarr/answers/c/**/0") if path.is_file()]:
         for number in range(1, 9999):
             first.with_name(str(number)).write_bytes(first.read_bytes())
     print("resumed:", measure(*command, 10_000))
-    large = quickest("-m", "geodose", "status", run)
+    small, large = (quickest("-m", "geodose", "status", f) for f in (scratch / "small", run))
     fullest = max(len(folders) + len(files) for _, folders, files in os.walk(run))
     print(f"the fullest folder has {fullest:,} files; status {large:.2f} s, {large / small:.1f}x")
 

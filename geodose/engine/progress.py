@@ -27,10 +27,19 @@ def is_slow_to_read(blocks: int, answers: int) -> bool:
 
 def chunk_names(array: Path) -> Iterator[str]:
     """The keys of the chunks in the folder of the Zarr array `answers`, in run format 1 or 2."""
-    for folder, _, files in os.walk(array):
-        within = Path(folder).relative_to(array).as_posix()
-        names = files if within == "." else (f"{within}/{name}" for name in files)
-        yield from filter(CHUNK.fullmatch, names)
+    yield from filter(CHUNK.fullmatch, _names_in(array))  # format 1 has no folders
+    # `os.walk`, and the pattern on every name, would take most of the time of `geodose status`.
+    for folder in array.glob("c/*/*/*/*/*"):
+        within = f"{folder.relative_to(array).as_posix()}/"
+        if CHUNK.fullmatch(f"{within}0"):
+            yield from [within + name for name in _names_in(folder) if name.isdecimal()]
+
+
+def _names_in(folder: Path) -> list[str]:
+    try:
+        return os.listdir(folder)  # noqa: PTH208, as a Path for each name is slow
+    except OSError:
+        return []
 
 
 def has_blocks(folder: Path) -> bool:
