@@ -5,6 +5,7 @@ import signal
 import time
 from pathlib import Path
 
+import distributed
 import numpy as np
 from sklearn.linear_model import Ridge
 
@@ -63,6 +64,9 @@ class Probe(geodose.Method):
             self.misbehave()
             error = straggle()
         if self.replication == 3 and block.unit[0] == self.first:
+            if (HERE / "hold-last").exists() and (HERE / "straggle").exists():
+                # Free this worker, or the straggler's block may be queued behind this one for ever.
+                distributed.secede()
             while (HERE / "hold-last").exists():
                 time.sleep(0.02)
         # One to three components, by unit, with a gap beside the prediction.
