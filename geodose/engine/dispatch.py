@@ -199,6 +199,7 @@ class Dispatcher:
                 tile_tasks.fit_fold,
                 replace(request, replication=Replication(experiment, name, number)),
                 doses,
+                land.patch_side,
                 number == numbers[-1],
             )
             for number in numbers

@@ -39,6 +39,7 @@ class LargeLand:
     tiles: tiles.Tiles
     encoding: Encoding
     reach: float  # `REACH` as a distance in the planar coordinates that the fits use
+    patch_side: float | None  # likewise; None if the sample holds every observed cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,8 @@ def survey_data(
     ]
     units = replace(units, notes=(*notes, *units.notes))
     encoding = Encoding.of(units)
-    land = LargeLand(tiled, encoding, _reach(tiled, encoding))
+    cell, is_whole = _cell_side(tiled, encoding), sum(map(len, sampled)) == census.observed
+    land = LargeLand(tiled, encoding, REACH * cell, None if is_whole else tiled.patch_side * cell)
     return Survey(units, land, census, sampling.as_table(tiled, scattered) if scatter else None)
 
 
@@ -173,10 +175,10 @@ def _strays_of(source: LargeSource, sampled: pd.Series, session: Session) -> Flo
     return fence.strays(far[["x", "y"]].to_numpy(), ~far["site"].isin(near_sites).to_numpy())
 
 
-def _reach(tiled: tiles.Tiles, encoding: Encoding) -> float:
+def _cell_side(tiled: tiles.Tiles, encoding: Encoding) -> float:
     coords = encoding.names.coords
     steps = replace(
         tiled.source.empty, frame=pd.DataFrame(tiled.middle_and_neighbours(), columns=list(coords))
     )
     middle, *beside = encoding.on_the_plane(read_coordinates(steps, coords))
-    return REACH * float(np.linalg.norm(beside - middle, axis=1).min())
+    return float(np.linalg.norm(beside - middle, axis=1).min())

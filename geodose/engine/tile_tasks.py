@@ -51,7 +51,9 @@ class FoldFit:
         return pickled_size(self)
 
 
-def fit_fold(request: FitRequest, doses: list[float], is_last: bool) -> FoldFit:
+def fit_fold(
+    request: FitRequest, doses: list[float], patch_side: float | None, is_last: bool
+) -> FoldFit:
     """Fit and calibrate on the sample without one fold, or on all of it if `is_last`."""
     started = time.perf_counter()
     fit, _, methods = fit_sample(request)
@@ -60,7 +62,9 @@ def fit_fold(request: FitRequest, doses: list[float], is_last: bool) -> FoldFit:
         asked = fit.sample.support.meant(asked)
     # One placeholder query for each dose. `TileFits._asking` puts a tile's cells in their place.
     queries = Queries(np.zeros(len(asked), int), asked, asked)
-    sample = replace(fit.sample, queries=queries, asks_anywhere=True, as_received=False)
+    sample = replace(
+        fit.sample, queries=queries, asks_anywhere=True, patch_side=patch_side, as_received=False
+    )
     frozen = freeze(replace(fit, sample=sample), methods)
     return FoldFit(frozen, _facts(request, fit) if is_last else None, time.perf_counter() - started)
 

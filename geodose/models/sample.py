@@ -63,6 +63,7 @@ class Sample:
     fold_outcome: Floats | None = None  # by unit, of a scattered fold; see `Fit.fold_mates`
     planted_doses: tuple[float, ...] = ()  # under a planted response, what each target is asked
     asks_anywhere: bool = False  # the queries name only doses; the cells will come with the tiles
+    patch_side: float | None = None  # where the units are only patches of the observed land
     as_received: bool = False  # queries are at received doses; their centres are only for the gates
     cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
 

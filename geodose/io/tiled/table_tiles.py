@@ -113,6 +113,11 @@ class TableTiles:
         cuts, spacing = cut(places), float(gap / MEDIAN_GAP * np.sqrt(share))
         return cls(source, folder, cuts, count, np.median(places, axis=0), spacing, rows.mean())
 
+    @property
+    def patch_side(self) -> float:
+        """Narrower where a place has several rows, so that a patch has as many rows as a grid's."""
+        return PATCH_SIDE / float(np.sqrt(self.rows_a_place))
+
     def __len__(self) -> int:
         return self.count
 
@@ -160,9 +165,7 @@ class TableTiles:
             source_rows=frame[ROW].to_numpy(),
         )
         offsets = np.nan_to_num(frame[list(self.source.names.coords)].to_numpy() - self.middle)
-        patch = np.floor(offsets * np.sqrt(self.rows_a_place) / (PATCH_SIDE * self.spacing)).astype(
-            np.int64
-        )
+        patch = np.floor(offsets / (self.patch_side * self.spacing)).astype(np.int64)
         return Tile(self.source.without_strays(table), frame[INSIDE].to_numpy(), patch)
 
     def _file(self, rows: range) -> Path:

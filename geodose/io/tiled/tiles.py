@@ -29,6 +29,10 @@ class Tiles(Protocol):
     @property
     def source(self) -> LargeSource: ...
 
+    @property
+    def patch_side(self) -> float:
+        """In cells."""
+
     def __len__(self) -> int: ...
 
     def read(self, number: int, halo: bool = False) -> Tile: ...
@@ -43,6 +47,10 @@ class GridTiles:
 
     source: LargeSource
     side: int
+
+    @property
+    def patch_side(self) -> float:
+        return PATCH_SIDE
 
     def __len__(self) -> int:
         down, across = (-(-size // self.side) for size in self.source.shape)

@@ -109,8 +109,8 @@ class Rehearsal(Method):
     def widened(self, halo: Observed, reach: float) -> "Rehearsal":
         method, scales = copy(self), self.model.scales
         model = method.model = copy(self.model)
-        in_spacings = reach / scales.ruler.mark / scales.step
-        model.neighbourhood = model.neighbourhood.widened(scales.observed(halo), in_spacings)
+        added = scales.observed(halo)
+        model.neighbourhood = model.neighbourhood.widened(added, scales.in_spacings(reach))
         return method
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice:

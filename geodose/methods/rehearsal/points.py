@@ -6,11 +6,10 @@ import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.methods.fit import Observed
+from geodose.methods.rehearsal.squares import NEW, Squares
 from geodose.models.learners import Rescaling
 from geodose.spatial.neighbours import spacing
 from geodose.spatial.ruler import Ruler
-
-NEW = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,7 @@ class Points:
     dose: Floats  # rescaled; zero without a treatment
     design: Floats  # the features as they came, for the user's regressor
     outcome: Floats  # rescaled; NaN for a target
-    place: Ints  # the number of a place that the members are fitted on, or NEW
+    place: Ints  # the number of a place, or square, that the members are fitted on, or NEW
 
     def __len__(self) -> int:
         return len(self.site)
@@ -51,7 +50,9 @@ class Points:
 class Scales:
     """Makes Points, and turns their outcomes back into the user's unit."""
 
-    def __init__(self, observed: Observed, site_columns: list[int]) -> None:
+    def __init__(
+        self, observed: Observed, site_columns: list[int], patch_side: float | None = None
+    ) -> None:
         self.ruler = Ruler.of(observed.coords, observed.site)
         marks = self.ruler.marks(observed.coords, observed.site)
         self.step = spacing(marks, observed.site)
@@ -67,6 +68,13 @@ class Scales:
         self.covariates = Rescaling.of(observed.features[:, self.columns])
         self.outcome = Rescaling.of(observed.outcome)
         self.dose = None if observed.dose is None else Rescaling.of(observed.dose)
+        self.squares: Squares | None = None
+        if patch_side:
+            position = self._position(observed.coords, observed.site)
+            self.squares = Squares.around(position, self.in_spacings(patch_side))
+
+    def in_spacings(self, distance: float) -> float:
+        return distance / self.ruler.mark / self.step
 
     def points(
         self,
@@ -76,16 +84,20 @@ class Scales:
         dose: Floats | None,
         outcome: Floats | None = None,
     ) -> Points:
-        corner = np.column_stack(np.divmod(site, self.sites_across)) * self.site_width
+        position = self._position(coords, site)
         return Points(
-            position=self.ruler.marks(coords, site) / self.step + corner,
+            position=position,
             site=site,
             covariates=self.covariates(features[:, self.columns]),
             dose=self.dose(dose) if self.dose and dose is not None else np.zeros(len(site)),
             design=features,
             outcome=np.full(len(site), np.nan) if outcome is None else self.outcome(outcome),
-            place=np.full(len(site), NEW),
+            place=self.squares(position) if self.squares else np.full(len(site), NEW),
         )
 
     def observed(self, units: Observed) -> Points:
         return self.points(units.coords, units.site, units.features, units.dose, units.outcome)
+
+    def _position(self, coords: Floats, site: Ints) -> Floats:
+        corner = np.column_stack(np.divmod(site, self.sites_across)) * self.site_width
+        return self.ruler.marks(coords, site) / self.step + corner

@@ -23,12 +23,13 @@ class ResponseFit:
         if len(np.unique(observed.site)) == len(observed):
             raise TooFewUnits("Too few units: M8 needs sites of several rows. Leave the site out.")
         site_columns = [fit.feature_names.index(name) for name in fit.sample.site_features]
-        self.scales = scales = Scales(observed, site_columns)
+        self.scales = scales = Scales(observed, site_columns, fit.sample.patch_side)
         self.without, self.streams = without, streams
         self.pool = pool = scales.observed(observed)
         self.fitted, self.scored = _bounded_sample(pool.site, streams("M8", "sample"))
-        places = _numbered_places(pool.position[self.fitted], streams("M8", "places"))
-        pool.place[self.fitted] = places
+        if not scales.squares:
+            places = _numbered_places(pool.position[self.fitted], streams("M8", "places"))
+            pool.place[self.fitted] = places
         self.sample = pool[self.fitted]
         self.atoms = scales.dose(np.array(space.atoms)) if space and scales.dose else np.empty(0)
         self.whitening = Whitening(self.sample, self.atoms, without, streams("M8", "order"))

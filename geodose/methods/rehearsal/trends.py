@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.base import clone
 
 from geodose.arrays import Floats
-from geodose.methods.rehearsal.points import NEW, Points
+from geodose.methods.rehearsal.points import Points
+from geodose.methods.rehearsal.squares import NEW
 from geodose.models.forest import BaggedForest
 from geodose.models.learners import Rescaling
 
