@@ -119,14 +119,13 @@ def many(scratch: Path) -> None:
         f'learners = ["oracle"]\nmethods = ["M1"]\n[defaults]\n{settings}\n'
         f"[sweep]\nrho = {[n / 30 for n in range(27)]}"
     )
-    run = scratch / "run"
-    command = "run", scratch / "many.toml", "--out", run, "--workers", 2, "--replications"
-    measure(*command, 1)
-    measure(*command[:3], scratch / "small", *command[4:], 1)
+    run, command = scratch / "run", ("run", scratch / "many.toml", "--workers", 2)
+    for folder in (run, scratch / "small"):
+        measure(*command, "--out", folder, "--replications", 1)
     for first in [path for path in run.glob("results.zarr/answers/c/**/0") if path.is_file()]:
         for number in range(1, 9999):
             first.with_name(str(number)).write_bytes(first.read_bytes())
-    print("resumed:", measure(*command, 10_000))
+    print("resumed:", measure(*command, "--out", run, "--replications", 10_000))
     small, large = (quickest("-m", "geodose", "status", f) for f in (scratch / "small", run))
     fullest = max(len(folders) + len(files) for _, folders, files in os.walk(run))
     print(f"the fullest folder has {fullest:,} files; status {large:.2f} s, {large / small:.1f}x")

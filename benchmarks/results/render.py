@@ -42,8 +42,12 @@ def by_method(summary: pd.DataFrame) -> pd.DataFrame:
     return table.loc[summary["configuration"].unique(), summary["method"].unique()].reset_index()
 
 
+def benchmark_and_hard() -> pd.DataFrame:
+    return pd.concat([read("m7"), read("hard")]).set_index("configuration")
+
+
 def m7() -> pd.DataFrame:
-    summary = pd.concat([read("m7"), read("hard")]).set_index("configuration")
+    summary = benchmark_and_hard()
     m1, m6, ours = (summary[summary["method"] == label] for label in ("M1", "M6", "M7"))
     interval = ours["coverage_low"].map(number) + " to " + ours["coverage_high"].map(number)
     columns = {
@@ -163,7 +167,7 @@ def stand_in() -> pd.DataFrame:
 
 
 def m8_benchmark() -> pd.DataFrame:
-    table = pd.concat([read("m7"), read("hard")]).set_index("configuration")
+    table = benchmark_and_hard()
     m7, m8 = (table[table["method"] == label] for label in ("M7", "M8"))
     interval = m8["coverage_low"].map(number) + " to " + m8["coverage_high"].map(number)
     columns = {

@@ -15,6 +15,7 @@ from geodose.earth.measurements import Measurements
 from geodose.earth.recipe import Monitor, Points, Rates
 from geodose.earth.vector_layers import Features
 from geodose.errors import InputError
+from geodose.models.dose_space import usual_span
 
 SLIVER = 1e-6  # of a cell: what rounding leaves where a polygon ends on its edge
 # By default, in units of the layer's own spacing:
@@ -164,7 +165,7 @@ def _range_of(given: Floats, by_cell: Floats) -> float:
     """The rates' range. A few wild readings must not widen it beyond a high rate of the cells."""
     dosed = np.abs(by_cell[np.isfinite(by_cell) & (by_cell != 0)])
     high = np.quantile(dosed, 0.95) if len(dosed) else np.inf
-    return float(min(np.ptp(np.nanquantile(given, [0.005, 0.995])), high))
+    return float(min(usual_span(given), high))
 
 
 def _rates_at_spots(

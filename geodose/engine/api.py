@@ -13,6 +13,7 @@ from geodose.engine.driver import execute
 from geodose.engine.plan import plan_in
 from geodose.engine.session import open_session
 from geodose.engine.stored_run import Run
+from geodose.spatial.substrate_store import check_chunk_size
 
 logger = logging.getLogger("geodose")
 
@@ -58,6 +59,7 @@ def run_experiment(
         >>> run.status, set(run.summary["method"])
         ('finished', {'M1'})
     """
+    check_chunk_size(chunk_size)
     compute = Compute(workers, Path(cluster) if cluster else None, scheduler, client)
     loaded, cache = load_experiment(experiment, **settings), Path(fit_cache) if fit_cache else None
     with open_session(Path(out), compute, logger.info) as session:

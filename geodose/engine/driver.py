@@ -20,7 +20,7 @@ from geodose.engine.session import Session, batched
 from geodose.engine.stored_run import Run
 from geodose.engine.tables import TABLES, remove_tables, write_table
 from geodose.engine.tasks import Workspace
-from geodose.errors import InputError, refuse_address
+from geodose.errors import refuse_address
 from geodose.spatial.substrate_store import CHUNK_SIZE
 
 BLOCKS_A_CHECK, ANSWERS_A_CHECK = 500, 1_000_000
@@ -38,8 +38,6 @@ def execute(
 
     `watch` is called as blocks finish. Failed blocks are recorded in the run, not raised.
     """
-    if chunk_size is not None and chunk_size < 1:
-        raise InputError(f"The chunk size must be at least 1, not {chunk_size}.")
     if fit_cache:
         refuse_address(fit_cache, "--fit-cache")
     folder, say, attempt = session.folder, session.say, uuid4().hex

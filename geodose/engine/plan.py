@@ -33,7 +33,16 @@ from geodose.spatial.substrate import Substrate
 TILE_QUERIES = 400_000  # in a block, at 300 bytes each
 DOSE_BINS = 5
 SIMULATION_KEYS = ("scenario", "substrate", "features", "dose")
-PACKAGES = ("numpy", "scipy", "scikit-learn", "numba", "distributed", "zarr", "xarray", "pandas")
+RECORDED_PACKAGES = (
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "numba",
+    "distributed",
+    "zarr",
+    "xarray",
+    "pandas",
+)
 PEER_PACKAGES = {"kriging": "gpboost", "quantile-forest": "quantile-forest", "cv-plus": "mapie"}
 
 
@@ -115,7 +124,7 @@ def make_plan(
             "geodose": geodose.__version__,
             "python": platform.python_version(),
             "xgboost": xgboost.__version__,
-            **{package: version(package) for package in PACKAGES},
+            **{package: version(package) for package in RECORDED_PACKAGES},
             **{package: version(package) for package in _peer_packages(experiment)},
         },
     )

@@ -14,7 +14,7 @@ ATOM_COUNT = 10
 
 def usual_span(doses: Floats) -> float:
     """The range of the middle 99% of the doses, which one wild dose cannot widen."""
-    return float(np.ptp(np.quantile(doses, [0.005, 0.995])))
+    return float(np.ptp(np.nanquantile(doses, [0.005, 0.995])))
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,11 @@ def check_destination(path: Path) -> None:
         raise InputError(f"{path} exists and is not a geodose substrate. Choose another path.")
 
 
+def check_chunk_size(chunk_size: int | None) -> None:
+    if chunk_size is not None and chunk_size < 1:
+        raise InputError(f"The chunk size must be at least 1, not {chunk_size}.")
+
+
 def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CHUNK_SIZE) -> None:
     """Store a substrate as Zarr, whole or not at all. Every command reads such a store.
 
@@ -51,6 +56,7 @@ def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CH
         >>> geodose.write_substrate(cells, "cells.zarr")
     """
     refuse_address(path, "The path")
+    check_chunk_size(chunk_size)
     check_destination(Path(path))
     with replacing(Path(path)) as draft:
         arrays = stored_arrays(substrate, padded(substrate.graph))

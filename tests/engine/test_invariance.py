@@ -116,3 +116,9 @@ def test_an_equal_training_key_means_equal_training_data():
 
     for group in groups:
         assert len(set(map(training_data, group))) == 1
+
+
+def test_a_bad_chunk_size_is_refused_before_anything_is_made(tmp_path):
+    with pytest.raises(geodose.InputError, match="chunk size must be at least 1"):
+        geodose.run_experiment("quickstart", tmp_path / "run", chunk_size=0)
+    assert not (tmp_path / "run").exists()

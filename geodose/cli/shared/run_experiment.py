@@ -19,12 +19,14 @@ from geodose.engine.session import open_session
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError
 from geodose.methods.names import with_name
+from geodose.spatial.substrate_store import check_chunk_size
 
 
 def run_in_terminal(experiment: Experiment, options: RunOptions, compute: Compute) -> None:
     out = options.out
     if out is None and not options.dry_run:
         raise InputError("Say where the run goes with --out DIR, or ask for a --dry-run.")
+    check_chunk_size(options.chunk_size)
     kept = out is not None and not options.dry_run
     with open_session(out if out and kept else Path(), compute, say, kept) as session:
         plan = plan_in(session, experiment, options.block_size)

@@ -20,7 +20,7 @@ from geodose.errors import InputError
 from geodose.io.folders import nearest_existing
 
 # Whatever computes a result, or travels between driver and worker inside one.
-PACKAGES = (
+SHARED_PACKAGES = (
     *("dask", "distributed", "cloudpickle", "numpy", "scipy", "numba", "pandas"),
     *("pydantic", "scikit-learn", "xgboost", "xgboost-cpu", "xarray", "zarr"),
 )
@@ -83,7 +83,7 @@ def _scratch_folder(out: Path) -> Path:
 
 def _versions(ask: Callable[..., Any]) -> dict[str, str]:
     versions = {"Python": ".".join(ask(platform.python_version_tuple)[:2])}
-    for package in PACKAGES:
+    for package in SHARED_PACKAGES:
         try:
             versions[package] = ask(metadata.version, package)
         except metadata.PackageNotFoundError:

@@ -11,18 +11,18 @@ from importlib import import_module
 import cloudpickle
 
 # The packages whose version can change a result.
-PACKAGES = ("numpy", "scipy", "pandas", "sklearn", "xgboost", "numba")
+COMPUTING_MODULES = ("numpy", "scipy", "pandas", "sklearn", "xgboost", "numba")
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 
 def running_code() -> dict[str, str]:
-    """The versions of Python, geodose and `PACKAGES` that this process has loaded.
+    """The versions of Python, geodose and `COMPUTING_MODULES` that this process has loaded.
 
     In a long-lived process they may differ from those that are installed now.
     """
     code = {"Python": ".".join(platform.python_version_tuple()[:2])}
-    for name in ("geodose", *PACKAGES):
+    for name in ("geodose", *COMPUTING_MODULES):
         try:
             code[name] = import_module(name).__version__
             if name == "geodose":

@@ -28,7 +28,7 @@ def start_local(pool: WorkerPool, folder: Path, say: Say) -> Iterator[Connection
     """Give the pool's workers a scheduler. Leaving the context stops both."""
     with ExitStack() as stack:
         stack.enter_context(quiet_dask())
-        stack.callback(pool.close)
+        stack.callback(pool.close)  # in case the scheduler fails to start
         log = folder / "logs" / "local-workers.log"
         log.parent.mkdir(parents=True, exist_ok=True)
         cluster = LocalCluster(
