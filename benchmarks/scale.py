@@ -1,6 +1,7 @@
 """`predict` on large rasters, from the file to the output, on two workers.
 
 python benchmarks/scale.py growth FOLDER    the defaults, on 2.5 and on 25 million cells
+python benchmarks/scale.py seeds FOLDER     how coverage on 2.5 million cells varies with the seed
 python benchmarks/scale.py largest FOLDER   M1 on 100 million cells, killed once and resumed
 
 FOLDER keeps the rasters, and needs 20 GB. The outcome is known at every dose, so the sets are
@@ -89,6 +90,15 @@ def growth(folder: Path) -> None:
     print(f"{large.driver_mb / small.driver_mb:.2f}x the driver's memory")
 
 
+def seeds(folder: Path) -> None:
+    """The seed draws the sample that sizes the sets. `growth` has the default, which is 0."""
+    land, sets = raster(folder, 1581), folder / "sets.zarr"
+    for seed in range(1, 5):
+        measure("predict", land, *COLUMNS, "--seed", seed, "--workers", 2, "--out", sets)
+        score(land, sets)
+        shutil.rmtree(sets)
+
+
 def largest(folder: Path) -> None:
     land, sets, run = raster(folder, 10_000), folder / "sets.zarr", folder / "run"
     command = ["predict", land, *COLUMNS, "--method", "M1", "--workers", 2, "--run-dir", run]
@@ -118,7 +128,7 @@ def largest(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"growth": growth, "largest": largest}
+    parts = {"growth": growth, "seeds": seeds, "largest": largest}
     if len(sys.argv) != 3 or sys.argv[1] not in parts:
         raise SystemExit(__doc__)
     Path(sys.argv[2]).mkdir(parents=True, exist_ok=True)

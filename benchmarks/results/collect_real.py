@@ -49,7 +49,7 @@ def against_the_best_peer(runs: list, rows: pd.DataFrame) -> pd.DataFrame:
         index=["replication", "query"], columns="method", values="interval_score"
     )
     best = rows.loc[PEERS, "interval_score"].idxmin()
-    for method in scores:
+    for method in scores.columns.intersection(rows.index):  # one that refused all has no row
         if best in scores:
             both = scores[[method, best]].dropna().mean().to_numpy()
         elif (rows.loc[[method, best], "return_rate"] == 1).all():
