@@ -200,6 +200,7 @@ def test_bad_layers_are_explained(trial, harvest, flags, message):
     assert not Path("cells.zarr").exists()
 
 
+@pytest.mark.slow
 def test_flags_count_and_draw_and_inspect_leads_on(trial):
     flags = "--monitor crop.gpkg:crop,height --rates rates.shp --out cells.zarr --plots plots"
     lines = [

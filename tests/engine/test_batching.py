@@ -24,6 +24,7 @@ def submitted(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_batches_change_no_table(lab, request):
     lab.run(replications=12, block_size=1, out=lab.folder / "singly")
     names = request.getfixturevalue("submitted")
@@ -32,6 +33,7 @@ def test_batches_change_no_table(lab, request):
     assert "fit-infer" in names and len(names) < run.total_blocks / 4
 
 
+@pytest.mark.slow
 def test_a_batch_that_fails_loses_only_its_guilty_blocks(lab, submitted, monkeypatch):
     from geodose.engine.store import ResultStore
 

@@ -43,6 +43,7 @@ def test_a_full_disk_stops_the_run_at_once(lab, expected, monkeypatch, code):
     assert tables(lab.out) == expected
 
 
+@pytest.mark.slow
 def test_when_every_fit_fails_alike_the_rest_are_not_tried(lab):
     (lab.folder / "fail-fit").write_text("only")
     run = lab.run(replications=40)
@@ -62,6 +63,7 @@ def test_one_configuration_that_always_fails_does_not_take_the_others_with_it(la
     assert sum(f.error.startswith(NOT_TRIED) for f in run.failures) >= 30
 
 
+@pytest.mark.slow
 def test_a_resume_reaches_the_blocks_behind_a_streak(lab):
     (lab.folder / "fail-fit").write_text(" ".join(map(str, range(1, 11))))
     finished = [lab.run(replications=20).finished_blocks for _ in range(3)]

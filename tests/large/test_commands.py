@@ -40,6 +40,7 @@ def test_response_averages_over_all_the_land(ask, land, monkeypatch):
         assert row["mean"] == pytest.approx(float(zone["bare"].mean()) + 1.5 * slope, abs=0.2)
 
 
+@pytest.mark.slow
 def test_prescribe_gives_every_cell_its_best_dose(ask, land):
     options = "--method M1 --dose 0.2 --dose 1.8 --price 1 --cost 1 --plots plots"
     assert "The dose varies" in ask(f"prescribe {options} --out plan.zarr")

@@ -150,6 +150,7 @@ def test_a_coordinate_named_row_is_written_beside_the_number_of_the_row(ask, lan
     assert np.array_equal(sets[["col", "row (coordinate)"]], frame[["col", "row"]])
 
 
+@pytest.mark.slow
 def test_a_resume_computes_only_what_is_missing_or_damaged(ask, monkeypatch):
     monkeypatch.setattr("geodose.engine.plan.TILE_QUERIES", 700)  # several blocks to a tile
     words = "predict --method M1 --dose 1 --dose 2 --run-dir run"

@@ -90,6 +90,7 @@ def test_the_latex_compiles(reported, tmp_path):
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 def test_a_partial_run_says_so(copy):
     assert not list(cautions(geodose.open_run(copy)))
     chunks(copy)[0].write_bytes(b"cut short")
