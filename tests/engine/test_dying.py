@@ -68,6 +68,20 @@ def test_the_driver_gets_a_signal(lab, expected, name, moment):
     assert_resumes(lab, expected)
 
 
+def test_work_that_a_signal_cuts_short_leaves_no_warning():
+    program = """
+import signal, warnings
+from geodose.cli.shared.signals import stop_on_signals
+async def write(): ...
+stop_on_signals()
+kept_until_exit = write()
+with warnings.catch_warnings():
+    [write(), signal.raise_signal(signal.SIGINT)]
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert ended.stderr.strip() == "Stopping. The same command resumes a run where it stopped."
+
+
 @pytest.mark.slow
 def test_workers_that_started_ahead_end_with_a_driver_that_is_killed_while_it_plans(lab):
     stall = "import time, geodose.engine.plan as p; p.make_plan = lambda *_: time.sleep(600); "

@@ -1,9 +1,11 @@
 """Ctrl-C, SIGTERM and a closed terminal unwind the command, so that its jobs are cancelled."""
 
+import atexit
 import logging
 import signal
 import sys
 import threading
+import warnings
 from contextlib import suppress
 from types import FrameType
 from typing import Any
@@ -32,6 +34,10 @@ def _stop(number: int, frame: FrameType | None) -> None:
     for other in SIGNALS:
         signal.signal(other, lambda number, frame: None)
     logging.disable()  # a scheduler caught while starting would fill the terminal
+    # A write that is cut short leaves Zarr's coroutines unawaited, and Python warns of each. The
+    # filter is set again at exit, since unwinding may leave a block that restores the old ones.
+    warnings.simplefilter("ignore")
+    atexit.register(warnings.simplefilter, "ignore")
     with suppress(OSError, RuntimeError):  # the terminal is gone, or was being written to
         print("\nStopping. The same command resumes a run where it stopped.", file=sys.stderr)
     raise Stop(number)
