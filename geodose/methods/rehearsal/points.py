@@ -51,7 +51,7 @@ class Scales:
     """Makes Points, and turns their outcomes back into the user's unit."""
 
     def __init__(
-        self, observed: Observed, site_columns: list[int], patch_side: float | None = None
+        self, observed: Observed, site_columns: list[int], patch_side: float | None
     ) -> None:
         self.ruler = Ruler.of(observed.coords, observed.site)
         marks = self.ruler.marks(observed.coords, observed.site)
