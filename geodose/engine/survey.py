@@ -23,6 +23,7 @@ from geodose.io.tiled import sampling, table_tiles, tiles
 from geodose.io.tiled.sampling import Census
 from geodose.io.tiled.source import LargeSource, first_rows
 from geodose.io.units import Units, dropped_notes, load_units, no_complete_row
+from geodose.methods.rehearsal.response_fit import MOST_FITTED
 from geodose.seeds import Streams
 
 TILES_A_TASK = 16
@@ -118,7 +119,8 @@ def survey_data(
     notes = [
         *stray_notes(source.strays),
         *dropped_notes(reasons, source.cells, source.names.features),
-        f"Fits use {len(units.substrate):,} of the {census.observed:,} observed cells, in patches.",
+        f"The sample holds {len(units.substrate):,} of the {census.observed:,} observed cells, in "
+        f"patches. M8, effects and prescriptions learn from at most about {MOST_FITTED:,} of them.",
     ]
     units = replace(units, notes=(*notes, *units.notes))
     encoding = Encoding.of(units)

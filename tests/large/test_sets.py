@@ -45,7 +45,7 @@ def test_sets_cover_and_use_the_halo_and_depend_on_no_tile(ask, land, limit, met
     # A real sample has five patches for each centre of M8's smooth land, and so has this one.
     monkeypatch.setattr("geodose.methods.rehearsal.terms.CENTRE_COUNTS", (2, 11))
     monkeypatch.setattr("geodose.io.tiled.tiles.PATCH_SIDE", 6)
-    assert "Fits use 2," in ask(f"predict --method {method} --dose 1.5 --out small.zarr")
+    assert "The sample holds 2," in ask(f"predict --method {method} --dose 1.5 --out small.zarr")
     limit(side=48)
     ask(f"predict --method {method} --dose 1.5 --out large.zarr")
     sets = opened("small.zarr").sel(dose=1.5)
