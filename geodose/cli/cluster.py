@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from geodose.cli.shared.options import written
+from geodose.cli.shared.options import StrictCommand, written
 
 app = typer.Typer(no_args_is_help=True, help="Inspect and test a SLURM or PBS profile.")
 
@@ -13,7 +13,7 @@ ProfilePath = Annotated[Path, typer.Argument(metavar="PROFILE", help="A cluster 
 Out = Annotated[Path, written("The folder that the run will use.", metavar="DIR")]
 
 
-@app.command()
+@app.command(cls=StrictCommand)
 def script(profile: ProfilePath, out: Out = Path()) -> None:
     """Print the job script without submitting it."""
     from geodose.engine.clusters.profile import read_profile
@@ -22,7 +22,7 @@ def script(profile: ProfilePath, out: Out = Path()) -> None:
     typer.echo(job_script(read_profile(profile), out), nl=False)
 
 
-@app.command()
+@app.command(cls=StrictCommand)
 def check(profile: ProfilePath, out: Out = Path()) -> None:
     """Submit one job, and verify the network, package versions and the shared store."""
     from geodose.engine.clusters.check import check_profile

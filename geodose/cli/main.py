@@ -1,6 +1,7 @@
 """The `geodose` command."""
 
 import sys
+from collections.abc import Callable
 from io import TextIOWrapper
 
 import typer
@@ -20,21 +21,26 @@ from geodose.cli import (
     status,
     substrate,
 )
+from geodose.cli.shared.options import StrictCommand
 from geodose.cli.shared.signals import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(example.example)
-app.command()(inspect.inspect)
-app.command()(run.run)
-app.command()(evaluate.evaluate)
-app.command()(predict.predict)
-app.command()(response.response)
-app.command()(prescribe.prescribe)
-app.command()(status.status)
-app.command()(report.report)
-app.command()(substrate.substrate)
-app.command("list")(list_bundled.list_bundled)
+COMMANDS: dict[str, Callable[..., None]] = {
+    "example": example.example,
+    "inspect": inspect.inspect,
+    "run": run.run,
+    "evaluate": evaluate.evaluate,
+    "predict": predict.predict,
+    "response": response.response,
+    "prescribe": prescribe.prescribe,
+    "status": status.status,
+    "report": report.report,
+    "substrate": substrate.substrate,
+    "list": list_bundled.list_bundled,
+}
+for name, function in COMMANDS.items():
+    app.command(name, cls=StrictCommand)(function)
 app.add_typer(cluster.app, name="cluster")
 
 

@@ -1,13 +1,46 @@
 """Options that several commands share."""
 
+from copy import copy
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, CallbackParam, Option
+from typer.core import TyperCommand, TyperOption
 
 from geodose.errors import InputError, refuse_address
 
 WHERE, DATA, READING, TUNING = "Where to run", "Columns", "Reading the file", "Tuning"
+COMMA_SEPARATED = ("--features", "--methods")
+
+
+class StrictCommand(TyperCommand):
+    """A command that refuses two values for an option that takes one. Typer would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # A first pass, in which every option may repeat, collects all the values that were given.
+        lenient = copy(self)
+        lenient.params = [copy(parameter) for parameter in self.params]
+        single = [option for option in lenient.params if _takes_one_value(option)]
+        for option in single:
+            option.multiple = True
+        values, _, _ = lenient.make_parser(ctx).parse_args(list(args))
+        for option in single:
+            given = values.get(option.name or "")
+            if isinstance(given, list) and len(set(given)) > 1:
+                raise InputError(_repeated(option.opts[0], list(dict.fromkeys(given))))
+        return super().parse_args(ctx, args)
+
+
+def _takes_one_value(parameter: object) -> bool:
+    return isinstance(parameter, TyperOption) and not (parameter.multiple or parameter.is_flag)
+
+
+def _repeated(flag: str, values: list[Any]) -> str:
+    texts = [value if isinstance(value, str) else " ".join(value) for value in values]
+    fix = "Keep one."
+    if flag in COMMA_SEPARATED:
+        fix = f"For several, write {flag} {','.join(texts)}"
+    return f"{flag} takes one value, and was given {' and '.join(map(repr, texts))}. {fix}"
 
 
 def written(help: str, **settings: Any) -> Any:
