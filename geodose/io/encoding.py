@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.errors import InputError
+from geodose.errors import require
 from geodose.io.columns import as_labels, as_numbers
 from geodose.io.coordinates import Coordinates, read_coordinates
-from geodose.io.crs import parse_crs, project
+from geodose.io.crs import parse_crs, project, reproject
 from geodose.io.names import find_column
 from geodose.io.roles import Names
 from geodose.io.table import Table
@@ -109,12 +109,26 @@ class Encoding:
         return Rows(place, site_labels, dropped, row, planar[row], site[row], features)
 
     def on_the_plane(self, place: Coordinates) -> Floats:
-        systems = [parse_crs(crs) or crs for crs in (place.crs, self.place.crs) if crs]
-        if len(systems) == 2 and systems[0] != systems[1]:
-            raise InputError("X is in another CRS than the fitted data. Reproject it to theirs.")
+        """The coordinates in the planar system of the fit."""
+        values = self._in_fitted_crs(place)
         if self.middle is None:
+            return values
+        return project(np.nan_to_num(values), self.middle)[0]
+
+    def _in_fitted_crs(self, place: Coordinates) -> Floats:
+        """Coordinates without a CRS are taken to be in that of the fitted rows."""
+        if not place.crs or not self.place.crs or place.crs == self.place.crs:
             return place.values
-        return project(np.nan_to_num(place.values), self.middle)[0]
+        require("pyproj", "Answering for rows in another CRS than the fitted ones")
+        source = parse_crs(place.crs)
+        target = parse_crs(self.place.crs)
+        # Coordinates are always east first here, so EPSG:4326 and OGC:CRS84 are the same.
+        if source.equals(target, ignore_axis_order=True):
+            return place.values
+        values = place.values.copy()
+        known = ~np.isnan(values).any(axis=1)
+        values[known] = reproject(values[known], source, target)
+        return values
 
 
 def fitted_rows(units: Units) -> Rows:

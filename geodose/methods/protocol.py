@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Floats, Ints, unmasked
 from geodose.methods.block import Block
 from geodose.methods.fit import Fit, Observed
 
@@ -44,6 +44,10 @@ class Sets:
     pvalue: PValue | None = None
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.intervals = unmasked(self.intervals)
+        self.prediction = unmasked(self.prediction)
+
     @classmethod
     def between(cls, lower: Floats, upper: Floats, **rest: Any) -> "Sets":
         """One interval for each query.
@@ -56,7 +60,8 @@ class Sets:
         Returns:
             The sets.
         """
-        return cls(np.column_stack([lower, upper])[:, None, :], **rest)
+        bounds = np.column_stack([unmasked(lower), unmasked(upper)])
+        return cls(bounds[:, None, :], **rest)
 
     @classmethod
     def refused(cls, queries: int, code: int) -> "Sets":

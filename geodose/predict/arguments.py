@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from sklearn.exceptions import DataConversionWarning
 
-from geodose.arrays import Floats
+from geodose.arrays import Floats, unmasked
 from geodose.errors import InputError
 from geodose.io.table import Table
 from geodose.predict.inputs import column_name, per_row
@@ -62,7 +62,7 @@ def asked_doses(X: Any, table: Table, treatment: str | None, dose: Any, doses: A
 
 def listed_doses(doses: Any) -> list[float]:
     try:
-        numbers = np.atleast_1d(np.asarray(doses, float))
+        numbers = np.atleast_1d(np.asarray(unmasked(doses), float))
     except (TypeError, ValueError):
         numbers = np.empty(0)
     if numbers.ndim != 1 or not len(numbers):

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from geodose.arrays import unmasked
 from geodose.errors import InputError
 from geodose.predict.plots import PALE, REFUSED, RETURNED
 from geodose.predict.response import COLUMNS
@@ -46,7 +47,7 @@ def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> 
     grid = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False)
     for spare in grid.flat[len(panels) :]:
         spare.remove()
-    doses = np.fromiter([] if observed is None else observed, float)
+    doses = np.fromiter([] if observed is None else unmasked(observed), float)
     entries: dict[str, Artist] = {}
     for axes, (title, rows) in zip(grid.flat, panels.items(), strict=False):
         entries |= _draw(axes, rows.sort_values("dose"), curve.attrs.get("alpha"))

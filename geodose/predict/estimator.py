@@ -40,7 +40,7 @@ from geodose.predict.population import Population
 from geodose.predict.prescription import checked_prices, findings, make_choice, prescription_table
 from geodose.predict.request import cross_fitting
 from geodose.predict.response import response_table
-from geodose.predict.sets import tabulate
+from geodose.predict.sets import tabulate, wide_set_notes
 
 logger = logging.getLogger("geodose")
 
@@ -284,13 +284,15 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             sample_weight: A weight for each row.
 
         Returns:
-            R², over the rows that have an outcome and are complete.
+            R², over the rows that are complete and have an outcome and a weight.
         """
         prediction, table, _ = self._points(X)
         outcome = per_row(y, X, table, "outcome")
-        kept = np.isfinite(outcome) & np.isfinite(prediction)
-        weight = None if sample_weight is None else np.asarray(sample_weight)[kept]
-        return float(r2_score(outcome[kept], prediction[kept], sample_weight=weight))
+        weight = np.ones(len(outcome))
+        if sample_weight is not None:
+            weight = per_row(sample_weight, X, table, "sample_weight")
+        kept = np.isfinite(outcome) & np.isfinite(prediction) & np.isfinite(weight)
+        return float(r2_score(outcome[kept], prediction[kept], sample_weight=weight[kept]))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -350,6 +352,9 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
                 logger.warning(note)
         names, levels = self._encoding.names, support.space.atoms if support else ()
         sets = tabulate(answers, asked, rows.dropped, names, rows.site_labels, levels)
+        has_open_ends = bool(np.isinf(sets["width"]).any())
+        for note in wide_set_notes(self._fits.label, self._fits.method, self.alpha, has_open_ends):
+            logger.warning(note)
         return sets, table, rows
 
     def _points(self, X: Any) -> tuple[Floats, Table, Coordinates]:

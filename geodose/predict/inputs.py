@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from geodose.arrays import Floats
+from geodose.arrays import Floats, unmasked
 from geodose.errors import InputError
 from geodose.io.columns import as_numbers
 from geodose.io.names import find_column
@@ -22,7 +22,7 @@ def as_table(data: Any) -> Table:
         return replace(read_table(data), name="X")
     if sparse.issparse(data):
         raise InputError("X is sparse, and sparse input is not supported. Give X.toarray().")
-    array = np.asarray(data)
+    array = np.asarray(unmasked(data))
     if np.iscomplexobj(array):
         raise InputError("Complex data not supported. Give X as real numbers.")
     if array.ndim == 2 and not array.shape[1]:
@@ -53,7 +53,8 @@ def per_row(values: Any, data: Any, table: Table, what: str) -> Floats:
         return as_numbers(table, find_column(table, values))
     if isinstance(data, xr.Dataset) and isinstance(values, xr.DataArray):
         return per_row(what, None, read_table(data.assign({what: values})), what)
-    rows, values = len(table.frame), np.asarray(values)
+    rows = len(table.frame)
+    values = np.asarray(unmasked(values))
     if np.shape(values) not in ((rows,), (rows, 1)):
         hint = " For several doses at every row, use doses=." if what == "dose" else ""
         raise InputError(f"X has {rows:,} rows, and {what} has shape {np.shape(values)}.{hint}")

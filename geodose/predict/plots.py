@@ -15,7 +15,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase, SubFigure
 from matplotlib.patches import Patch
 
-from geodose.arrays import Floats
+from geodose.arrays import Floats, unmasked
 from geodose.design.config import Experiment
 from geodose.errors import InputError, suggest
 from geodose.io.write.figures import save_figures
@@ -134,7 +134,7 @@ def plot_support(sets: pd.DataFrame | xr.Dataset, observed: Iterable[float]) -> 
         >>> geodose.plot_support(sets, trial["nitrogen"]).savefig("support.png")
     """
     sets = _with_doses(sets)
-    doses = np.fromiter(observed, float)
+    doses = np.fromiter(unmasked(observed), float)
     if not np.isfinite(doses).any():
         raise InputError("The observed doses hold no number. Give the treatment's column.")
     local = sets["local_positivity"].notna().any()

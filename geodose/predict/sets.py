@@ -13,6 +13,8 @@ from geodose.io.columns import as_labels
 from geodose.io.encoding import Encoding
 from geodose.io.roles import Names
 from geodose.io.units import Units
+from geodose.methods.orbit.methods import ResidualOrbit
+from geodose.methods.protocol import Method
 from geodose.models.dose_space import DoseSpace
 from geodose.models.support import DoseSupport
 
@@ -81,6 +83,33 @@ def tabulate(
         sets["site"] = pd.Series(sites[rows]).astype(object).fillna("").astype(str)
     sets.attrs = {"outcome": fitted.outcome, "treatment": fitted.treatment}
     return sets
+
+
+def wide_set_notes(label: str, method: Method, alpha: float, has_open_ends: bool) -> list[str]:
+    """Why a method's sets are unbounded, or fill the domain. Empty if there is nothing to explain.
+
+    `has_open_ends` says whether any set has an infinite bound.
+    """
+    if isinstance(method, ResidualOrbit) and alpha < 1 / method.block_size:
+        size = method.block_size
+        return [
+            f"{label} compares each cell with a block of {size}: itself and {size - 1} neighbours. "
+            f"Where these weigh about the same, no p-value is below 1/{size}, so at alpha = "
+            f"{alpha:g} no outcome is ruled out: the set is unbounded, or fills the domain. "
+            "More rows do not help. M8 (the default), M7, M2 and M1 give finite sets."
+        ]
+    if not has_open_ends:
+        return []
+    cause = "the calibration units near this dose are too few. Raise alpha, add rows, or use M8"
+    if isinstance(method, ResidualOrbit):
+        cause = (
+            f"the cell carries over alpha of the weight in its block of {method.block_size}. "
+            "More rows do not help. M8 (the default), M7, M2 and M1 give finite sets"
+        )
+    return [
+        "An unbounded set has -inf or inf for a bound. No outcome on that side is ruled out, "
+        f"because {cause}."
+    ]
 
 
 def refusal_sentences(levels: tuple[float, ...]) -> dict[int, str]:

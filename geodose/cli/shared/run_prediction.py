@@ -10,9 +10,10 @@ from geodose.cli.shared import make_sets
 from geodose.cli.shared.groups import OutputOptions
 from geodose.cli.shared.terminal import console, say
 from geodose.design.config import Data, Experiment
+from geodose.design.plugins import make_methods
 from geodose.engine.clusters.compute import Compute
 from geodose.predict.doses import level_notes
-from geodose.predict.sets import dose_support, observed_doses
+from geodose.predict.sets import dose_support, observed_doses, wide_set_notes
 
 NO_CONFOUNDING = (
     "They assume no unmeasured confounding: all that drove both the dose and the outcome is among "
@@ -21,7 +22,9 @@ NO_CONFOUNDING = (
 
 
 def predict_in_terminal(experiment: Experiment, output: OutputOptions, compute: Compute) -> None:
-    data, (method,) = cast(Data, experiment.data), experiment.methods
+    data = cast(Data, experiment.data)
+    (method,) = experiment.methods
+    alpha = experiment.alpha
     with make_sets.session_for(output, compute) as session:
         survey = make_sets.read_for_sets(experiment, output, session)
         plan, units = make_sets.plan_sets(experiment, survey), survey.units
@@ -39,12 +42,11 @@ def predict_in_terminal(experiment: Experiment, output: OutputOptions, compute: 
         save_plots(written.overview, observed, output.plots.expanduser())
     say(make_sets.wrote(written, output))
     _print_doses(counts := written.counts)
-    if counts["unbounded"].any():
-        say(
-            "\nAn unbounded set has -inf or inf for a bound: the data are too few to rule out any "
-            "outcome on that side. Raise --alpha, add rows, or try another --method. If the "
-            "outcome has limits of its own, give them with --domain."
-        )
+    has_open_ends = bool(counts["unbounded"].any())
+    for note in wide_set_notes(method, make_methods(experiment)[method], alpha, has_open_ends):
+        say(f"\n{note}")
+    if has_open_ends and not data.domain:
+        say("If the outcome has limits of its own, give them with --domain.")
     never_negative = np.nanmin(units.substrate.column(units.outcome)) >= 0
     if never_negative and not data.domain and counts["negative"].any():
         say(
@@ -52,7 +54,7 @@ def predict_in_terminal(experiment: Experiment, output: OutputOptions, compute: 
             "are. If it cannot be, add --domain 0 inf."
         )
     say(
-        f"\nSets aim to hold {100 * (1 - experiment.alpha):g}% of outcomes, over the cells as a "
+        f"\nSets aim to hold {100 * (1 - alpha):g}% of outcomes, over the cells as a "
         f"whole. {plan.manifest.claims[method]} Measure it with `geodose evaluate`."
     )
     if data.treatment:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geodose.arrays import Bools, Floats
+from geodose.arrays import Bools, Floats, unmasked
 from geodose.errors import InputError
 from geodose.inference.orbit import kernels
 from geodose.inference.orbit.states import state_table
@@ -80,7 +80,7 @@ class OrbitBatch:
 def as_floats(name: str, value: Any) -> Floats:
     """A writable, C-ordered float64 copy. Numba would compile again for any other kind of array."""
     try:
-        return np.array(value, dtype=np.float64, order="C")
+        return np.array(unmasked(value), dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold only numbers, in rows of equal length.") from error
 
