@@ -21,7 +21,7 @@ from geodose.errors import InputError
 from geodose.io.crs import Bounds, reproject, required_crs
 from geodose.io.read import cf
 from geodose.io.read.archives import is_archive, unpacked
-from geodose.io.read.images import IMAGES, band_values, open_image
+from geodose.io.read.images import IMAGES, band_values, data_bands, open_image
 
 CUBE_SUFFIXES = (*cf.NETCDF, ".zarr")
 SUFFIXES = (*IMAGES, *CUBE_SUFFIXES)
@@ -142,9 +142,11 @@ def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
         raise InputError(f"{source} is not georeferenced. Export it with its coordinates.")
     stated = image.crs.to_wkt() if image.crs else None
     grid = RasterGrid(required_crs(crs or stated, source), image.transform, *image.shape)
-    for index, name in enumerate(image.descriptions):
+    indexes = data_bands(image)
+    for index in indexes:
+        name = image.descriptions[index]
         if not name or image.descriptions.count(name) > 1:
-            name = str(index + 1) if image.count > 1 else ""
+            name = str(index + 1) if len(indexes) > 1 else ""
         yield Band(source, name, grid, partial(_read_image, source, index))
 
 

@@ -1,6 +1,8 @@
 """Reading NetCDF, Zarr and xarray Datasets, as a grid or as a table, and stored substrates."""
 
 import math
+from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +15,14 @@ from geodose.io.crs import LONGITUDE_LATITUDE, parse_crs, reproject
 from geodose.io.limits import check_size
 from geodose.io.names import EASTINGS, axis_name, coordinate_pairs
 from geodose.io.read import cf
+from geodose.io.read.images import (
+    IMAGES,
+    alpha_bands,
+    data_bands,
+    ignoring_shadowed_alpha,
+    open_image,
+    transparent_at,
+)
 from geodose.io.table import Grid, Part, ReadOptions, Table
 from geodose.spatial.substrate_store import StoredSubstrate, is_substrate
 
@@ -36,6 +46,7 @@ def from_dataset(
     data: xr.Dataset, name: str, options: ReadOptions, part: Part | None = None
 ) -> Table:
     axes, dims = cf.grid_axes(data), _dimensions(data, name)
+    data, notes = _with_transparency(data, axes, options)
     if part:
         data = data.isel(dict(zip(dims, part.slices, strict=True)))
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1 and dim not in dims])
@@ -72,9 +83,67 @@ def from_dataset(
     grid = Grid(x=east, y=north)
     frame, aliases = pd.DataFrame(columns | grid.coordinates()), {dims[1]: "x", dims[0]: "y"}
     table = Table(
-        frame, name, crs, coords=("x", "y"), grid=grid, unusable=unusable, aliases=aliases
+        frame,
+        name,
+        crs,
+        coords=("x", "y"),
+        grid=grid,
+        unusable=unusable,
+        aliases=aliases,
+        notes=notes,
     )
     return _unrotated(table) if is_rotated and not options.crs else table
+
+
+@ignoring_shadowed_alpha()
+def _with_transparency(
+    data: xr.Dataset, axes: tuple[str, ...], options: ReadOptions
+) -> tuple[xr.Dataset, tuple[str, ...]]:
+    """The data without alpha bands, with NaN in transparent pixels, and a note for each such image.
+
+    rioxarray keeps neither an image's mask nor which band is alpha, but it names the file.
+    """
+    names_by_file = defaultdict(list)
+    for name, array in data.data_vars.items():
+        file = Path(str(array.encoding.get("source")))
+        is_on_grid = bool(axes) and set(axes) <= set(array.dims) & set(array.coords)
+        if is_on_grid and file.suffix.lower() in IMAGES and file.is_file():
+            names_by_file[file].append(name)
+    notes = []
+    for file, names in names_by_file.items():
+        grid = Grid(x=data[axes[1]].to_numpy(), y=data[axes[0]].to_numpy())
+        with open_image(file) as image:
+            hidden = xr.Variable(axes, transparent_at(image, grid))
+            only_alpha = [band + 1 for band in alpha_bands(image) if band not in data_bands(image)]
+            nodata = [*options.nodata, *(n for n in image.nodatavals[:1] if n is not None)]
+        for number in only_alpha:
+            data, alpha = _without_band(data, names, number)
+            if alpha is not None:  # it also holds where the data were reprojected
+                hidden = hidden | (alpha == 0)
+        if not hidden.any():
+            continue
+        for name in (name for name in names if name in data):
+            variable = data[name].variable
+            values = xr.Variable(variable.dims, cf.decoded(variable, nodata))
+            masked = values.where(~hidden)
+            if "grid_mapping" in (about := variable.encoding | variable.attrs):
+                masked.attrs["grid_mapping"] = about["grid_mapping"]
+            data = data.assign({name: masked})
+        notes.append(f"Pixels that are transparent in {file.name} are missing.")
+    return data, tuple(notes)
+
+
+def _without_band(
+    data: xr.Dataset, names: list[Hashable], number: int
+) -> tuple[xr.Dataset, xr.Variable | None]:
+    """The data without an image's band, and that band. `names` are the image's variables."""
+    for name in (name for name in names if name in data):
+        array = data[name]
+        if name in (number, f"band_{number}"):
+            return data.drop_vars([name]), array.variable
+        if "band" in array.dims and number in array["band"]:
+            return data.drop_sel(band=number), array.sel(band=number).variable
+    return data, None
 
 
 def _counts_pixels(axis: xr.DataArray) -> bool:
@@ -140,6 +209,7 @@ def _split_variables(
     return usable, unusable
 
 
+@ignoring_shadowed_alpha()
 def _values(variable: xr.Variable, sizes: dict[str, int], options: ReadOptions) -> np.ndarray:
     flat = xr.Variable(variable.dims, cf.decoded(variable, options.nodata))
     return cf.with_dates(flat.set_dims(sizes).transpose(*sizes).to_numpy().ravel(), variable.attrs)

@@ -1,15 +1,16 @@
 """Reading a GeoTIFF or another of GDAL's images, or a folder of aligned ones, as a row a pixel."""
 
+import re
 import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Floats
+from geodose.arrays import Bools, Floats
 from geodose.errors import InputError, require
 from geodose.io.limits import check_size
 from geodose.io.read.numbers import is_nodata
@@ -17,6 +18,8 @@ from geodose.io.table import Grid, Part, ReadOptions, Table
 
 GEOTIFF = (".tif", ".tiff")
 IMAGES = (*GEOTIFF, ".vrt", ".img", ".asc", ".jp2")
+ALPHA_NAME = re.compile(r"(?i)alpha|mask|transp|opac|^a$|^band[ _]?4$")
+ALPHA_SAMPLE_SIDE = 64  # in pixels
 
 
 def geotiffs_in(folder: Path) -> list[Path]:
@@ -38,14 +41,96 @@ def open_image(source: str | Path) -> Any:
         return rasterio.open(source, driver=driver)
 
 
+def alpha_bands(image: Any) -> list[int]:
+    """The bands, counted from 0, in which a zero marks a transparent pixel."""
+    if image.count == 1:
+        return []
+    if _has_default_alpha(image):
+        name = image.descriptions[3]
+        if name and not ALPHA_NAME.search(name):
+            return []
+    return [band for band, role in enumerate(image.colorinterp) if role.name == "alpha"]
+
+
+def data_bands(image: Any) -> list[int]:
+    """The bands, counted from 0, that hold values and not only transparency."""
+    alpha = alpha_bands(image)
+    if alpha and _has_default_alpha(image) and _looks_like_data(image, alpha[0]):
+        alpha = []
+    return [band for band in range(image.count) if band not in alpha]
+
+
+def _has_default_alpha(image: Any) -> bool:
+    """By default GDAL labels the last of four 8-bit bands as alpha, even if it is near infrared."""
+    return image.dtypes == ("uint8",) * 4 and image.colorinterp[3].name == "alpha"
+
+
+def _looks_like_data(image: Any, band: int) -> bool:
+    """Whether most visible pixels in the middle of the image would be partly transparent."""
+    starts = [max((size - ALPHA_SAMPLE_SIDE) // 2, 0) for size in image.shape]
+    window = tuple((start, start + ALPHA_SAMPLE_SIDE) for start in starts)
+    values = image.read(band + 1, window=window)
+    partly_transparent = (values > 0) & (values < values.max())
+    return bool(partly_transparent.sum() > (values > 0).sum() / 2)
+
+
+def transparent_pixels(image: Any, rows: slice, columns: slice) -> Bools:
+    """The pixels of a window that an alpha band or the image's own mask hides in every band."""
+    window = (rows.start, rows.stop), (columns.start, columns.stop)
+    hidden = np.zeros((rows.stop - rows.start, columns.stop - columns.start), bool)
+    if _mask_flags(image, 0) == {"per_dataset"}:
+        hidden |= image.read_masks(1, window=window) == 0
+    for band in alpha_bands(image):
+        hidden |= ~(image.read(band + 1, window=window) > 0)
+    return hidden
+
+
+def transparent_at(image: Any, grid: Grid) -> Bools:
+    """`transparent_pixels` at a grid's centres. None is, unless they are the image's own pixels."""
+    place = image.transform
+    nothing = np.zeros((len(grid.y), len(grid.x)), bool)
+    if place.b or place.d or not nothing.size:
+        return nothing
+    positions = (grid.y - place.f) / place.e - 0.5, (grid.x - place.c) / place.a - 0.5
+    indexes = []
+    for position, size in zip(positions, image.shape, strict=True):
+        index = np.rint(position).astype(int)
+        if np.abs(position - index).max() > 0.01 or index.min() < 0 or index.max() >= size:
+            return nothing
+        indexes.append(index)
+    window = [slice(index.min(), index.max() + 1) for index in indexes]
+    return transparent_pixels(image, *window)[np.ix_(*(index - index.min() for index in indexes))]
+
+
+@contextmanager
+def ignoring_shadowed_alpha() -> Iterator[None]:
+    """rasterio warns that a nodata value takes the place of an alpha band. Here both count."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The dataset's nodata attribute is shadowing")
+        yield
+
+
+def _mask_flags(image: Any, band: int) -> set[str]:
+    """What GDAL's mask of the band is made from."""
+    return {flag.name for flag in image.mask_flag_enums[band]}
+
+
 def band_values(
     image: Any, band: int, rows: slice, columns: slice, nodata: Iterable[float] = ()
 ) -> Floats:
-    """A window of one band, counted from 0: scaled, and NaN where missing."""
+    """A window of one band, counted from 0: scaled, and NaN where missing.
+
+    GDAL's mask uses only one of a stored mask, the nodata value and an alpha band, and the alpha
+    band only in an image of two or four bands. Here all three count.
+    """
     window = (rows.start, rows.stop), (columns.start, columns.stop)
-    stored = image.read(band + 1, window=window, masked=True)
-    values = stored.astype(float).filled(np.nan)
-    values[is_nodata(stored.data, nodata)] = np.nan
+    stored = image.read(band + 1, window=window)
+    declared = [] if image.nodatavals[band] is None else [image.nodatavals[band]]
+    missing = is_nodata(stored, [*nodata, *declared]) | transparent_pixels(image, rows, columns)
+    if not _mask_flags(image, band) & {"all_valid", "alpha"}:
+        with ignoring_shadowed_alpha():
+            missing |= image.read_masks(band + 1, window=window) == 0
+    values = np.where(missing, np.nan, stored.astype(float))
     return values * image.scales[band] + image.offsets[band]
 
 
@@ -62,14 +147,36 @@ def read_image(path: Path, options: ReadOptions, part: Part | None = None) -> Ta
         whole, (down, across) = _grid(first), part.slices
         grid = Grid(whole.x[across], whole.y[down])
         columns = [pd.Series(values, name=name) for name, values in grid.coordinates().items()]
-        columns += [
-            pd.Series(band_values(raster, band, down, across, options.nodata).ravel(), name=name)
-            for raster in rasters
-            for band in range(raster.count)
-            if part.wants(name := _band_name(raster, band, path.is_dir()))
-        ]
+        aliases, notes = {}, []
+        for raster in rasters:
+            bands = data_bands(raster)
+            for band in bands:
+                name = _band_name(raster, band, path.is_dir(), is_only_band=len(bands) == 1)
+                if len(bands) == 1 < raster.count:  # its name among all the file's bands works too
+                    aliases[_band_name(raster, band, path.is_dir(), is_only_band=False)] = name
+                if part.wants(name):
+                    values = band_values(raster, band, down, across, options.nodata)
+                    columns.append(pd.Series(values.ravel(), name=name))
+            notes += _alpha_notes(raster, bands)
         crs = first.crs.to_string() if first.crs else None
-    return Table(pd.concat(columns, axis=1), path.name, crs, coords=("x", "y"), grid=grid)
+    frame = pd.concat(columns, axis=1)
+    return Table(
+        frame, path.name, crs, coords=("x", "y"), grid=grid, aliases=aliases, notes=tuple(notes)
+    )
+
+
+def _alpha_notes(raster: Any, kept: list[int]) -> list[str]:
+    notes = []
+    for band in alpha_bands(raster):
+        which = f"Band {band + 1} of {Path(raster.name).name}"
+        if band in kept:
+            notes.append(
+                f"{which} is labelled as alpha but looks like data, so it is a column. Pixels "
+                "where it is 0 are missing. Give it a description to keep those pixels."
+            )
+        else:
+            notes.append(f"{which} is an alpha band and no column. Transparent pixels are missing.")
+    return notes
 
 
 def image_shape(path: Path) -> tuple[int, ...]:
@@ -104,9 +211,9 @@ def _check_aligned(raster: Any, first: Any) -> None:
     )
 
 
-def _band_name(raster: Any, band: int, in_folder: bool) -> str:
+def _band_name(raster: Any, band: int, in_folder: bool, is_only_band: bool) -> str:
     stem, description = Path(raster.name).stem, raster.descriptions[band]
-    if raster.count == 1:
+    if is_only_band:
         return stem if in_folder else description or stem
     name = description or f"band_{band + 1}"
     return f"{stem}_{name}" if in_folder else name
