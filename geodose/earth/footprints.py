@@ -19,6 +19,7 @@ from geodose.errors import InputError
 from geodose.io.crs import reproject, required_crs
 from geodose.io.read.geojson import check_features
 from geodose.io.read.source import data_in
+from geodose.io.read.vectors import ignoring_measures
 from geodose.settings import read_text
 
 
@@ -79,6 +80,7 @@ def outline_sites(shapes: geopandas.GeoSeries, crs: CRS) -> Outlines:
     return Outlines(dict(sorted(by_site.items())), notes)
 
 
+@ignoring_measures()
 def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
     is_json = path.suffix.lower() in (".geojson", ".json")
     source: Path | io.BytesIO = path

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,15 @@ GEOJSON = re.compile(r'(?s)\s*\{.*"coordinates"')
 HEX_WKB = re.compile(r"(?i)0[01][0-9a-f]{40,}$")
 
 
+@contextmanager
+def ignoring_measures() -> Iterator[None]:
+    """pyogrio warns at every call that it drops measure (M) values. Only x and y are used here."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Measured \(M\) geometry types")
+        yield
+
+
+@ignoring_measures()
 def is_vector(path: Path) -> bool:
     try:
         import pyogrio
@@ -36,6 +47,7 @@ def is_vector(path: Path) -> bool:
         return False
 
 
+@ignoring_measures()
 def read_vector(path: Path, options: ReadOptions) -> Table:
     require("geopandas", f"Reading {path.name}")
     import pyogrio
@@ -135,7 +147,17 @@ def _with_geometry(table: Table, shapes: Any) -> Table:
         coords = ("geometry_x", "geometry_y") if own else ("x", "y")
         frame = table.frame.assign(**dict(zip(coords, made.values(), strict=True)))
     crs = shapes.crs.to_string() if shapes.crs else None
-    return replace(table, frame=frame, crs=crs, coords=coords, geometry=shapes.to_numpy())
+    geometry = _without_measures(shapes.to_numpy())
+    return replace(table, frame=frame, crs=crs, coords=coords, geometry=geometry)
+
+
+def _without_measures(shapes: np.ndarray) -> np.ndarray:
+    """Text and GeoParquet can hold measure (M) values, which pyogrio cannot write again."""
+    import shapely
+
+    if shapely.geos_version < (3, 12, 0) or not shapely.has_m(shapes).any():
+        return shapes
+    return shapely.transform(shapes, lambda coordinates: coordinates, include_z=None)
 
 
 def _same(column: pd.Series, values: np.ndarray) -> bool:
