@@ -166,6 +166,7 @@ def objects(run, seen_in_run):
         "fit": Spy.seen["fit"],
         "fit.calibration": Spy.seen["fit"].calibration,
         "fit.support": Spy.seen["fit"].support,
+        "fit.observed": Spy.seen["fit"].observed,
         "block": Spy.seen["block"],
         "Sets": geodose.Sets.between(np.zeros(1), np.ones(1)),
         "Refusal": geodose.Refusal.NONE,

@@ -1,8 +1,8 @@
-"""Everything that release 0.1.0 offered is still there. Additions pass; removals and renames fail.
+"""Everything that a release offered is still there. Additions pass; removals and renames fail.
 
-surface_0_1_0.json is never regenerated or edited. If a test here fails, mend the package. In that
-file a fact that is false or empty is left out, and so are the defaults that select methods. In a
-signature, `...` is a default that may change.
+A surface_*.json is never regenerated or edited. If a test here fails, mend the package. In those
+files a fact that is false or empty is left out, and so are the defaults that select methods, and
+some of what an earlier file has. In a signature, `...` is a default that may change.
 """
 
 import json
@@ -18,11 +18,28 @@ from releases import surface
 
 import geodose
 
-RELEASED = json.loads(Path(__file__).with_name("surface_0_1_0.json").read_text())
+RELEASES = {
+    version: json.loads(Path(__file__).with_name(f"surface_{version}.json").read_text())
+    for version in ("0_1_0", "0_2_0")
+}
+FIRST = RELEASES["0_1_0"]
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 GROWING_LISTS = ("methods", "learners", "studies", "choices")
 LATTICE = {"scenario": "controlled", "substrate": "lattice-17", "split": "given"}
+
+
+each_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+
+
+def each_entry(part):
+    """Runs a test for every name under `part`, in every release."""
+    cases = [
+        pytest.param(released, name, id=f"{version}-{name}")
+        for version, released in RELEASES.items()
+        for name in released.get(part, ())
+    ]
+    return pytest.mark.parametrize(("released", "name"), cases)
 
 
 @pytest.fixture(scope="module")
@@ -102,77 +119,88 @@ def variants(options):
     return [{}, *({key: value} for key, values in options.items() for value in values)]
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_commands(name):
+@each_entry("commands")
+def test_commands(released, name):
     now = surface.commands()[name]
-    if (
-        name == "geodose evaluate"
-    ):  # --plant has a split of its own; test_planted.py checks this one
+    if name == "geodose evaluate":
+        # --plant has a split of its own; test_planted.py checks this one
         now["--split"] = now["--split"] | {"default": "blocks"}
-    assert_entries_kept(RELEASED["commands"][name], now, name)
+    assert_entries_kept(released["commands"][name], now, name)
 
 
-def test_keys_of_experiments_recipes_and_profiles():
+@each_release
+def test_keys_of_experiments_recipes_and_profiles(released):
     now = surface.tables()
-    for name, keys in RELEASED["tables"].items():
+    for name, keys in released["tables"].items():
         assert_entries_kept(keys, now[name], name)
 
 
 def test_shorthand_keys():
-    example = RELEASED["shorthand"]
+    example = FIRST["shorthand"]
     now = surface.experiment_settings(example["written"])["configurations"]
     assert list(now) == list(example["configurations"])
     assert_kept(example["configurations"], now)
 
 
-@pytest.mark.parametrize("label", RELEASED["methods"])
-def test_methods_and_their_options(label, tmp_path):
-    options = variants(RELEASED["methods"][label])
-    tables = {f"variant-{n}": {"use": label} | each for n, each in enumerate(options)}
-    assert_accepted(tmp_path, methods=[label, *tables], method=tables)
+@each_entry("methods")
+def test_methods_and_their_options(released, name, tmp_path):
+    options = variants(released["methods"][name])
+    tables = {f"variant-{n}": {"use": name} | each for n, each in enumerate(options)}
+    assert_accepted(tmp_path, methods=[name, *tables], method=tables)
 
 
-@pytest.mark.parametrize("name", RELEASED["scenarios"])
+def test_the_readable_names_of_methods():
+    names = RELEASES["0_2_0"]["method names"]
+    settings = surface.experiment_settings({"extends": "quickstart", "methods": [*names.values()]})
+    assert settings["methods"] == list(names)
+
+
+@pytest.mark.parametrize("name", FIRST["scenarios"])
 def test_scenarios_and_their_keys(name, tmp_path):
     base = {"scenario": name} if name == "minedose" else LATTICE | {"scenario": name}
-    keys = variants(RELEASED["scenario keys"] | RELEASED["scenarios"][name])
+    keys = variants(FIRST["scenario keys"] | FIRST["scenarios"][name])
     assert_accepted(tmp_path, configurations={f"c{n}": base | each for n, each in enumerate(keys)})
 
 
-def test_learners_and_studies(tmp_path):
-    learners, table = [*RELEASED["learners"], "other"], {"other": {"use": "rf", "max_depth": 2}}
-    assert_accepted(tmp_path, learners=learners, learner=table, studies=RELEASED["studies"])
+@each_release
+def test_learners_and_studies(released, tmp_path):
+    learners, table = [*FIRST["learners"], "other"], {"other": {"use": "rf", "max_depth": 2}}
+    assert_accepted(tmp_path, learners=learners, learner=table, studies=released["studies"])
 
 
-def with_defaults(settings, table):
-    keys = RELEASED["tables"][table]
+def with_defaults(released, settings, table):
+    keys = released["tables"][table]
     return {key: keys[key]["default"] for key in keys if "default" in keys[key]} | settings
 
 
-@pytest.mark.parametrize("name", RELEASED["experiments"])
-def test_bundled_experiments(name, tmp_path, monkeypatch):
+@each_entry("experiments")
+def test_bundled_experiments(released, name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    released = with_defaults(RELEASED["experiments"][name], "experiment")
-    configurations = released["configurations"]
+    monkeypatch.setenv("GEODOSE_DATA", str(tmp_path))
+    settings = with_defaults(released, released["experiments"][name], "experiment")
+    configurations = settings["configurations"]
     if isinstance(configurations, str):  # the same as that experiment's
-        configurations = RELEASED["experiments"][configurations]["configurations"]
-    released["configurations"] = {
-        label: with_defaults(keys, "experiment.configurations.*")
+        configurations = released["experiments"][configurations]["configurations"]
+    settings["configurations"] = {
+        label: with_defaults(released, keys, "experiment.configurations.*")
         for label, keys in configurations.items()
     }
-    assert_kept(released, surface.bundled_settings(name))
+    assert_kept(settings, surface.bundled_settings(name))
 
 
-@pytest.mark.parametrize("name", RELEASED["recipes"])
-def test_bundled_recipes(name):
-    assert_kept(with_defaults(RELEASED["recipes"][name], "recipe"), surface.recipe_settings(name))
+@each_entry("recipes")
+def test_bundled_recipes(released, name):
+    settings = with_defaults(released, released["recipes"][name], "recipe")
+    assert_kept(settings, surface.recipe_settings(name))
 
 
-def test_refusal_codes():
-    assert_kept(RELEASED["refusals"], geodose.Refusal.__members__)
+@each_release
+def test_refusal_codes(released):
+    assert_kept(released["refusals"], geodose.Refusal.__members__)
 
 
-def test_what_a_run_stores(run):
+@each_release
+def test_what_a_run_stores(released, run):
     stored = xr.open_zarr(run.folder / "results.zarr", consolidated=False)
     now = {
         "field": stored["field"].to_numpy(),
@@ -183,8 +211,8 @@ def test_what_a_run_stores(run):
     }
     for table in ("summary", "strata", "refusals"):
         now[f"{table}.csv"] = pd.read_csv(run.folder / f"{table}.csv")
-    for name, released in RELEASED["stored"].items():
-        assert set(released) <= set(now[name]), name
+    for name, stored_then in released["stored"].items():
+        assert set(stored_then) <= set(now[name]), name
 
 
 def test_the_columns_of_predict(objects, client, tmp_path):
@@ -194,21 +222,29 @@ def test_the_columns_of_predict(objects, client, tmp_path):
     compute = ["--learner", "sklearn.linear_model:Ridge", "--scheduler", client.scheduler.address]
     result = command("predict", data, *question, *compute, "--out", out)
     assert result.exit_code == 0, result.output
-    assert set(RELEASED["predict columns"]) <= set(pd.read_csv(out))
-    assert set(RELEASED["predict columns"]) <= set(objects["predict_sets()"])
+    assert set(FIRST["predict columns"]) <= set(pd.read_csv(out))
+    assert set(FIRST["predict columns"]) <= set(objects["predict_sets()"])
 
 
-def test_the_names_of_the_package():
-    assert set(RELEASED["members"]["geodose"]) - {"__version__"} <= set(geodose.__all__)
+@each_entry("effect tables")
+def test_the_columns_of_response_and_prescribe(released, name, objects):
+    table = getattr(objects["ConformalDoseRegressor"], name)(surface.field())
+    assert set(released["effect tables"][name]["columns"]) <= set(table)
+    assert set(released["effect tables"][name]["attrs"]) <= set(table.attrs)
+
+
+@each_release
+def test_the_names_of_the_package(released):
+    assert set(released["members"]["geodose"]) - {"__version__"} <= set(geodose.__all__)
     assert issubclass(geodose.InputError, ValueError)
 
 
-@pytest.mark.parametrize("owner", RELEASED["members"])
-def test_members_and_their_signatures(owner, objects):
-    for name, parameters in RELEASED["members"][owner].items():
-        member = getattr(objects[owner], name)
+@each_entry("members")
+def test_members_and_their_signatures(released, name, objects):
+    for attribute, parameters in released["members"][name].items():
+        member = getattr(objects[name], attribute)
         if parameters is None:  # an attribute, which must not turn into a method
-            assert isinstance(member, type) or not callable(member), name
+            assert isinstance(member, type) or not callable(member), attribute
         else:
             assert_takes_the_same_calls(parameters, member)
 
