@@ -2,9 +2,9 @@
 # The scheduler, the workers and geodose inside one PBS allocation: for sites where compute nodes
 # cannot reach the login node, or where nothing may run there for long.
 # Activate geodose's environment, go to a folder that all nodes share, and submit:
-#   EXPERIMENT=minedosebench OUT=runs/bench qsub pbs-allocation.sh
+#   EXPERIMENT=minedosebench OUT=runs/bench UMASK=$(umask) qsub pbs-allocation.sh
 # If the time runs out, the same command resumes. Set INTERFACE (such as ib0) to choose the network.
-# On Torque, write nodes=2:ppn=16 for the select line.
+# On Torque, write nodes=2:ppn=16 for the select line: it accepts select=, but reserves nothing.
 #PBS -N geodose
 #PBS -l select=2:ncpus=16:mpiprocs=16:mem=64gb
 #PBS -l walltime=02:00:00
@@ -14,6 +14,12 @@ set -euo pipefail
 cd "${PBS_O_WORKDIR:-.}"
 PATH=${PBS_O_PATH:-$PATH}
 : "${EXPERIMENT:?name the experiment}" "${OUT:?name the output folder}"
+# PBS does not pass on your umask, and its own is usually 077.
+if [[ -n ${UMASK:-} ]]; then
+    umask "$UMASK"
+else
+    echo "Note: the run is written with umask $(umask). To use your own, submit with UMASK=\$(umask)."
+fi
 
 private=$(mktemp -d "$PWD/.geodose-job-XXXXXX")
 trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$private"' EXIT
@@ -38,9 +44,10 @@ until [[ -s $private/scheduler.json ]]; do
     sleep 0.5
 done
 
-# One worker for each slot. pbsdsh passes no environment on, so a script carries it.
+# One worker for each slot. pbsdsh passes on neither environment nor umask, so a script does.
 {
     export -p
+    umask -p
     printf 'cd %q\n' "$PWD"
     printf '%q ' exec dask worker "${network[@]}" --nthreads 1 --memory-limit 0 \
         --death-timeout 60 --no-dashboard --dashboard-address 127.0.0.1:0

@@ -22,6 +22,9 @@ class Site:
             "hosts": {"node1": []},  # each with the words that start a program on it
             "failing": {},  # what a command says as it fails
             "acts_anyway": False,
+            "flavour": "openpbs",  # or "torque"
+            "cache_seconds": 3,  # how old qstat's answer may be
+            "history": True,  # whether `qstat -x` knows finished jobs
         }
         for name in ("jobs", "bin"):
             (folder / name).mkdir(parents=True)
@@ -46,6 +49,9 @@ class Site:
 
     def live(self):
         return stand_in_queue.live(self.jobs())
+
+    def refresh_qstat(self):
+        stand_in_queue.refresh_cache(self.folder)
 
     def end(self, *numbers):
         for number in numbers:

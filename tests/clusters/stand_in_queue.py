@@ -1,6 +1,9 @@
 """Stands in for sbatch, squeue, scancel, qsub, qstat and qdel. `Site` sets it up and steers it.
 
 Its words follow the real commands'. It imports little, for it starts anew with each call.
+
+PBS is as strict as its manual: a job starts in the home folder, with umask 077, and inherits only
+the variables that -V or -v name. qstat answers from a cache, as it does at some large sites.
 """
 
 import json
@@ -8,6 +11,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +19,7 @@ AT_LIMIT = {
     "sbatch": "sbatch: error: QOSMaxSubmitJobPerUserLimit",
     "qsub": "qsub: would exceed queue generic's per-user limit",
 }
+VERSIONS = {"openpbs": "pbs_version = 23.06.06", "torque": "Version: 6.1.3\nCommit: 0123abc"}
 
 
 def read_jobs(site):
@@ -54,6 +59,30 @@ def option(words, name):
     return next((word.partition("=")[2] for word in words if word.startswith(f"{name}=")), "")
 
 
+def pbs_directives(script, name):
+    """The values that the script gives to an option of qsub."""
+    lines = [line.split(maxsplit=2) for line in script.splitlines()]
+    return ["".join(line[2:]) for line in lines if line[:2] == ["#PBS", name]]
+
+
+def pbs_process(script, number):
+    """The environment, folder and umask that PBS starts a job with."""
+    environment = dict(os.environ) if pbs_directives(script, "-V") else {}
+    for variables in pbs_directives(script, "-v"):
+        for variable in variables.split(","):
+            name, has_value, value = variable.partition("=")
+            environment[name] = value if has_value else os.environ[name]
+    environment |= {
+        "HOME": str(Path.home()),
+        "PATH": "/usr/local/bin:/usr/bin:/bin",
+        "PBS_JOBID": f"{number}.head",
+        "PBS_O_PATH": os.environ["PATH"],
+        "PBS_O_WORKDIR": str(Path.cwd()),
+    }
+    umask = option(pbs_directives(script, "-W"), "umask") or "077"
+    return {"env": environment, "cwd": Path.home(), "umask": int(umask, 8)}
+
+
 def submit(site, settings, command, words):
     jobs = read_jobs(site)
     if len(live(jobs)) >= settings["limit"]:
@@ -71,14 +100,17 @@ def submit(site, settings, command, words):
         )
         script = site / f"jobs/{number}.sh"
         script.write_text(Path(words[-1]).read_text())
-        name = {"sbatch": ("SLURM_JOB_ID", number), "qsub": ("PBS_JOBID", f"{number}.head")}
+        if command == "qsub":
+            inherited = pbs_process(script.read_text(), number)
+        else:
+            inherited = {"env": os.environ | {"SLURM_JOB_ID": number}}
         process = subprocess.Popen(
             [*settings["hosts"][host], "bash", script],
-            env=os.environ | dict([name[command]]),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             start_new_session=True,
+            **inherited,
         )
         job |= {"state": "RUNNING", "pid": process.pid, "host": host}
     write_job(site, number, job)
@@ -96,6 +128,36 @@ def squeue(jobs, settings, words):
     )
 
 
+def refresh_cache(site):
+    draft = site / f"cache.{os.getpid()}"
+    draft.write_text(json.dumps(read_jobs(site)))
+    draft.replace(site / "cache.json")
+
+
+def cached_jobs(site, settings):
+    cache = site / "cache.json"
+    if not cache.exists():  # the first answer dates from before the first job
+        cache.write_text("{}")
+    if time.time() - cache.stat().st_mtime >= settings["cache_seconds"]:
+        refresh_cache(site)
+    return json.loads(cache.read_text())
+
+
+def qdel(site, words):
+    """Delete every job that can be deleted, and then fail if any could not."""
+    errors = []
+    for word in words:
+        name, _, place = word.partition("@")
+        number = name.partition(".")[0]
+        job = live(read_jobs(site)).get(number)
+        if job and job["place"] == place:
+            cancel(site, number, job)
+        else:
+            errors.append(f"qdel: Unknown Job Id {word}")
+    if errors:
+        sys.exit("\n".join(errors))
+
+
 def qstat(jobs, settings, words):
     place = words[-1].partition("@")[2]
     jobs = {n: job for n, job in jobs.items() if job["place"] == place}
@@ -106,9 +168,11 @@ def qstat(jobs, settings, words):
             for letter in ["Q" if job["state"] == "PENDING" else "R"]
         )
     number = words[-1].partition("@")[0].partition(".")[0]
-    if not (job := (jobs if "-x" in words else live(jobs)).get(number)):
+    with_history = "-x" in words and settings["history"]
+    if not (job := (jobs if with_history else live(jobs)).get(number)):
         sys.exit(f"qstat: Unknown Job Id {words[-1]}")
     lines = [
+        "job_state = " + {"PENDING": "Q", "RUNNING": "R"}.get(job["state"], "F"),
         f"exec_host = {job['host']}/0",
         f"comment = {settings['pending']}",
         f"Variable_List = PBS_O_HOME=/home/me,PBS_O_WORKDIR={job['folder']},PBS_O_QUEUE=workq",
@@ -128,14 +192,19 @@ def main(site, command, *words):
     printed = ""
     if command in ("sbatch", "qsub"):
         printed = submit(site, settings, command, words)
-    elif command in ("squeue", "qstat"):
-        printed = (squeue if command == "squeue" else qstat)(read_jobs(site), settings, words)
+    elif "--version" in words:
+        stream = sys.stderr if settings["flavour"] == "torque" else sys.stdout
+        print(VERSIONS[settings["flavour"]], file=stream)
+    elif command == "squeue":
+        printed = squeue(read_jobs(site), settings, words)
+    elif command == "qstat":
+        printed = qstat(cached_jobs(site, settings), settings, words)
+    elif command == "qdel":
+        qdel(site, words)
     elif "SCANCEL_STATE" not in os.environ:
         for number, job in live(read_jobs(site)).items():
-            for word in words:
-                place = word.partition("@")[2] or option(words, "--clusters")
-                if word.partition("@")[0].partition(".")[0] == number and place == job["place"]:
-                    cancel(site, number, job)
+            if number in words and option(words, "--clusters") == job["place"]:
+                cancel(site, number, job)
     if failure:
         sys.exit(failure)
     print(printed)

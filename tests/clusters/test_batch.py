@@ -115,6 +115,17 @@ def test_a_site_that_wants_memory_by_the_core(tmp_path):
     assert "MinMemoryCPU=1500M" in job and "TimeLimit=00:10:00" not in job
 
 
+def test_the_profile_wins_over_sbatch_variables(tmp_path, monkeypatch):
+    variables = {"TIMELIMIT": "3", "MEM_PER_CPU": "700M", "JOB_NAME": "other", "ACCOUNT": "lab"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    profile = write_profile(tmp_path, directives=["--hold"], min_jobs=1)
+    with connect(Compute(profile=profile), tmp_path, print):
+        job = output_of("scontrol", "show", "job", *wait_until(queued_jobs))
+    for words in ("TimeLimit=00:10:00", "MinMemoryNode=2G", "JobName=geodose", "Account=lab"):
+        assert words in job
+
+
 def test_the_check_passes_and_then_names_another_version(tmp_path):
     def check(**changes):
         profile = write_profile(tmp_path, **changes)

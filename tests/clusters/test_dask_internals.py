@@ -8,6 +8,7 @@ import distributed
 import pytest
 from clusters.rig import wait_until
 from distributed import Client
+from distributed.diskutils import WorkSpace
 from engine.lab import threads
 from tornado import web
 
@@ -75,6 +76,8 @@ def test_the_words_sought_in_logs_are_still_dasks():
     source = "".join(map(inspect.getsource, modules))
     for words in (*dask_internals.UNREACHABLE_IN_LOG, *dask_internals.SLOW_START_IN_LOG):
         assert words.partition("<")[0] in source, f"{CHANGED} its log's wording"
+    for name in dask_internals.SCRATCH_FUNCTIONS:
+        assert hasattr(WorkSpace, name), f"{CHANGED} how it makes its scratch folder"
 
 
 def test_no_other_module_reaches_into_dask():

@@ -1,6 +1,9 @@
 """How the batch system is treated, on a clock of the test's own. No job starts."""
 
+import math
+
 import pytest
+from clusters import stand_in_queue
 from clusters.rig import output_of, write_profile
 
 from geodose.engine.clusters import job_keeper
@@ -11,6 +14,7 @@ from geodose.engine.clusters.profile import read_profile
 from geodose.engine.clusters.queues import QUEUES
 
 TIMED_OUT = "Batch job submission failed: Socket timed out on send/recv operation"
+CACHE_SECONDS = 60  # as in NCAR's qstat-cache
 
 
 class Rig:
@@ -18,6 +22,7 @@ class Rig:
         folder.mkdir(exist_ok=True)
         profile = read_profile(write_profile(folder, site.system, **{"max_jobs": 3} | changes))
         (folder / SCRIPT).touch()
+        self.site = site
         self.said, self.now = [], 0
         queue = QUEUES[site.system](profile, folder)
         self.keeper = JobKeeper(queue, profile, Notes(self.said.append))
@@ -26,13 +31,15 @@ class Rig:
         workers = [WorkerView(f"job-{number}-0", in_use) for number in working]
         for _ in range(seconds):
             self.now += 1
+            if self.now % CACHE_SECONDS == 0:
+                self.site.refresh_qstat()
             self.keeper.step(Load(tasks, tasks > 0, workers), (), self.now)
 
 
 @pytest.fixture
 def rig(tmp_path, site, monkeypatch):
     monkeypatch.setattr(job_keeper, "CANCEL_WAITS", (0, 0))
-    site.set(pending="Priority")
+    site.set(pending="Priority", cache_seconds=math.inf)  # the rig's clock refreshes the cache
     made = []
 
     def make(folder="logs", **changes):
@@ -54,13 +61,14 @@ def test_at_a_job_limit_it_backs_off_quotes_the_site_once_and_uses_a_freed_place
     (note,) = run.said
     assert "limit" in note.lower()
     site.end("100")
+    site.refresh_qstat()
     run.wait(4)
     assert list(site.live()) == ["101"]
 
 
 @pytest.mark.parametrize("made_a_job", [False, True])
 def test_a_submission_that_times_out_is_tried_again_and_leaks_nothing(rig, site, made_a_job):
-    site.set(failing={site.submit: TIMED_OUT}, acts_anyway=made_a_job)
+    site.set(failing={site.submit: TIMED_OUT}, acts_anyway=made_a_job, cache_seconds=0)
     run = rig(max_jobs=1)
     run.wait(10)
     assert run.keeper.rejection.may_pass and len(site.calls(site.submit)) <= 3
@@ -74,6 +82,7 @@ def test_a_job_made_by_the_last_unanswered_call_is_cancelled_too(rig, site):
     site.set(failing={site.submit: TIMED_OUT}, acts_anyway=True)
     run = rig()
     run.wait(1)
+    site.refresh_qstat()
     assert site.live() and not run.keeper.jobs
     run.keeper.cancel_all()
     assert not site.live()
@@ -135,6 +144,7 @@ def test_idle_jobs_go_after_a_minute_but_not_one_that_holds_a_result(rig, site):
 def test_a_killed_drivers_jobs_are_cancelled_but_no_other_runs(rig, site):
     rig("mine", max_jobs=1).wait(1)
     rig("mine too", max_jobs=1).wait(1)
+    site.refresh_qstat()
     rig("mine").keeper.cancel_leftovers()
     assert list(site.live()) == ["101"]
 
@@ -148,3 +158,69 @@ def test_jobs_that_cannot_be_cancelled_are_named_with_the_command_that_does_it(r
     site.set(failing={})
     output_of(*run.said[-1].rpartition(": ")[2].split())
     assert not site.live()
+
+
+pbs_only = pytest.mark.parametrize("system", ["pbs"])
+
+
+@pbs_only
+def test_new_jobs_that_a_cached_qstat_lacks_are_kept_and_cancelled(rig, site):
+    run = rig()
+    run.wait(CACHE_SECONDS - 1)
+    assert len(site.jobs()) == 3 == len(run.keeper.queued())
+    assert site.calls("qstat") and not run.keeper.failed_starts
+    run.keeper.cancel_all()
+    assert not site.live()
+
+
+@pbs_only
+def test_a_queued_job_survives_one_listing_that_lacks_it(rig, site):
+    run = rig(max_jobs=1)
+    run.wait(5 * CACHE_SECONDS)
+    (site.folder / "cache.json").write_text("{}")
+    run.wait(2 * CACHE_SECONDS)
+    assert list(site.jobs()) == list(site.live()) == ["100"] and not run.keeper.failed_starts
+
+
+@pytest.mark.slow
+@pbs_only
+def test_a_job_that_is_never_listed_is_cancelled_before_it_is_replaced(rig, site, monkeypatch):
+    monkeypatch.setattr(site, "refresh_qstat", lambda: None)
+    run = rig(max_jobs=1)
+    run.wait(300)
+    assert list(site.jobs()) == ["100", "101"] and list(site.live()) == ["101"]
+
+
+@pbs_only
+def test_an_unlisted_job_is_cancelled_although_the_first_qdel_fails(rig, site, monkeypatch):
+    run = rig()
+    run.wait(2)
+    site.set(failing={"qdel": "qdel: cannot connect to server head"})
+    monkeypatch.setattr(job_keeper, "CANCEL_WAITS", (1,))
+    monkeypatch.setattr(job_keeper.time, "sleep", lambda wait: wait == 1 and site.set(failing={}))
+    run.keeper.cancel_all()
+    assert not site.live() and not run.said
+
+
+@pytest.mark.slow
+@pbs_only
+def test_a_job_from_an_unanswered_qsub_is_found_once_it_is_listed(rig, site):
+    site.set(failing={"qsub": TIMED_OUT}, acts_anyway=True)
+    run = rig(max_jobs=1)
+    run.wait(1)
+    site.set(failing={})
+    run.wait(200, working=["101"])
+    assert list(site.jobs()) == ["100", "101"] and list(site.live()) == ["101"]
+
+
+def test_a_job_that_ended_and_was_requeued_is_cancelled_with_the_rest(rig, site):
+    site.set(cache_seconds=0)
+    run = rig(max_jobs=2)
+    run.wait(1)
+    queued = site.jobs()["100"]
+    site.end("100", "101")
+    run.wait(4, tasks=0)
+    assert not run.keeper.jobs
+    stand_in_queue.write_job(site.folder, "100", queued)
+    run.keeper.cancel_all()
+    assert not site.live() and not run.said  # that 101 has ended is no failure

@@ -20,6 +20,12 @@ from geodose.errors import InputError
 SHIPPED = Path(__file__).parents[2] / "cluster"
 
 
+@pytest.fixture(autouse=True)
+def not_torque(monkeypatch):
+    """Keeps these tests from asking a real qstat that the machine may have."""
+    monkeypatch.setattr("geodose.engine.clusters.script.is_torque", lambda: False)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

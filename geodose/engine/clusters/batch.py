@@ -12,7 +12,12 @@ from urllib.parse import urlsplit
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from geodose.engine.clusters.connection import Connection, quote_log
+from geodose.engine.clusters.connection import (
+    Connection,
+    explaining_scratch,
+    quote_log,
+    scratch_problem,
+)
 from geodose.engine.clusters.credentials import temporary_credentials
 from geodose.engine.clusters.dask_internals import SLOW_START_IN_LOG, UNREACHABLE_IN_LOG, load_of
 from geodose.engine.clusters.job_keeper import SCRIPT, FailedStart, JobKeeper
@@ -171,6 +176,12 @@ class BatchConnection(Connection):
                 f"{log.parent}. Put --out on a shared file system."
             )
         text = log.read_text(errors="replace")
+        if problem := scratch_problem(text):
+            return (
+                f"{problem} In the profile's setup, export DASK_TEMPORARY_DIRECTORY as a folder "
+                "that compute nodes can write to, or correct local-directory if your "
+                f"jobqueue.yaml gives it. See {log}."
+            )
         if any(words in text for words in UNREACHABLE_IN_LOG):
             return (
                 f"It cannot reach the scheduler at {self.client.scheduler_info()['address']}. Set "
@@ -210,7 +221,8 @@ def _start_scheduler(profile: Profile, security: Security | None) -> SpecCluster
     }
     try:
         scheduler = {"cls": Scheduler, "options": options}
-        return SpecCluster(scheduler=scheduler, security=security, silence_logs=False)
+        with explaining_scratch():
+            return SpecCluster(scheduler=scheduler, security=security, silence_logs=False)
     except RuntimeError as error:
         raise InputError(f"{error}. Check login_interface and port in the profile.") from error
 
@@ -231,7 +243,7 @@ def start_batch(
         client = stack.enter_context(closing(Client(cluster)))
         port = urlsplit(cluster.dashboard_link).port or DASHBOARD_PORT
         announce_tunnel(socket.gethostname(), port, say)
-        script = script_for(profile, folder, cluster.scheduler_address, credentials)
+        script = script_for(profile, folder, cluster.scheduler_address, credentials, say)
         (logs / SCRIPT).write_text(script, "utf-8")
         queue = QUEUES[profile.system](profile, logs)
         connection = BatchConnection(client, say, profile, queue, attempts)

@@ -32,8 +32,13 @@ def check_profile(profile: Profile, out: Path, say: Say) -> None:
     """Submit one job and test its worker. Say what works, and raise with what does not."""
     folder = _scratch_folder(out)
     one_job = profile.model_copy(update={"min_jobs": 1, "max_jobs": 1})
+
+    def say_notes(line: str) -> None:
+        if line.startswith("Note:"):  # and not the address of a dashboard that is about to close
+            say(line)
+
     try:
-        with start_batch(one_job, folder, say=lambda line: None, attempts=1) as connection:
+        with start_batch(one_job, folder, say_notes, attempts=1) as connection:
             say(f"Submitting one job, and waiting up to {profile.timeout:g} s for its worker.")
             connection.wait_for_threads(1)
             check_worker(connection.client, folder, say)

@@ -1,12 +1,17 @@
 """A client, with what the engine needs to know about the workers behind it."""
 
 import math
+import re
 import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from distributed import Client
 
 from geodose.engine.clusters.admission import Admission
+from geodose.engine.clusters.dask_internals import SCRATCH_FUNCTIONS
 from geodose.engine.clusters.patience import Notes, Say
 from geodose.errors import InputError
 
@@ -79,6 +84,26 @@ class Connection:
                 raise lost from error
             self._asked_at = time.monotonic()
         return self._threads
+
+
+def scratch_problem(text: str) -> str | None:
+    """The cause, if `text` has a traceback from Dask's failure to make its scratch folder."""
+    functions = "|".join(SCRATCH_FUNCTIONS)
+    found = re.search(rf"(?s), in (?:{functions})\n.*?Error: \[Errno \d+\] ([^\n]*)", text)
+    return f"Dask cannot use its temporary-directory ({found[1]})." if found else None
+
+
+@contextmanager
+def explaining_scratch() -> Iterator[None]:
+    """Turns a scheduler's failure to make its scratch folder into one message."""
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        if problem := scratch_problem("".join(traceback.format_exception(error))):
+            raise InputError(
+                f"{problem} Set DASK_TEMPORARY_DIRECTORY to a folder that you can write to."
+            ) from error
+        raise
 
 
 def quote_log(log: Path, lines: int = 12) -> str:

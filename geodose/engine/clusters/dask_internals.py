@@ -21,6 +21,8 @@ DASHBOARD_TEMPLATES = Path(distributed.__file__).parent / "http" / "templates"
 # What a worker's log says when it cannot reach the scheduler, and when it starts too slowly.
 UNREACHABLE_IN_LOG = ("Timed out trying to connect",)
 SLOW_START_IN_LOG = ("failure-to-start-<class 'TimeoutError'>", "nanny-instantiate-timeout")
+# The functions that a traceback names when a scheduler or worker cannot make its scratch folder.
+SCRATCH_FUNCTIONS = ("_init_workspace", "new_work_dir")
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 

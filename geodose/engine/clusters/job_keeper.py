@@ -23,6 +23,9 @@ SCRIPT = "job.sh"
 IDLE_SECONDS = 60  # a new job may queue for long, so an idle one is not given up at once
 FIRST_WAIT, LONGEST_WAIT = 2, 300  # after a job is rejected, or fails to start
 LONGEST_BETWEEN_POLLS = 60
+# How long a job may be missing from the listings and still count as alive. Some sites answer from
+# a cache: NCAR's qstat-cache is updated once a minute.
+UNLISTED_GRACE = 180
 QUEUED_BEFORE_NOTE = 20
 CANCEL_WAITS = (1, 2, 4, 8, 16)
 JOBS_A_STEP = 2  # the most jobs that one call of `JobKeeper.step` submits
@@ -34,6 +37,7 @@ class Tracked:
 
     submitted_at: float
     listed: Listed | None = None
+    listed_at: float = -math.inf  # when a listing last had it
     connected: bool = False  # whether any of its workers has ever connected
     has_workers: bool = False
     silent_since: float | None = None  # since when it has been running without a worker
@@ -60,7 +64,9 @@ class JobKeeper:
         self._submitting, self._starting = (Backoff(FIRST_WAIT, LONGEST_WAIT) for _ in "ab")
         self._polling = Backoff(FIRST_WAIT, LONGEST_WAIT)
         self._polled_at = self._changed_at = -math.inf
-        self._may_have_strays = False  # a submission went unanswered, and may have made a job
+        # A submission that went unanswered may have made a job, which only a listing can reveal.
+        self._unanswered_at: float | None = None
+        self._ended: set[JobId] = set()
         self._given_up: set[JobId] = set()
         self._to_cancel: set[JobId] = set()
 
@@ -100,25 +106,41 @@ class JobKeeper:
                 self._give_up(jobs)
 
     def cancel_all(self) -> None:
-        left, problem = {*self.jobs, *self._to_cancel}, None
+        """Cancel every job that was submitted, whether or not the batch system lists it."""
+        left = {*self.jobs, *self._to_cancel}
         self.jobs = {}
+        problem = None
         for wait in (0, *CANCEL_WAITS):
             time.sleep(wait)
             try:
-                if problem or self._may_have_strays:
-                    listed = self.queue.look_up(left)
-                    left = {job for job in listed if listed[job].state is not State.ENDED}
+                if problem or self._unanswered_at is not None:
+                    left = self._not_ended(left)
                 if left:
                     self.queue.cancel(sorted(left))
-                return
-            except CommandError as error:  # also if one of the jobs has just ended
+                left = set()
+                break
+            except CommandError as error:
                 problem = error
+        if self._ended:  # the batch system may have requeued one, as after a node's failure
+            with suppress(CommandError):
+                self.queue.cancel(sorted(self._ended))
         if left:
             numbers = " ".join(sorted(job.number for job in left))
             self.notes.once(
                 f"jobs could not be cancelled: {problem}\nThey end soon after they start, or at "
                 f"once with: {self.queue.cancel_command} {numbers}"
             )
+
+    def _not_ended(self, jobs: set[JobId]) -> set[JobId]:
+        """These jobs and any others submitted from here, less those that are listed as ended."""
+        try:
+            listed = self.queue.look_up(jobs)
+        except CommandError:
+            if jobs:  # they can be cancelled without a listing
+                return jobs
+            raise
+        ended = {job for job in listed if listed[job].state is State.ENDED}
+        return (jobs | listed.keys()) - ended
 
     def _note_workers(self, load: Load, now: float) -> dict[str, list[WorkerView]]:
         workers = defaultdict(list)
@@ -138,7 +160,10 @@ class JobKeeper:
         """Ask only about jobs without a worker, and ever more rarely while they wait."""
         silent = [job for job, known in self.jobs.items() if not known.has_workers]
         pause = min(LONGEST_BETWEEN_POLLS, FIRST_WAIT + (now - self._changed_at) / 4)
-        is_due = self._may_have_strays or (silent and now - self._polled_at >= pause)
+        if self._unanswered_at is None:
+            is_due = bool(silent) and now - self._polled_at >= pause
+        else:  # look before the submission is tried again
+            is_due = self._polled_at <= self._unanswered_at or now - self._polled_at >= pause
         if not (is_due and self._polling.allows(now)):
             return
         self._polled_at = now
@@ -149,18 +174,32 @@ class JobKeeper:
             self.notes.once(f"the batch system does not list jobs just now: {error}")
             return
         self._polling.succeed()
-        self._may_have_strays = False
+        if self._unanswered_at is not None and now - self._unanswered_at >= UNLISTED_GRACE:
+            self._unanswered_at = None
         for job in listed.keys() - self.jobs.keys() - self._given_up:
             if listed[job].state is not State.ENDED:
                 self.jobs[job] = Tracked(now, listed[job])
         for job in silent:
-            self._review(job, listed.get(job), job.number in turned_away, now)
+            if job in listed:
+                self.jobs[job].listed_at = now
+            status = listed.get(job) or self._presumed_status(job, now)
+            self._review(job, status, job.number in turned_away, now)
+
+    def _presumed_status(self, job: JobId, now: float) -> Listed | None:
+        """The status of a job that the listing lacks, or None if it must be taken as gone."""
+        known = self.jobs[job]
+        unlisted_for = now - max(known.submitted_at, known.listed_at)
+        if unlisted_for >= UNLISTED_GRACE or self.queue.log_shows_end(job):
+            return None
+        if self.queue.log(job).exists():
+            return Listed(State.RUNNING)
+        return known.listed or Listed(State.QUEUED)
 
     def _review(self, job: JobId, listed: Listed | None, turned_away: bool, now: float) -> None:
         """Act on what the batch system says of a job that has no worker.
 
-        A job that has ended is forgotten, and one that has run too long without a worker is
-        cancelled. Either is a failed start, unless it once had a worker that was admitted.
+        A job that has ended is forgotten. One that is no longer listed, or has run too long without
+        a worker, is cancelled. Each is a failed start, unless it once had an admitted worker.
         """
         known = self.jobs[job]
         known.listed = listed
@@ -175,8 +214,11 @@ class JobKeeper:
             # Twice the worker's own timeout, which starts late and never fires on a hung host.
             if now - known.silent_since < 2 * self.profile.start_timeout:
                 return
+        if listed and listed.state is State.ENDED:
+            self._ended.add(job)
+            del self.jobs[job]
+        else:
             self._give_up([job])
-        self.jobs.pop(job, None)
         self._changed_at = now
         self._submitting.cut_short(now)  # if the site limits our jobs, there is room for one again
         if known.connected and not turned_away:
@@ -195,7 +237,8 @@ class JobKeeper:
                 job = self.queue.submit(SCRIPT)
             except CommandError as error:
                 self.rejection = error
-                self._may_have_strays |= error.went_unanswered
+                if error.went_unanswered:
+                    self._unanswered_at = now
                 self._submitting.fail(now)
                 if error.may_pass or self.accepted_any:
                     command = self.queue.submit_command

@@ -6,7 +6,7 @@ import threading
 
 from geodose.errors import InputError
 
-__all__ = ["PBSJob", "SLURMJob"]
+__all__ = ["PBSJob", "SLURMJob", "pbs_format_bytes_ceil"]
 
 _on_main_thread = threading.current_thread() is threading.main_thread()
 if not _on_main_thread and "dask_jobqueue" not in sys.modules:
@@ -15,7 +15,7 @@ if not _on_main_thread and "dask_jobqueue" not in sys.modules:
 # It installs a SIGINT handler that exits with status 0, as if the run had finished.
 _handler = signal.getsignal(signal.SIGINT)
 try:
-    from dask_jobqueue.pbs import PBSJob
+    from dask_jobqueue.pbs import PBSJob, pbs_format_bytes_ceil
     from dask_jobqueue.slurm import SLURMJob
 finally:
     if _on_main_thread and _handler is not None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from distributed import Client, LocalCluster
 
-from geodose.engine.clusters.connection import Connection, quote_log
+from geodose.engine.clusters.connection import Connection, explaining_scratch, quote_log
 from geodose.engine.clusters.local_pool import WorkerPool
 from geodose.engine.clusters.patience import Say
 from geodose.engine.clusters.scheduler import DASHBOARD_PORT, LOOPBACK, quiet_dask
@@ -31,12 +31,13 @@ def start_local(pool: WorkerPool, folder: Path, say: Say) -> Iterator[Connection
         stack.callback(pool.close)  # in case the scheduler fails to start
         log = folder / "logs" / "local-workers.log"
         log.parent.mkdir(parents=True, exist_ok=True)
-        cluster = LocalCluster(
-            n_workers=0,
-            host=LOOPBACK,
-            dashboard_address=f"{LOOPBACK}:{DASHBOARD_PORT}",
-            silence_logs=False,
-        )
+        with explaining_scratch():
+            cluster = LocalCluster(
+                n_workers=0,
+                host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:{DASHBOARD_PORT}",
+                silence_logs=False,
+            )
         stack.callback(cluster.close)
         stack.callback(pool.close)  # before the scheduler, which would wait for their tasks
         pool.serve(cluster.scheduler_address, log)

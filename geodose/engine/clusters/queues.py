@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from geodose.engine.clusters.profile import Profile
+from geodose.engine.clusters.site_settings import overriding_variables
 
 JOB_NAME = "geodose"
 COMMAND_SECONDS = 60
+LAST_LOG_LINE = "The job script has ended."
 # These filter what the commands list or cancel, and users set them for their own views.
 FILTERS = ("SQUEUE_", "SCANCEL_")
 _UNANSWERED = re.compile(
@@ -22,6 +24,10 @@ _UNANSWERED = re.compile(
     r"|temporarily|end of file|zero bytes|communication failure"
 )
 _AT_LIMIT = re.compile(r"(?i)(max|grp)(submit|jobs)|maximum number of jobs|would exceed")
+_ALREADY_ENDED = re.compile(
+    r"(?i)unknown job id|nonexistent job id|invalid job id|job has finished|already complet"
+    r"|invalid state for job - (complete|exiting)"
+)
 _CAN_NEVER_START = re.compile(
     r"(?i)can never run|NeverSatisfied|BadConstraints|Invalid(Account|QOS)|PerJob"
     r"|Partition(Config|TimeLimit)"
@@ -65,13 +71,19 @@ class Listed(NamedTuple):
         return self.state is State.QUEUED and bool(_CAN_NEVER_START.search(self.reason))
 
 
-def run_command(*words: str, folder: Path | None = None) -> str:
-    """Run a command and return its output, or raise `CommandError`.
+def run_command(
+    *words: str, folder: Path | None = None, unset: Collection[str] = (), with_stderr: bool = False
+) -> str:
+    """Run a command without the variables in `unset`. Return its output, or raise `CommandError`.
 
     It runs in a process session of its own, so that Ctrl-C cannot kill a submission before it has
     printed the new job's id.
     """
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(FILTERS)}
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in unset and not name.startswith(FILTERS)
+    }
     try:
         done = subprocess.run(
             words,
@@ -91,7 +103,17 @@ def run_command(*words: str, folder: Path | None = None) -> str:
     if done.returncode:
         said = done.stderr.strip() or done.stdout.strip()
         raise CommandError(said or f"{words[0]} exited with status {done.returncode}")
-    return done.stdout
+    return done.stdout + done.stderr if with_stderr else done.stdout
+
+
+def is_torque() -> bool:
+    """Whether this machine's PBS commands are Torque's. False if it has none."""
+    try:
+        printed = run_command("qstat", "--version", with_stderr=True)
+    except CommandError:
+        return False
+    # Torque prints "Version: 6.1.3". PBS Pro and OpenPBS print "pbs_version = 23.06.06".
+    return "pbs_version" not in printed and bool(re.search(r"(?im)^version: *\d", printed))
 
 
 class Queue(ABC):
@@ -111,6 +133,13 @@ class Queue(ABC):
     def log(self, job: JobId) -> Path:
         return self.logs / f"job-{job.number}.log"
 
+    def log_shows_end(self, job: JobId) -> bool:
+        """Whether the job's script has ended. A script that was killed outright cannot say so."""
+        try:
+            return self.log(job).read_bytes().rstrip().endswith(LAST_LOG_LINE.encode())
+        except OSError:
+            return False
+
     @abstractmethod
     def submit(self, script: str) -> JobId:
         """`script` is the name of a file in the log folder."""
@@ -120,7 +149,8 @@ class Queue(ABC):
         """Those of `known` that are listed, and any other job that was submitted from here."""
 
     @abstractmethod
-    def cancel(self, jobs: Collection[JobId]) -> None: ...
+    def cancel(self, jobs: Collection[JobId]) -> None:
+        """It is no error if some of the jobs have ended already."""
 
     @abstractmethod
     def avoid(self, job: JobId, listed: Listed | None) -> str:
@@ -130,11 +160,20 @@ class Queue(ABC):
         if {"%", "\\"} & set(str(self.logs)):
             # SLURM expands these even in the working folder. The script still writes its own log.
             options += ("-o", os.devnull, "-e", os.devnull)
-        printed = run_command(self.submit_command, *options, script, folder=self.logs)
+        unset = overriding_variables(self.profile)
+        printed = run_command(self.submit_command, *options, script, folder=self.logs, unset=unset)
         # Sites may print a banner with other numbers first.
         if not (found := re.search(pattern, printed, re.MULTILINE)):
             raise CommandError(f"it printed no job id, but {printed.strip()!r}")
         return found
+
+    def _cancel(self, *arguments: str) -> None:
+        try:
+            run_command(self.cancel_command, *arguments)
+        except CommandError as error:
+            # The command tries every job, and prints a line for each one that it cannot cancel.
+            if not all(_ALREADY_ENDED.search(line) for line in str(error).splitlines()):
+                raise
 
     def _directive(self, *names: str) -> str:
         """The value that the profile's directives give to an option, or else nothing."""
@@ -182,7 +221,7 @@ class Slurm(Queue):
         for job in jobs:
             numbers[job.place].append(job.number)
         for place, some in numbers.items():
-            run_command("scancel", *self._on(place), *some)
+            self._cancel(*self._on(place), *some)
 
     def avoid(self, job: JobId, listed: Listed | None) -> str:
         if listed and listed.host and listed.host not in self._avoided:
@@ -230,10 +269,16 @@ class Pbs(Queue):
                 listed[job] = Listed(
                     state, comment[1] if comment else "it is held" * (letter == "H")
                 )
+        # The table leaves out both finished jobs and, if it is cached, new ones. The server's
+        # history tells them apart. The jobs after the first that it lacks are probably new too.
+        for job in sorted(set(known) - listed.keys(), key=lambda job: int(job.number)):
+            if not re.search(r"job_state(?: = |>)[CF]", self._details(job, "-x")):
+                break
+            listed[job] = Listed(State.ENDED)
         return listed
 
     def cancel(self, jobs: Collection[JobId]) -> None:
-        run_command("qdel", *map(self._whole_id, jobs))
+        self._cancel(*map(self._whole_id, jobs))
 
     def avoid(self, job: JobId, listed: Listed | None) -> str:
         """Only look up the job's host: no PBS option to exclude a host works at every site."""
