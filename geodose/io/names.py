@@ -9,8 +9,8 @@ from geodose.io.table import Table
 
 LONGITUDES = ("longitude", "lon", "lng", "long", "decimallongitude", "xlong", "navlon")
 LATITUDES = ("latitude", "lat", "decimallatitude", "xlat", "navlat")
-EASTINGS = ("x", "easting", "east", "xcoord", "pointx")
-NORTHINGS = ("y", "northing", "north", "ycoord", "pointy")
+EASTINGS = ("x", "easting", "east", "xcoord", "pointx", "xlocation")
+NORTHINGS = ("y", "northing", "north", "ycoord", "pointy", "ylocation")
 
 
 def fold(name: str) -> str:

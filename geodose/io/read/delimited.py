@@ -8,13 +8,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import TextIO
 
 from charset_normalizer import from_bytes
 
 from geodose.errors import InputError
 from geodose.io.limits import MAX_TEXT_BYTES, MAX_UNITS, check_size
+from geodose.io.read.gslib import find_gslib_header, read_gslib
+from geodose.io.read.merged_cells import Row
 from geodose.io.read.numbers import is_number, parse_numbers, percent_notes
-from geodose.io.read.sheets import SAMPLED_ROWS, Row, table_from_rows
+from geodose.io.read.sheets import SAMPLED_ROWS, table_from_rows
 from geodose.io.table import ReadOptions, Table
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -26,8 +29,9 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 SEPARATORS = "\t;|,"
+SAMPLED_COLUMNS = 1_000
 BLOCK = 1 << 20
-LONGEST_CELL = 1 << 26  # a county's outline as text is longer than the csv module's own limit
+LONGEST_LINE = 1 << 26  # a county's outline as text is longer than the csv module's own limit
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Table:
@@ -35,7 +39,12 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
     encoding, notes = (options.encoding, ()) if options.encoding else _detect_encoding(path)
     try:
         with path.open(encoding=encoding) as file:
-            lines = (line.strip("\ufeff\x1a") for line in file)
+            gslib_header = find_gslib_header(_lines(file, path.name))
+            file.seek(0)
+            lines = _lines(file, path.name)
+            if gslib_header:
+                table = read_gslib(gslib_header, lines, path.name, options)
+                return replace(table, notes=(*notes, *table.notes))
             head = list(islice(lines, SAMPLED_ROWS))
             separator = _detect_separator(head)
             rows = _split(chain(head, lines), separator, path.name)
@@ -50,6 +59,16 @@ def read_delimited(path: Path, options: ReadOptions) -> Table:
     return replace(table, frame=frame, notes=(*notes, *table.notes, *percent_notes(table.frame)))
 
 
+def _lines(file: TextIO, name: str) -> Iterator[str]:
+    while line := file.readline(LONGEST_LINE):
+        if len(line) == LONGEST_LINE:
+            raise InputError(
+                f"{name} has a line of {LONGEST_LINE:,} characters or more, which is the limit. "
+                "Check that it is a table, with a line for each row."
+            )
+        yield line.strip("\ufeff\x1a")
+
+
 def _blocks(path: Path) -> Iterator[bytes]:
     with path.open("rb") as file:
         while block := file.read(BLOCK):
@@ -62,7 +81,7 @@ def _check_length(path: Path) -> None:
             f"{path.name} is larger than the limit of {MAX_TEXT_BYTES / 1e9:g} GB for text. "
             "Keep only the columns that you need, or save it as Parquet."
         )
-    lines = sum(block.count(b"\n") for block in _blocks(path))
+    lines = sum(max(block.count(b"\n"), block.count(b"\r")) for block in _blocks(path))
     if lines > MAX_UNITS + SAMPLED_ROWS:  # titles are not rows; the exact count comes later
         check_size(path.name, lines - SAMPLED_ROWS, 1)
 
@@ -122,7 +141,8 @@ def _detect_separator(head: list[str]) -> str:
         widths = Counter(map(len, reversed(rows))).most_common(1)
         if widths and widths[0][0] > 1:
             width, count = widths[0]
-            numbers = sum(is_number(cell) for row in rows if len(row) == width for cell in row)
+            whole_rows = (row[:SAMPLED_COLUMNS] for row in rows if len(row) == width)
+            numbers = sum(is_number(cell) for row in whole_rows for cell in row)
             scores[separator] = (numbers, count)
     return max(scores, key=scores.__getitem__, default=" ")
 
@@ -135,7 +155,7 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
     if separator == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    line, limit = 1, csv.field_size_limit(LONGEST_CELL)
+    line, limit = 1, csv.field_size_limit(LONGEST_LINE)
     try:
         for cells in reader:
             yield line, cells

@@ -8,8 +8,10 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+import pyarrow
+from pyarrow import compute
 
-from geodose.arrays import Bools
+from geodose.arrays import Bools, Floats
 
 TEXT = "string[pyarrow]"
 MISSING_LABELS = ("", "na", "n/a", "#n/a", "nan", "null", "<na>")
@@ -51,19 +53,45 @@ def parse_numbers(frame: pd.DataFrame, decimal: str | None, usual: str | None) -
     The decimal mark is `decimal`, or the one that the column shows, or the one that the other
     columns show, or else `usual`.
     """
-    texts = {
-        position: _text_cells(frame.iloc[:, position])
-        for position, dtype in enumerate(frame.dtypes)
-        if pd.api.types.is_string_dtype(dtype)
-    }
+    plain = {}
+    texts = {}
+    marks = set()
+    for position, (_, column) in enumerate(frame.items()):
+        if not pd.api.types.is_string_dtype(column.dtype):
+            continue
+        if decimal != "," and (found := _plain_numbers(column)):
+            plain[position], mark = found
+            marks.add(mark)
+        else:
+            texts[position] = _text_cells(column)
     shown = {position: _mark_shown(cells) for position, cells in texts.items()}
-    marks = {mark for mark in shown.values() if mark}
+    marks = marks.union(shown.values()) - {None}
     shared = usual if not marks else marks.pop() if len(marks) == 1 else None
     parsed = frame.copy(deep=False)
+    if plain:
+        parsed.isetitem(list(plain), pd.DataFrame(plain, index=frame.index))
     for position, cells in texts.items():
         numbers = _numbers(cells, decimal or shown[position] or shared, certain=bool(decimal))
         parsed.isetitem(position, _merge(frame.iloc[:, position], cells, numbers))
     return parsed
+
+
+def _plain_numbers(column: pd.Series) -> tuple[Floats, str | None] | None:
+    """The values and the decimal mark of a column that is certainly like 1, 2.5, NA. Else None.
+
+    Most columns are, and this takes a fraction of the time that the general rules take.
+    """
+    if not isinstance(column.dtype, pd.StringDtype):
+        return None
+    cells = pyarrow.array(column)
+    cells = compute.if_else(compute.is_in(cells, pyarrow.array(["", "NA"])), None, cells)
+    if not compute.all(compute.match_substring_regex(cells, f"^{PLAIN['.']}$")).as_py():
+        return None
+    with_point = cells.filter(compute.match_substring(cells, "."))
+    if compute.all(compute.match_substring_regex(with_point, f"^{GROUPED[',']}$")).as_py():
+        return None  # each point could separate thousands
+    values = cells.cast(pyarrow.float64()).to_numpy(zero_copy_only=False)
+    return values, "." if len(with_point) else None
 
 
 def percent_notes(frame: pd.DataFrame) -> list[str]:
@@ -75,6 +103,8 @@ def percent_notes(frame: pd.DataFrame) -> list[str]:
 
 def _is_in_per_cent(column: pd.Series) -> bool:
     """Every value must have the sign: beside 15%, a plain 0.15 could mean the same or not."""
+    if column.empty or (is_number(first := column.iloc[0]) and pd.notna(first)):
+        return False
     if not any("%" in str(cell) for cell in column.dropna().iloc[:SAMPLED_CELLS]):
         return False
     cells = column.dropna().astype(str).str.strip().str.lower()

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from geodose.errors import require
-from geodose.io.limits import check_size
+from geodose.io.limits import check_columns, check_size
 from geodose.io.read.vectors import from_frame, text_geometry_column
 from geodose.io.table import Part, ReadOptions, Table
 
@@ -55,7 +55,9 @@ def _files(path: Path) -> Any:
 
     # Folders such as year=2020 give categories, as they do in pandas.
     folders = dataset.HivePartitioning.discover(infer_dictionary=True)
-    return dataset.dataset(path, format="parquet", partitioning=folders)
+    files = dataset.dataset(path, format="parquet", partitioning=folders)
+    check_columns(path.name, len(files.schema))
+    return files
 
 
 def _batches(files: Any, rows: range, names: list[str]) -> Iterator[Any]:

@@ -5,86 +5,95 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from geodose.errors import InputError
-from geodose.io.limits import check_size
-from geodose.io.names import find_layer
+from geodose.io.limits import MAX_COLUMNS, check_columns, check_size
+from geodose.io.read.merged_cells import MergedCells, Row
 from geodose.io.read.numbers import MISSING_NUMBERS, is_number
-from geodose.io.table import ReadOptions, Table
+from geodose.io.table import Table
 
-Row = tuple[int, Sequence[Any]]  # a line number and its cells; an empty cell is ""
 SAMPLED_ROWS = 300
 FEWEST_ROWS = 5  # from which to judge what kind of table it is
 IDENTIFIER = re.compile(r"(?i)id$|^(plot|n[or]?|index|row|sample|point|obs|name|label)(\b|_)")
 BATCH_ROWS = 50_000
+BATCH_CELLS = 5_000_000
 
 
-def read_excel(path: Path, options: ReadOptions) -> Table:
-    import openpyxl
-
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs record them wrongly
-        filled = [
-            sheet.title
-            for sheet in book.worksheets
-            if (options.layer or sheet.sheet_state == "visible")
-            and any(cell is not None for cells in sheet.values for cell in cells)
-        ]
-        tables = [title for title in filled if _holds_a_table(book[title])]
-        only = tables if len(tables) == 1 and not options.layer else filled
-        sheet = book[find_layer(path.name, "sheet", only, options.layer)]
-        rows = (["" if cell is None else cell for cell in cells] for cells in sheet.values)
-        table = table_from_rows(
-            enumerate(rows, 1), path.name, delimited=False, header=options.header
-        )
-    if others := ", ".join(repr(title) for title in filled if title not in only):
-        note = f"Read the sheet {sheet.title!r}, and passed over {others}, which holds no table."
-        return replace(table, notes=(note, *table.notes))
-    return table
-
-
-def _holds_a_table(sheet: Any) -> bool:
-    """Notes hold a number here and there, and a table holds several in each of its rows."""
-    rows = islice(sheet.values, SAMPLED_ROWS)
-    return sum(sum(map(is_number, cells)) >= 2 for cells in rows) >= FEWEST_ROWS
-
-
-def table_from_rows(rows: Iterable[Row], name: str, *, delimited: bool, header: bool) -> Table:
+def table_from_rows(
+    rows: Iterable[Row],
+    name: str,
+    *,
+    delimited: bool,
+    header: bool,
+    merged: MergedCells | None = None,
+) -> Table:
     """In `delimited` text, unlike a worksheet, a cell too few or too many shifts the others."""
-    filled = (row for row in rows if any(str(cell).strip() for cell in row[1]))
-    sample = list(islice(filled, SAMPLED_ROWS))
+    merged = merged or MergedCells()
+    filled = (row for row in merged.record_values(rows) if any(str(c).strip() for c in row[1]))
+    sample = []
+    for line, cells in islice(filled, SAMPLED_ROWS):
+        if len(cells) > MAX_COLUMNS:  # so that a wide file is refused before it is searched
+            check_columns(name, sum(cell != "" for cell in cells))
+        sample.append((line, cells))
     if not sample:
         raise InputError(f"{name} is empty. Check that it is the file you meant.")
     notes: list[str] = []
     if header:
-        names, sample = _split_off_header(sample, name, delimited, notes)
+        names, sample = _split_off_header(sample, name, delimited, merged, notes)
     else:
         names = [str(n + 1) for n in range(max(_extent(cells) for _, cells in sample))]
-    body = _body(chain(sample, filled), len(names), name, delimited, notes)
-    batches, count = [], 0
-    while batch := list(islice(body, BATCH_ROWS)):
+    body = chain(sample, filled)
+    table = table_under_names(names, body, name, delimited=delimited, merged=merged)
+    return replace(table, notes=(*notes, *table.notes))
+
+
+def table_under_names(
+    names: list[str],
+    rows: Iterable[Row],
+    name: str,
+    *,
+    delimited: bool,
+    merged: MergedCells | None = None,
+) -> Table:
+    """From the rows below a header. Footnotes are passed over."""
+    check_columns(name, len(names))
+    merged = merged or MergedCells()
+    notes: list[str] = []
+    # Text alone in its row is a subheading, however many columns it is merged across.
+    body = (
+        cells if _is_lone_text(cells) else merged.fill(line, cells)
+        for line, cells in _body(rows, len(names), name, delimited, notes)
+    )
+    batches = []
+    count = 0
+    while batch := list(islice(body, min(BATCH_ROWS, BATCH_CELLS // len(names)))):
         count += len(batch)
         check_size(name, count, len(names))
         batches.append(pd.DataFrame(batch, dtype="string[pyarrow]" if delimited else object))
     if not batches:
         raise InputError(f"{name} has a header but no rows. Check that it is the file you meant.")
+    if merged.filled_rows:
+        notes.append(
+            f"Gave each merged cell's value to all the cells that it spans, in "
+            f"{merged.filled_rows:,} row(s)."
+        )
     frame = pd.concat(batches, ignore_index=True).set_axis(names, axis=1)
     return Table(frame, name, notes=tuple(notes))
 
 
 def _split_off_header(
-    sample: list[Row], name: str, delimited: bool, notes: list[str]
+    sample: list[Row], name: str, delimited: bool, merged: MergedCells, notes: list[str]
 ) -> tuple[list[str], list[Row]]:
     """The columns' names, and the rows below them and their units."""
     start = _find_header([cells for _, cells in sample], name, delimited)
-    (line, cells), rows = sample[start], sample[start + 1 :]
-    names = [str(cell).strip() for cell in cells[: _extent(cells)]]
+    line = sample[start][0]
+    below = sample[start + 1 :]
+    names, rows = merged.complete_header(sample[start], below)
+    if len(rows) < len(below):
+        notes.append(f"Named the columns under merged headings from line {below[0][0]}.")
     names[0] = names[0].removeprefix("# ")
     if delimited and _have_row_names(names, [cells for _, cells in rows]):
         names.insert(0, "")
@@ -164,7 +173,7 @@ def _find_header(rows: list[Sequence[Any]], name: str, delimited: bool) -> int:
 
 def _body(
     rows: Iterable[Row], width: int, name: str, delimited: bool, notes: list[str]
-) -> Iterator[Sequence[Any]]:
+) -> Iterator[Row]:
     lone: list[Row] = []  # footnotes, unless more data follows
     for row in rows:
         if _is_lone_text(row[1]):
@@ -172,9 +181,9 @@ def _body(
             continue
         for line, cells in (*lone, row):
             if len(cells) == width:
-                yield cells
+                yield line, cells
             elif not delimited or _extent(cells) <= width < len(cells):
-                yield [*cells[:width], *[""] * (width - len(cells))]
+                yield line, [*cells[:width], *[""] * (width - len(cells))]
             elif not cells[0].startswith("#"):
                 raise InputError(
                     f"{name}, line {line}: found {len(cells)} cell(s), but the header has {width}. "

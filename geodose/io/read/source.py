@@ -17,10 +17,15 @@ from geodose.io.limits import check_size
 from geodose.io.read.archive_contents import chosen_in, is_one_data_set, is_zarr
 from geodose.io.read.archives import is_archive, unpacked
 from geodose.io.read.delimited import read_delimited
+from geodose.io.read.geojson import (
+    GEOJSON_SUFFIXES,
+    SEQUENCES,
+    check_sequence,
+    with_dates_as_written,
+)
 from geodose.io.read.images import IMAGES, geotiffs_in, image_shape, read_image
 from geodose.io.read.numbers import is_nodata, parse_numbers, percent_notes
 from geodose.io.read.parquet import parquet_shape, read_parquet
-from geodose.io.read.sheets import read_excel
 from geodose.io.read.vectors import (
     VECTORS,
     from_frame,
@@ -29,6 +34,7 @@ from geodose.io.read.vectors import (
     shapefile_parts,
     with_text_geometry,
 )
+from geodose.io.read.workbooks import read_excel
 from geodose.io.table import DEFAULT_OPTIONS, Part, ReadOptions, Table
 
 if TYPE_CHECKING:
@@ -51,11 +57,20 @@ def cube_shape(path: Path) -> tuple[int, ...]:
     return datasets.cube_shape(path)
 
 
+def read_geojson(path: Path, options: ReadOptions) -> Table:
+    if path.suffix.lower() in SEQUENCES:
+        check_sequence(path)
+    return with_dates_as_written(read_vector(path, options), path)
+
+
 READERS: dict[str, Reader] = {
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ""), read_delimited),
+    **dict.fromkeys(
+        (".csv", ".tsv", ".tab", ".txt", ".dat", ".gslib", ".geoeas", ""), read_delimited
+    ),
     **dict.fromkeys((".xlsx", ".xlsm"), read_excel),
     **dict.fromkeys((".parquet", ".geoparquet", ".pq"), read_parquet),
     **dict.fromkeys(VECTORS, read_vector),
+    **dict.fromkeys(GEOJSON_SUFFIXES, read_geojson),
     **dict.fromkeys(IMAGES, read_image),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), read_cube),
 }
