@@ -115,7 +115,12 @@ def survey_data(
         scattered += strewn
     # Strays were looked for among all the rows. In the sample, a lone patch may look like one.
     judged = ReadOptions(keep_strays=True)
-    units = load_units(sampling.as_table(tiled, sampled), **vars(source.names), options=judged)
+    units = load_units(
+        sampling.as_table(tiled, sampled),
+        **vars(source.names),
+        options=judged,
+        fill_values=census.fill_values,
+    )
     notes = [
         *stray_notes(source.strays),
         *dropped_notes(reasons, source.cells, source.names.features),

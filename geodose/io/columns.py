@@ -19,7 +19,6 @@ from geodose.io.read.numbers import EITHER_WAY, MISSING_LABELS, MISSING_NUMBERS,
 from geodose.io.table import Table
 
 DRESSED_NUMBER = re.compile(r"[<>~(\s$€£+-]*\d[\d.,\s]*[%)$€£°]?")  # 12%, <0.1, $40
-USUAL_NODATA = (-999, -9999, -99999, -999999, -32767, -32768, 65535)
 
 
 def as_numbers(table: Table, name: str) -> Floats:
@@ -83,16 +82,6 @@ def label_warnings(name: str, labels: pd.Categorical) -> list[str]:
         f"{name!r} has the labels {' and '.join(map(repr, group))}, which were kept apart."
         for group in alike.values()
         if len(group) > 1
-    ]
-
-
-def nodata_warnings(name: str, values: Floats) -> list[str]:
-    """A sentence for an extreme that is more likely a code for 'missing' than a measurement."""
-    return [
-        f"{name!r} holds {extreme:g} in {(values == extreme).sum():,} row(s), which was taken as "
-        f"a value. If it marks missing data, give --nodata={extreme!r}."
-        for extreme in sorted({float(np.nanmin(values)), float(np.nanmax(values))})
-        if extreme in USUAL_NODATA or abs(extreme) > 1e30
     ]
 
 

@@ -1,6 +1,6 @@
 """From a user's data to the units that the methods work on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -9,17 +9,11 @@ import pandas as pd
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError
-from geodose.io.columns import (
-    as_feature,
-    as_labels,
-    as_numbers,
-    label_warnings,
-    nodata_warnings,
-    one_hot,
-)
+from geodose.io.columns import as_feature, as_labels, as_numbers, label_warnings, one_hot
 from geodose.io.coordinates import Coordinates, read_coordinates
-from geodose.io.crs import middle_of, project, unwrap
-from geodose.io.dates import holds_dates
+from geodose.io.crs import middle_of, parse_crs, project, scale_error, unwrap
+from geodose.io.dates import date_notes
+from geodose.io.fill_values import FillValues, nodata_warnings
 from geodose.io.limits import MAX_SITES, MAX_VALUES, check_size
 from geodose.io.read.source import Source, read_table
 from geodose.io.roles import check_feature_count, find_names
@@ -60,11 +54,13 @@ def load_units(
     options: ReadOptions = DEFAULT_OPTIONS,
     keep_unobserved: bool = False,
     keep_gaps: bool = False,
+    fill_values: Mapping[str, FillValues] | None = None,
 ) -> Units:
     """Read the source, drop its incomplete rows, encode its features and build its graph.
 
     With `keep_unobserved`, rows that lack only the outcome or the dose stay, as targets. With
     `keep_gaps`, so do rows that lack a feature.
+    Where the source is a sample, `fill_values` are those that were counted in the whole data.
     The planar coordinates are always among the features, and so are the sites if there are several.
     """
     table = read_table(source, options)
@@ -105,12 +101,8 @@ def load_units(
     notes = [
         *table.notes,
         *dropped_notes(dropped.value_counts(), len(table.frame), named),
-        *(
-            f"Took {name!r} as dates, and counted them in days."
-            for name in named
-            if holds_dates(table.frame[name])
-        ),
-        *(note for name, values in responses.items() for note in nodata_warnings(name, values)),
+        *(note for name in (*responses, *named) for note in date_notes(table.frame[name])),
+        *_fill_warnings(responses, covariates, rows, fill_values or {}),
         *encoding_notes,
         *site_notes,
         *(note for name, values in sites.items() for note in label_warnings(name, values)),
@@ -167,6 +159,20 @@ def _fills(table: Table, covariates: dict[str, Column], observed: Ints) -> dict[
         for name, values in covariates.items()
         if not isinstance(values, pd.Categorical)
     }
+
+
+def _fill_warnings(
+    responses: dict[str, Floats],
+    covariates: dict[str, Column],
+    rows: Ints,
+    counted: Mapping[str, FillValues],
+) -> Iterator[str]:
+    """`responses` hold only the `rows` that are used, and `covariates` hold every row."""
+    for name, values in responses.items():
+        yield from nodata_warnings(name, values, counted.get(name))
+    for name, column in covariates.items():
+        if not isinstance(column, pd.Categorical):
+            yield from nodata_warnings(name, column[rows], counted.get(name))
 
 
 def gap_mark(name: str) -> str:
@@ -305,7 +311,6 @@ def _encode(
             notes += label_warnings(name, values)
         else:
             encoded[name] = values
-            notes += nodata_warnings(name, values)
             if (gaps := np.isnan(values)).any():
                 encoded |= {name: np.where(gaps, fills[name], values), gap_mark(name): gaps}
                 notes.append(
@@ -323,4 +328,10 @@ def _coordinate_notes(place: Coordinates, planar: Floats) -> list[str]:
         return [f"Took {names} as longitude and latitude, and projected them to metres.{caveat}"]
     if place.crs is None and (np.abs(planar) <= (180, 90)).all() and (planar % 0.5).any():
         return [f"Took {names} as planar. If they are degrees, give --crs EPSG:4326."]
+    crs = parse_crs(place.crs, "The file's CRS") if place.crs else None
+    if crs and crs.is_projected and (error := scale_error(crs, np.median(planar, axis=0))):
+        return [
+            f"Warning: {error}. Distances and cell sizes are taken in that CRS. "
+            "For true ones, reproject the data to the local UTM zone."
+        ]
     return []

@@ -17,6 +17,7 @@ from geodose.arrays import Bools, Floats
 from geodose.errors import InputError
 from geodose.io.columns import as_labels
 from geodose.io.coordinates import read_coordinates
+from geodose.io.fill_values import FillValues
 from geodose.io.limits import MAX_SITES
 from geodose.io.table import Table
 from geodose.io.tiled.hashes import shares_of
@@ -40,6 +41,7 @@ class Census:
     observed: int = 0
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by reason
     sites: set[str] = field(default_factory=set)
+    fill_values: dict[str, FillValues] = field(default_factory=dict)  # by column
     # The patches with the lowest lots, with columns lot, tile and cells. `by_label` has the lowest
     # lots for each label of each grouping column.
     patches: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -53,6 +55,8 @@ class Census:
         self.observed += other.observed
         self.dropped += other.dropped
         self.sites |= other.sites
+        for name, found in other.fill_values.items():
+            self.fill_values[name] = self.fill_values.get(name, FillValues()) + found
         if len(other.patches):
             patches = pd.concat([self.patches, other.patches]).sort_values("lot")
             before = patches["cells"].cumsum() - patches["cells"]
@@ -115,6 +119,11 @@ def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> C
             observed=len(lot),
             dropped=Counter(dropped.value_counts().to_dict()),
             sites=set(labels[names.site].categories) if names.site else set(),
+            fill_values={
+                name: FillValues.of(tile.table.frame[name].to_numpy()[usable])
+                for name in (*names.responses, *names.features)
+                if name not in tiles.source.labelled
+            },
             patches=pd.DataFrame({"lot": lots, "tile": number, "cells": cells}),
             by_label=pd.concat(by_label) if by_label else pd.DataFrame(),
         )
