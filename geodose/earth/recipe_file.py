@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from geodose.earth.recipe import KEYS, Recipe
 from geodose.errors import InputError, explain, suggest
-from geodose.settings import RECIPES, expand, read_toml, toml_files
+from geodose.settings import RECIPES, expand, read_toml, share_variables, toml_files
 
 
 def read_recipe(source: str | Path) -> tuple[dict[str, Any], Path]:
@@ -27,9 +27,12 @@ def read_recipe(source: str | Path) -> tuple[dict[str, Any], Path]:
 
 def validate(settings: Mapping[str, Any], where: str) -> Recipe:
     try:
-        return Recipe.model_validate(settings)
+        recipe = Recipe.model_validate(settings)
     except ValidationError as error:
         raise explain(error, where, KEYS) from error
+    # The recipe is stored as written, since a value may be secret. So workers expand its paths.
+    share_variables(recipe.model_dump_json())
+    return recipe
 
 
 def locate(text: str, folder: Path) -> Path:

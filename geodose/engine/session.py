@@ -4,7 +4,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,6 +15,7 @@ from geodose.engine.clusters.compute import Compute
 from geodose.engine.lock import LEASES, LOCK, Lease, locked
 from geodose.engine.progress import has_blocks
 from geodose.errors import InputError, refuse_address
+from geodose.settings import call_with_variables, shared_variables
 
 if TYPE_CHECKING:
     from geodose.engine.clusters.connection import Connection
@@ -99,6 +100,7 @@ class Session:
         """
         from geodose.engine.pool import TaskPool
 
+        task = partial(call_with_variables, shared_variables(), task)
         pool, spoke = TaskPool(self.link), time.monotonic()
         with pool.cancelling_on_exit():
             for done, result in enumerate(pool.each(name, task, arguments), 1):
