@@ -48,7 +48,7 @@ def read_text(path: Path) -> str:
 
 
 def expand(text: str) -> str:
-    """Put in the values of $VARIABLES and ${VARIABLES}. In a task, the driver's values come first."""
+    """Put in the values of $VARIABLES and ${VARIABLES}. A task uses the driver's values."""
     if variables := _driver_variables.get():
         expanded = _VARIABLE.sub(
             lambda found: variables.get(found[1].strip("{}"), os.path.expandvars(found[0])), text
