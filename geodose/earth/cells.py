@@ -143,7 +143,7 @@ class SiteCells:
         corners = self.lattice.point(
             self.index[len(self) // 2] + np.array([[0, 0], [1, 0], [0, 1]])
         )
-        position = grid.position(corners, self.lattice.crs)
+        position = grid.outline_position(corners, np.zeros(3, int), self.lattice.crs)
         return float(np.linalg.norm(position[1:] - position[0], axis=1).max())
 
     def tiles(self, tile_size: int, pixels_across: float) -> Iterator[Ints]:

@@ -24,12 +24,13 @@ from geodose.earth.composites import (
     mosaic,
     ratio,
 )
+from geodose.earth.measurements import skipped_item_notes
 from geodose.earth.recipe import Dea
 from geodose.earth.recipe_file import locate
-from geodose.earth.stac import find_assets
+from geodose.earth.stac import find_scenes
 from geodose.errors import InputError
 from geodose.io.crs import LONGITUDE_LATITUDE, centre_in_degrees, parse_crs, reproject_bounds
-from geodose.io.read.bands import Band, open_bands, raster_files
+from geodose.io.read.bands import Band, MissingRaster, open_bands, raster_files
 
 ALIASES = {"green_veg": "pv", "dead_veg": "npv", "bare": "bs", "err": "ue"}
 FLAGS = {
@@ -50,11 +51,12 @@ ORBIT_PATH_IN_NAME = re.compile(r"_(\d{3})\d{3}_\d{4}-")
 
 
 class FractionalCover:
-    def __init__(self, settings: Dea, folder: Path, cells: SiteCells) -> None:
+    def __init__(self, settings: Dea, folder: Path, cells: SiteCells, skipped: set[str]) -> None:
+        """The ids of a catalogue's items that lack an asset are added to `skipped`."""
         self.settings, self.bands = settings, [*dict.fromkeys(settings.bands), "ue"]
         self._dense, wanted = 0, {*self.bands, "water"}
         if settings.stac:
-            found = _from_catalogue(settings, folder, cells, wanted)
+            found = _from_catalogue(settings, folder, cells, wanted, skipped)
         else:
             found = _from_files(locate(str(settings.path), folder), wanted)
         # Landsat crosses eastern Australia near midnight UTC, which would split a pass in two.
@@ -64,12 +66,13 @@ class FractionalCover:
         self.days = {day: scenes for day, scenes in days.items() if wanted <= set(scenes)}
         if not self.days:
             absent = ", ".join(sorted(wanted.difference(*days.values())))
-            raise NoScenes(
+            problem = (
                 f"{settings.stac or settings.path} has no day with all of "
                 f"{', '.join(sorted(wanted))} for this place and these years"
                 f"{f' (none has {absent})' if absent else ''}. "
                 "Supply both Fractional Cover and Water Observations."
             )
+            raise NoScenes(" ".join([problem, *skipped_item_notes(skipped)]))
 
     def observe(self, day: Acquisition, samples: Samples) -> Observation:
         flags = _fuse_flags([samples.read(band) for band in day["water"]])
@@ -150,14 +153,30 @@ def _from_files(path: Path, wanted: set[str]) -> Iterator[tuple[pd.Timestamp, Ba
 
 
 def _from_catalogue(
-    settings: Dea, folder: Path, cells: SiteCells, wanted: set[str]
+    settings: Dea, folder: Path, cells: SiteCells, wanted: set[str], skipped: set[str]
 ) -> Iterator[tuple[pd.Timestamp, Band]]:
     bounds = reproject_bounds(cells.bounds, cells.lattice.crs, parse_crs(LONGITUDE_LATITUDE))
     # The first year's window may open in the year before.
     wraps = settings.months != sorted(settings.months)
     start = pd.Timestamp(min(settings.years) - wraps, settings.months[0], 1)
     period = start - pd.Timedelta(days=1), pd.Timestamp(max(settings.years) + 1, 1, 1)
-    assets = find_assets(str(settings.stac), folder, settings.collections, bounds, period)
-    for time, key, href in assets:
-        if (name := _band_name(key)) in wanted:
-            yield time, replace(open_bands(href)[0], name=name)
+    scenes = list(find_scenes(str(settings.stac), folder, settings.collections, bounds, period))
+    names = [frozenset(map(_band_name, scene.assets)) & wanted for scene in scenes]
+    offered = {(scene.collection, own) for scene, own in zip(scenes, names, strict=True)}
+    for scene, own in zip(scenes, names, strict=True):
+        # The other items of its collection show which bands an item should have.
+        lacks_a_band = any(scene.collection == where and own < bands for where, bands in offered)
+        if lacks_a_band or not own:
+            skipped.add(scene.id)
+            continue
+        try:
+            opened = [
+                replace(open_bands(href)[0], name=name)
+                for key, href in scene.assets.items()
+                if (name := _band_name(key)) in wanted
+            ]
+        except MissingRaster:
+            skipped.add(scene.id)
+            continue
+        for band in opened:
+            yield scene.time, band

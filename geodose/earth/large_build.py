@@ -204,10 +204,12 @@ def _description(
 ) -> dict[str, Any]:
     failed: Counter[str] = Counter()
     counted: Counter[str] = Counter()
+    skipped_items: set[str] = set()  # an item may reach into many squares
     years: dict[str, int] = {}
     for report in reports.values():
         failed.update(report["failed"])
         counted.update(report["counted"])
+        skipped_items.update(report.get("skipped_items", ()))
         years |= report["years"]
     sites = {
         site: {"cells": int(cells), "eligible": int(eligible), "edges": int(degrees) // 2}
@@ -216,7 +218,8 @@ def _description(
     screened = sum(report["screened"] for report in reports.values())
     counts = {"sites": sites, "screened": screened, "failed": dict(failed)}
     quality = max((report["quality"] for report in reports.values()), key=len)
-    return describe(recipe, years, quality, counts, extent.notes_given(sites) + as_notes(counted))
+    notes = extent.notes_given(sites) + as_notes(counted, skipped_items)
+    return describe(recipe, years, quality, counts, notes)
 
 
 def _fingerprint(recipe: Recipe, folder: Path) -> str:

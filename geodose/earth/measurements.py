@@ -8,7 +8,7 @@ import numpy as np
 from geodose.arrays import Bools, Floats
 from geodose.earth.names import match
 from geodose.earth.recipe import Derived
-from geodose.errors import InputError
+from geodose.errors import NAMED_ROWS, InputError
 
 
 @dataclass
@@ -19,6 +19,7 @@ class Measurements:
     passes: dict[str, Bools] = field(default_factory=dict)  # by screen
     without_data: dict[str, str] = field(default_factory=dict)  # layers in no cell, with sources
     counted: Counter[str] = field(default_factory=Counter)  # by a sentence with {} for the count
+    skipped_items: set[str] = field(default_factory=set)  # of a catalogue, for lack of an asset
 
     def add(
         self, name: str, values: Floats, year: int | None = None, *, quality: bool = False
@@ -57,5 +58,13 @@ class Measurements:
         self.add(name, rule.scale * values, year, quality=set(sources) <= set(self.quality))
 
 
-def as_notes(counted: Counter[str]) -> list[str]:
-    return [sentence.format(f"{count:,}") for sentence, count in counted.items() if count]
+def as_notes(counted: Counter[str], skipped_items: set[str]) -> list[str]:
+    notes = [sentence.format(f"{count:,}") for sentence, count in counted.items() if count]
+    return notes + skipped_item_notes(skipped_items)
+
+
+def skipped_item_notes(items: set[str]) -> list[str]:
+    if not items:
+        return []
+    named = ", ".join(sorted(items)[:NAMED_ROWS]) + (", ..." if len(items) > NAMED_ROWS else "")
+    return [f"Skipped {len(items):,} catalogue item(s) that lack an asset or its file: {named}."]

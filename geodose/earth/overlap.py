@@ -28,7 +28,7 @@ def overlap(polygons: np.ndarray, crs: CRS, grid: RasterGrid) -> Overlap:
     rings, ring_part = shapely.get_rings(parts, return_index=True)
     vertices, ring = shapely.get_coordinates(rings, return_index=True)
     owner = part_owner[ring_part[ring]]
-    position = grid.position(vertices, crs)
+    position = grid.outline_position(vertices, owner, crs)
 
     first_vertex = np.searchsorted(owner, np.arange(len(polygons)))
     corner = np.floor(np.minimum.reduceat(position, first_vertex)).astype(int)

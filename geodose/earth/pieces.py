@@ -91,6 +91,7 @@ class Pieces:
             "screened": len(cells),
             "failed": measured.failed,
             "counted": measured.counted,
+            "skipped_items": sorted(measured.skipped_items),
             "years": measured.years,
             "quality": measured.quality,
         }

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pystac
@@ -24,10 +25,19 @@ TIMEOUT_SECONDS = 120
 PASSING = (429, 500, 502, 503, 504)  # the answers that are worth another try
 
 
-def find_assets(
+class Scene(NamedTuple):
+    """An item of a catalogue."""
+
+    id: str
+    collection: str
+    time: pd.Timestamp
+    assets: dict[str, str]  # the location of each, by its key
+
+
+def find_scenes(
     address: str, folder: Path, collections: list[str], bounds: Bounds, period: Period
-) -> Iterator[tuple[pd.Timestamp, str, str]]:
-    """The time, key and location of each asset in these longitudes, latitudes and dates."""
+) -> Iterator[Scene]:
+    """The items in these longitudes, latitudes and dates."""
     address = expand(address)
     if "://" not in address:
         path = locate(address, folder).resolve()
@@ -39,6 +49,7 @@ def find_assets(
         pystac.STACError,
         pystac.STACTypeError,
         OSError,
+        AttributeError,
         KeyError,
         ValueError,
     ) as error:
@@ -46,7 +57,9 @@ def find_assets(
             f"{address} cannot be read as a STAC catalogue ({str(error)[:200]}). "
             "Check `stac`, or download the scenes and give their `path`."
         ) from error
-    area = shapely.box(*bounds)
+    west, south, east, north = bounds
+    spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]  # across 180 degrees
+    area = shapely.union_all([shapely.box(left, south, right, north) for left, right in spans])
     for item in sorted(items, key=lambda item: item.id):
         time = pd.to_datetime(item.datetime or item.properties["start_datetime"], utc=True)
         time = time.tz_localize(None)
@@ -54,8 +67,24 @@ def find_assets(
         product = item.collection_id or item.properties.get("odc:product")
         is_near = not item.geometry or area.intersects(shapely.geometry.shape(item.geometry))
         if product in collections and is_near and period[0] <= time <= period[1]:
-            for key, asset in item.assets.items():
-                yield time, key, asset.get_absolute_href() or asset.href
+            assets = {
+                key: asset.get_absolute_href() or asset.href for key, asset in item.assets.items()
+            }
+            yield Scene(item.id, product, time, assets)
+
+
+class _Reader(StacApiIO):
+    """Leaves out an asset without a location, for which pystac would refuse the whole catalogue."""
+
+    def json_loads(self, txt: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        document = super().json_loads(txt, *args, **kwargs)
+        for item in (document, *document.get("features", ())):  # an item, or a page of a search
+            if item.get("type") == "Feature":
+                assets = item.get("assets") or {}
+                item["assets"] = {
+                    key: asset for key, asset in assets.items() if asset and asset.get("href")
+                }
+        return document
 
 
 def _items(
@@ -65,7 +94,7 @@ def _items(
         retry = Retry(
             RETRIES, backoff_factor=FIRST_WAIT, status_forcelist=PASSING, raise_on_status=False
         )
-        reader = StacApiIO(timeout=TIMEOUT_SECONDS, max_retries=retry)
+        reader = _Reader(timeout=TIMEOUT_SECONDS, max_retries=retry)
         client = Client.open(address, stac_io=reader, timeout=TIMEOUT_SECONDS)
         if client.conforms_to("ITEM_SEARCH"):
             search = client.search(

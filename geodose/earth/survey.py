@@ -13,17 +13,25 @@ from shapely.geometry.base import BaseGeometry
 
 from geodose.arrays import Floats
 from geodose.earth.cells import ROUNDING, AnchoredLattice, SiteCells, no_cells, with_gaps_closed
-from geodose.earth.composites import measure_composites
+from geodose.earth.composites import NoScenes, measure_composites
 from geodose.earth.dea import FractionalCover
 from geodose.earth.footprints import outline_sites, read_footprints
 from geodose.earth.gridding import measure_features
 from geodose.earth.layers import measure_layers, no_data, open_covariates
-from geodose.earth.measurements import Measurements, as_notes
+from geodose.earth.measurements import Measurements, as_notes, skipped_item_notes
 from geodose.earth.recipe import Monitor, Recipe
 from geodose.earth.stacks import CloudMaskedStack
 from geodose.earth.vector_layers import Features, merged, read_features
 from geodose.errors import InputError
-from geodose.io.crs import Bounds, is_metric, metric_crs, reproject_bounds, required_crs
+from geodose.io.crs import (
+    Bounds,
+    bounds_of,
+    is_metric,
+    metric_crs,
+    reproject_bounds,
+    required_crs,
+    scale_error,
+)
 from geodose.io.read.bands import RasterGrid, reading
 
 ROUND_SIZES = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
@@ -36,7 +44,7 @@ class Extent:
     lattice: AnchoredLattice
     bounds: Bounds
     outlines: dict[str, BaseGeometry] | None
-    notes: list[str]  # on what was done to the footprints
+    notes: list[str]  # on the lattice's CRS, and on what was done to the footprints
 
     @property
     def cell_count(self) -> float:
@@ -66,19 +74,32 @@ class Sources:
 
     def extent(self) -> Extent:
         """This also moves the points and polygons to the lattice's CRS."""
-        recipe, rasters = self.recipe, self.rasters
+        extent = self._extent()
+        corners = np.array(extent.bounds)[[[0, 1], [2, 1], [0, 3], [2, 3]]]
+        error = scale_error(extent.lattice.crs, np.vstack([corners, corners.mean(axis=0)]))
+        if error is None:
+            return extent
+        warning = (
+            f"Warning: {error}, so cell sizes and distances are not true metres. For true ones, "
+            "give cell_size in metres, and as `crs` a projection that suits this area."
+        )
+        return replace(extent, notes=[warning, *extent.notes])
+
+    def _extent(self) -> Extent:
+        recipe = self.recipe
         if recipe.footprints:
             shapes = read_footprints(recipe.footprints, self.folder)
-            lattice = self._lattice(shapes.crs, shapes.total_bounds)
+            vertices = shapes.get_coordinates().to_numpy()
+            lattice = self._lattice(shapes.crs, bounds_of(vertices, shapes.crs))
             outlines = outline_sites(shapes, lattice.crs)
             bounds = tuple(shapely.total_bounds(list(outlines.by_site.values())))
             return Extent(lattice, bounds, outlines.by_site, outlines.notes)
         if not self.cells_follow_rasters:
             lattice = self._lattice(self.features[0].crs, self.features[0].bounds)
             return Extent(lattice, self.features[0].bounds, None, [])
-        lattice = self._lattice(rasters[0].grid.crs, rasters[0].grid.bounds)
         # Only the smallest raster is projected: a global one has no bounds in a local projection.
-        smallest = min((band.grid for band in rasters), key=_ground_area)
+        smallest = min((band.grid for band in self.rasters), key=_ground_area)
+        lattice = self._lattice(smallest.crs, smallest.bounds)
         return Extent(
             lattice, reproject_bounds(smallest.bounds, smallest.crs, lattice.crs), None, []
         )
@@ -124,14 +145,21 @@ class Sources:
         for stack in self.stacks:
             measure_composites(stack, cells, self.recipe.tile_size, measured)
         if self.recipe.dea:
-            cover = FractionalCover(self.recipe.dea, self.folder, cells)
-            measure_composites(cover, cells, self.recipe.tile_size, measured)
+            cover = FractionalCover(self.recipe.dea, self.folder, cells, measured.skipped_items)
+            try:
+                measure_composites(cover, cells, self.recipe.tile_size, measured)
+            except NoScenes as error:  # the skipped items may be why a year has none
+                notes = skipped_item_notes(measured.skipped_items)
+                raise NoScenes(" ".join([str(error), *notes])) from error
             measured.counted.update(cover.counted)
         for name, rule in self.recipe.derived.items():
             measured.derive(name, rule)
 
     def _lattice(self, crs: CRS, bounds: Bounds) -> AnchoredLattice:
-        """By default in the CRS of the first projected layer, else in one that suits the bounds."""
+        """The lattice for data that have these bounds in this CRS.
+
+        By default it is in the CRS of the first layer in metres, if those are true at the bounds.
+        """
         recipe = self.recipe
         asked = required_crs(recipe.crs, "crs") if recipe.crs else None
         pixels = AnchoredLattice.on_pixels(self.rasters[0]) if recipe.cell_size == "pixel" else None
@@ -141,10 +169,8 @@ class Sources:
             *(band.grid for band in self.rasters),
             *self.features,
         ]
-        native = next(
-            ((one.crs, one.bounds) for one in layers if is_metric(one.crs)), (crs, bounds)
-        )
-        crs = pixels.crs if pixels else asked or metric_crs(*native)
+        preferred = next((one.crs for one in layers if is_metric(one.crs)), crs)
+        crs = pixels.crs if pixels else asked or metric_crs(preferred, bounds, crs)
         if not is_metric(crs):
             raise InputError(
                 f"The lattice needs a projection in metres, and {crs.name} is not one. "
@@ -195,7 +221,7 @@ def survey(recipe: Recipe, folder: Path) -> Surveyed:
         raise no_cells(cells.lattice, recipe.min_inside)
     sources.measure_the_rest(cells, measured)
     notes = [note for layer in sources.features for note in layer.notes]
-    notes += extent.notes_given(cells.site) + as_notes(measured.counted)
+    notes += extent.notes_given(cells.site) + as_notes(measured.counted, measured.skipped_items)
     return Surveyed(cells, measured, sources.features, notes)
 
 
@@ -206,11 +232,14 @@ def _ground_area(grid: RasterGrid) -> float:
 
 def _share_on_grid(cells: SiteCells, grid: RasterGrid) -> Floats:
     """The share of each cell within the grid's extent."""
-    extent = shapely.box(0, 0, grid.width, grid.height)
+    turn = grid.columns_per_turn
+    starts = np.array([0] if turn is None else [-turn, 0, turn])
+    extent = shapely.union_all(shapely.box(starts, 0, starts + grid.width, grid.height))
     shares = np.empty(len(cells))
     for members in cells.tiles(256, 1):
-        boxes = shapely.transform(
-            cells[members].supports(), lambda xy: grid.position(xy, cells.lattice.crs)
-        )
+        supports = cells[members].supports()
+        vertices, cell = shapely.get_coordinates(supports, return_index=True)
+        position = grid.outline_position(vertices, cell, cells.lattice.crs)
+        boxes = shapely.set_coordinates(supports, position)
         shares[members] = shapely.area(shapely.intersection(boxes, extent)) / shapely.area(boxes)
     return shares

@@ -17,9 +17,10 @@ from geodose.earth.layers import check_class_count
 from geodose.earth.recipe import Monitor, Rates, Recipe, VectorLayer
 from geodose.earth.recipe_file import locate
 from geodose.errors import InputError, explain
-from geodose.io.columns import as_feature, as_numbers, nodata_warnings
+from geodose.io.columns import as_feature, as_numbers
 from geodose.io.coordinates import read_coordinates
-from geodose.io.crs import LONGITUDE_LATITUDE, Bounds, reproject, required_crs
+from geodose.io.crs import LONGITUDE_LATITUDE, Bounds, bounds_of, reproject, required_crs, unwrap
+from geodose.io.fill_values import nodata_warnings
 from geodose.io.names import coordinate_pairs, find_column
 from geodose.io.read.source import read_table
 from geodose.io.strays import find_strays, is_among
@@ -62,8 +63,8 @@ class Features:
     @property
     def bounds(self) -> Bounds:
         if self.polygons is not None:
-            return tuple(shapely.total_bounds(self.polygons[self.placed]))
-        return (*np.nanmin(self.points, axis=0), *np.nanmax(self.points, axis=0))
+            return bounds_of(shapely.get_coordinates(self.polygons[self.placed]), self.crs)
+        return bounds_of(self.points[self.placed], self.crs)
 
     @cached_property
     def spacing(self) -> float:
@@ -160,10 +161,11 @@ def _read(settings: VectorLayer, recipe: Recipe, path: Path) -> Features:
 
 def _look_like_degrees(points: Floats) -> bool:
     """No field is under a metre wide."""
-    if np.isnan(points).all():
+    if np.isnan(points).any(axis=1).all():
         return False
-    low, high = np.nanquantile(points, [0.1, 0.9], axis=0)
-    return bool((np.abs(high) <= (180, 90)).all() and (high - low < 1).all())
+    x, y = points[~np.isnan(points).any(axis=1)].T
+    low, high = np.quantile([unwrap(x), y], [0.1, 0.9], axis=1)
+    return bool((np.abs(high) <= (360, 90)).all() and (high - low < 1).all())
 
 
 def _polygons(table: Table) -> np.ndarray | None:

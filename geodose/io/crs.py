@@ -18,6 +18,11 @@ WGS84_RADIUS = 6_378_137.0
 WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
 # The 4000s are geographic but for a few, and newer datums lie outside them.
 GEOGRAPHIC_CODES = {*range(4120, 4330), *range(4600, 4647), 4490, 4674, 4979, 6318, 6668, 7844}
+# Scale errors beyond these are large. National and continental projections stay within them:
+# Canada's Lambert reaches 4% in the mean, and Europe's equal-area one 4% in one direction.
+MAX_MEAN_SCALE_ERROR = 0.05
+MAX_DIRECTIONAL_SCALE_ERROR = 0.10
+WEB_MERCATOR = 3857
 
 
 def parse_crs(crs: Any, owner: object = "--crs") -> Any:
@@ -47,12 +52,52 @@ def is_metric(crs: "CRS") -> bool:
     return crs.is_projected and crs.axis_info[0].unit_conversion_factor == 1
 
 
-def metric_crs(crs: "CRS", bounds: Bounds) -> "CRS":
-    """This CRS if its metres are true ones, else the UTM zone at the middle of the bounds."""
-    if is_metric(crs) and crs.to_epsg() != 3857:
-        return crs
+def metric_crs(preferred: "CRS", bounds: Bounds, crs: "CRS") -> "CRS":
+    """`preferred` if its metres are true where the data lie, or else the UTM zone there.
+
+    The data have these `bounds` in `crs`. Web Mercator is for display, so it is never chosen.
+    """
+    if is_metric(preferred) and preferred.to_epsg() != WEB_MERCATOR:
+        centre = np.reshape(bounds, (2, 2)).mean(axis=0)
+        if not scale_error(preferred, reproject(centre, crs, preferred)):
+            return preferred
     longitude, latitude = centre_in_degrees(bounds, crs)
     return parse_crs((32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60)
+
+
+def ground_lengths(crs: "CRS", point: Floats) -> Floats:
+    """The least and greatest length on the ground, over all directions, of one projected metre.
+
+    They are NaN where the projection cannot be inverted at this point.
+    """
+    import pyproj
+
+    unknown = np.full(2, np.nan)
+    metre = 1 / crs.axis_info[0].unit_conversion_factor
+    x, y = (point + metre * np.array([[0, 0], [1, 0], [0, 1]])).T
+    try:
+        lon, lat = pyproj.Proj(crs)(x, y, inverse=True)
+    except pyproj.exceptions.ProjError:
+        return unknown
+    ellipsoid = crs.get_geod()
+    if ellipsoid is None or not np.isfinite([lon, lat]).all():
+        return unknown
+    azimuth, _, distance = ellipsoid.inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+    jacobian = distance * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
+    if not np.isfinite(jacobian).all():
+        return unknown
+    return np.linalg.svd(jacobian, compute_uv=False)[::-1]
+
+
+def scale_error(crs: "CRS", points: Floats) -> str | None:
+    """A clause that states the projection's scale error, if it is large at any of the points."""
+    lengths = np.array([ground_lengths(crs, point) for point in np.atleast_2d(points)])
+    mean_is_off = np.abs(np.sqrt(lengths.prod(axis=1)) - 1) > MAX_MEAN_SCALE_ERROR
+    direction_is_off = np.abs(lengths - 1) > MAX_DIRECTIONAL_SCALE_ERROR
+    if not (mean_is_off.any() or direction_is_off.any()):
+        return None
+    ends = dict.fromkeys(f"{end:.2f}" for end in (np.nanmin(lengths), np.nanmax(lengths)))
+    return f"a metre in {crs.name} is {' to '.join(ends)} m on the ground here"
 
 
 def centre_in_degrees(bounds: Bounds, crs: "CRS") -> tuple[float, float]:
@@ -106,6 +151,20 @@ def unwrap(longitude: Floats) -> Floats:
         np.where(longitude > 180, longitude - 360, longitude),
     )
     return min(options, key=lambda values: round(float(np.ptp(values)), 6))
+
+
+def continuous_axis(longitudes: Floats) -> Floats:
+    """A grid's longitudes without a jump of a whole turn, as from 359 to 0 or from 180 to -179."""
+    if not (np.abs(np.diff(longitudes)) > 270).any():
+        return longitudes
+    continuous = np.unwrap(longitudes, period=360)
+    return continuous - 360 if continuous.max() > 360 else continuous
+
+
+def bounds_of(points: Floats, crs: "CRS") -> Bounds:
+    """The points' bounding box. In degrees it goes the short way round the globe."""
+    x = unwrap(points[:, 0]) if crs.is_geographic else points[:, 0]
+    return x.min(), points[:, 1].min(), x.max(), points[:, 1].max()
 
 
 def middle_of(degrees: Floats) -> Floats:

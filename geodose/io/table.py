@@ -44,6 +44,9 @@ class Grid:
 
     x: Floats
     y: Floats
+    # How far apart the numbers of each axis's stored type lie, where that type is float32.
+    x_rounding: float = 0.0
+    y_rounding: float = 0.0
 
     def coordinates(self) -> dict[str, Floats]:
         return {"x": np.tile(self.x, len(self.y)), "y": np.repeat(self.y, len(self.x))}
@@ -68,7 +71,7 @@ class Table:
     strays: Bools | None = None  # the rows whose place was erased, for it lay far from the land
     source_rows: Ints | None = None  # where this is a part of the source, its rows there
     unusable: dict[str, str] = field(default_factory=dict)  # variables left out, and why
-    aliases: dict[str, str] = field(default_factory=dict)  # the names that x and y had
+    aliases: dict[str, str] = field(default_factory=dict)  # other names of columns, as x and y had
     notes: tuple[str, ...] = ()
 
     def faults(self) -> dict[str, Bools]:

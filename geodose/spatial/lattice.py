@@ -20,18 +20,56 @@ class Lattice:
     cells: Ints  # (point, 2), counted from the lowest coordinates
     origin: Floats  # the centre of cell (0, 0)
     step: Floats
+    rounding: float = 0.0  # the precision of float32 coordinates, where it had to be allowed for
 
     @property
     def is_square(self) -> bool:
         # Rounding leaves the two steps of a square lattice slightly apart.
         drift = abs(self.step[0] - self.step[1]) * max(self.cells.max(axis=0).min(), 1)
-        return bool(drift <= TOLERANCE * self.step.min())
+        return bool(drift <= TOLERANCE * self.step.min() + self.rounding)
+
+
+def float32_rounding(values: Floats) -> float:
+    """The gap between float32 numbers of this size, if the values were stored as such, or else 0.
+
+    Such values are exact in float32, or are its shortest decimals, as in a CSV. Whole numbers are
+    so by chance, and do not count.
+    """
+    levels = np.unique(values)
+    with np.errstate(over="ignore"):
+        single = levels.astype(np.float32)
+    if not np.isfinite(single).all() or not (levels % 1).any():
+        return 0.0
+    is_exact = (single == levels).all()
+    is_printed = all(
+        float(str(short)) == level for short, level in zip(single, levels, strict=True)
+    )
+    return float(np.spacing(np.abs(single).max())) if is_exact or is_printed else 0.0
+
+
+def is_evenly_spaced(axis: Floats, rounding: float = 0.0) -> bool:
+    """Whether a grid's axis has one step, to within the `rounding` of its stored type."""
+    if len(axis) == 1:
+        return True
+    even, step = np.linspace(axis[0], axis[-1], len(axis), retstep=True)
+    is_ordered = (np.diff(axis) * step > 0).all()
+    return bool(is_ordered and np.abs(axis - even).max() <= TOLERANCE * abs(step) + rounding)
 
 
 def find_lattice(points: Floats) -> Lattice | None:
     """The lattice of these points, or None if they are scattered or all in one place."""
+    lattice = _fit_lattice(points, np.zeros(2))
+    if lattice is None and float32_rounding(points):
+        rounding = np.spacing(np.abs(points).max(axis=0).astype(np.float32))
+        return _fit_lattice(points, rounding.astype(float))
+    return lattice
+
+
+def _fit_lattice(points: Floats, rounding: Floats) -> Lattice | None:
+    """`rounding` is the precision of each of the two coordinates."""
     places = len(pd.unique(points[:, 0] + 1j * points[:, 1]))
-    for (east, width), (north, height) in product(_axes(points[:, 0]), _axes(points[:, 1])):
+    axes = (_axes(points[:, axis], rounding[axis]) for axis in (0, 1))
+    for (east, width), (north, height) in product(*axes):
         stride = north.max() + 2
         taken = pd.Index(east * stride + north).unique()
         # Far-apart patches fit a lattice that is too coarse, where many points share a cell.
@@ -39,11 +77,12 @@ def find_lattice(points: Floats) -> Lattice | None:
         sides = (taken + 1).isin(taken).sum() + (taken + stride).isin(taken).sum()
         if len(taken) >= 0.9 * places and 2 * sides >= MIN_SIDE_NEIGHBOURS * len(taken):
             step = np.array([width or height, height or width])  # a transect has only one step
-            return Lattice(np.column_stack([east, north]), points.min(axis=0), step)
+            cells = np.column_stack([east, north])
+            return Lattice(cells, points.min(axis=0), step, float(rounding.sum()))
     return None
 
 
-def _axes(values: Floats) -> Iterator[tuple[Ints, float]]:
+def _axes(values: Floats, rounding: float) -> Iterator[tuple[Ints, float]]:
     """Ways to count the values in even steps from the lowest, with the step, coarsest first."""
     levels, level_of = np.unique(values, return_inverse=True)
     gaps = np.diff(levels)
@@ -54,12 +93,16 @@ def _axes(values: Floats) -> Iterator[tuple[Ints, float]]:
         cluster = np.append(0, np.cumsum(gaps >= smallest))
         centres = np.bincount(cluster, levels - levels[0]) / np.bincount(cluster)
         apart = np.diff(centres)
-        jumps = np.rint(apart / apart[apart < 1.5 * apart.min()].mean())
+        # Below two float32 gaps to a step, rounding cannot be told from a missing row of cells.
+        slack = rounding if apart.min() > 1.5 * rounding else 0.0
+        is_one_step = apart < 1.5 * apart.min() + slack / 2
+        jumps = np.rint(apart / apart[is_one_step].mean())
         if jumps.sum() > MAX_STEPS:
             return
         steps = np.append(0, np.cumsum(jumps)).astype(np.int64)[cluster]
         step = float(f"{np.ptp(centres) / steps[-1]:.10g}")
-        if np.abs(levels - levels[0] - centres[0] - steps * step).max() <= TOLERANCE * step:
+        error = np.abs(levels - levels[0] - centres[0] - steps * step).max()
+        if error <= TOLERANCE * step + slack:
             yield steps[level_of], step
     if len(levels) == 1:
         yield np.zeros(len(values), np.int64), 0.0

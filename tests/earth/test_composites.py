@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 import tomllib
@@ -13,8 +14,11 @@ import shapely
 import xarray as xr
 from shapely import box
 
-from geodose import build_substrate
+from geodose import build_substrate, open_substrate
+from geodose.earth import large_build
+from geodose.earth.recipe_file import validate
 from geodose.errors import InputError
+from geodose.io.read.bands import MissingRaster, open_bands, reading
 from geodose.settings import RECIPES
 
 X, Y = 19_556 * 90, -40_889 * 90  # a lattice corner in the Hunter Valley
@@ -139,6 +143,68 @@ def test_a_catalogue_fuses_the_scenes_of_a_pass(write_scene, write_sites):
         build_substrate(recipe | {"dea": dea | {"stac": "sites.gpkg"}})
 
 
+def write_three_days(write_scene, write_sites, height=3):
+    """A catalogue whose days have a cover of 10, 20 and 90, and its recipe."""
+    ones = np.ones((height, 3))
+    scenes = []
+    for month, cover in enumerate((10, 20, 90), 1):
+        files = write_scene(f"day{month}", pv=cover * ones, ue=ones, water=0 * ones)
+        scenes.append((datetime(2024, month, 5, tzinfo=UTC), files, 150))
+    write_catalogue(scenes)
+    dea = {"stac": "stac/catalog.json", "years": [2024], "min_observations": 1}
+    return {"footprints": write_sites(("a", box(X, Y, X + 90, Y + 30 * height))), "dea": dea}
+
+
+def damage(item_id, fault):
+    (path,) = Path("stac").rglob(f"{item_id}.json")
+    item = json.loads(path.read_text())
+    if fault == "no asset":
+        del item["assets"]["pv"]
+    elif fault == "no assets":
+        item["assets"] = None
+    elif fault == "no href":
+        del item["assets"]["pv"]["href"]
+    else:
+        item["assets"]["pv"]["href"] = "./absent.tif"
+    path.write_text(json.dumps(item))
+
+
+@pytest.mark.parametrize("fault", ["no asset", "no assets", "no href", "no file"])
+def test_an_item_that_lacks_an_asset_is_skipped_and_counted(write_scene, write_sites, fault):
+    recipe = write_three_days(write_scene, write_sites)
+    damage("ga_ls_fc_3_2", fault)
+    built = build_substrate(recipe)
+    assert built.column("pv_2024").tolist() == [15]
+    assert built.attrs["notes"] == [
+        "Skipped 1 catalogue item(s) that lack an asset or its file: ga_ls_fc_3_2."
+    ]
+    damage("ga_ls_fc_3_0", fault)
+    damage("ga_ls_fc_3_1", fault)
+    with pytest.raises(InputError, match=r"no day with all of .*none has pv"):
+        build_substrate(recipe)
+
+
+def test_a_damaged_asset_still_stops_the_build(write_scene, write_sites):
+    recipe = write_three_days(write_scene, write_sites)
+    next(Path("dea").rglob("*day3*pv.tif")).write_text("not an image")
+    with pytest.raises(InputError, match="cannot be read as a raster"):
+        build_substrate(recipe)
+
+
+def test_a_large_build_counts_a_skipped_item_once(write_scene, write_sites, monkeypatch):
+    monkeypatch.setattr(large_build, "SIDE", 1)
+    recipe = validate(write_three_days(write_scene, write_sites, height=9), "The recipe")
+    damage("ga_ls_fc_3_2", "no file")
+
+    def in_turn(label, task, orders):
+        return (task(*order) for order in orders)
+
+    extent = large_build.find_extent(recipe, Path())
+    built = open_substrate(large_build.build_large(recipe, Path(), extent, Path("work"), in_turn))
+    assert built.column("pv_2024").tolist() == [15] * 3
+    assert built.attrs["notes"][0].startswith("Skipped 1 catalogue item(s)")
+
+
 def test_files_of_a_pass_across_midnight_count_once(write_scene, write_sites):
     bands = {name: np.full((3, 3), value) for name, value in (("pv", 40), ("ue", 5), ("water", 0))}
     write_scene("2024-03-01", row=82, **bands)
@@ -213,10 +279,12 @@ def test_a_server_that_is_busy_at_first_is_asked_again_and_only_for_what_is_need
             dea = {"stac": address, "years": [2024], "min_observations": 1}
             site = write_sites(("a", box(X, Y, X + 90, Y + 90)))
             built = build_substrate({"footprints": site, "dea": dea})
+            asked = {path[1:] for path in Path("requests").read_text().split()}
+            with reading(), pytest.raises(MissingRaster):
+                open_bands(address.replace("catalog.json", "absent.tif"))
         finally:
             server.kill()
     assert built.column("pv_2024").tolist() == [40]
-    asked = {path[1:] for path in Path("requests").read_text().split()}
     assert asked == {*files.values(), *map(str, Path("stac").rglob("*.json"))}
 
 

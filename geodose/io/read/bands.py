@@ -1,10 +1,11 @@
 """Raster files of any format as bands that are read a window at a time."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from threading import get_ident
 from typing import Any
@@ -18,16 +19,25 @@ from pyproj import CRS
 
 from geodose.arrays import Floats, Ints
 from geodose.errors import InputError
-from geodose.io.crs import Bounds, reproject, required_crs
+from geodose.io.crs import Bounds, continuous_axis, reproject, required_crs
 from geodose.io.read import cf
 from geodose.io.read.archives import is_archive, unpacked
 from geodose.io.read.images import IMAGES, band_values, data_bands, open_image
+from geodose.spatial.lattice import is_evenly_spaced
 
 CUBE_SUFFIXES = (*cf.NETCDF, ".zarr")
 SUFFIXES = (*IMAGES, *CUBE_SUFFIXES)
 GDAL_CACHE_BYTES = 128 * 2**20
 RETRIES, FIRST_WAIT = 5, 1.0  # for a server that is busy; the wait in seconds doubles each time
+# What GDAL says of a path, a web address and a bucket's key that hold nothing.
+NOT_FOUND = re.compile(
+    "No such file or directory|HTTP response code: (404|410)|specified key does not exist"
+)
 _UNPACKED: ContextVar[ExitStack] = ContextVar("holds the archives that `reading` has unpacked")
+
+
+class MissingRaster(InputError):
+    """No file is at this path or address. A damaged file or a failing server is another matter."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +53,43 @@ class RasterGrid:
         x, y = _apply(self.transform, corners).T
         return x.min(), y.min(), x.max(), y.max()
 
+    @cached_property
+    def columns_per_turn(self) -> float | None:
+        """How many columns go once round the globe. None unless they are steps of longitude."""
+        if not self.crs.is_geographic or self.transform.b or self.transform.d:
+            return None
+        turn = 2 * np.pi / self.crs.axis_info[0].unit_conversion_factor
+        return round(turn / abs(self.transform.a), 7)
+
     def position(self, points: Floats, crs: CRS) -> Floats:
-        """Fractional column and row, rounded so that aligned grids meet on whole numbers."""
-        return _apply(~self.transform, reproject(points, crs, self.crs)).round(7)
+        """Fractional column and row, rounded so that aligned grids meet on whole numbers.
+
+        A longitude is taken in the grid's own convention: -180 to 180, 0 to 360 or any other.
+        """
+        position = _apply(~self.transform, reproject(points, crs, self.crs))
+        return self._turned_towards(position, self.width / 2).round(7)
+
+    def outline_position(self, vertices: Floats, owner: Ints, crs: CRS) -> Floats:
+        """`position` for the vertices of shapes, whose numbers are in `owner`, in ascending order.
+
+        A shape across the seam of a global grid stays in one piece, and so passes the grid's edge.
+        """
+        position = self.position(vertices, crs)
+        first_vertex = np.searchsorted(owner, owner)
+        return self._turned_towards(position, position[first_vertex, 0])
+
+    def wrapped(self, column: Ints) -> Ints:
+        """The columns, with those beyond an edge taken round the globe."""
+        if self.columns_per_turn is None:
+            return column
+        beyond = (column < 0) | (column >= self.width)
+        return np.where(beyond, ((column + 0.5) % self.columns_per_turn).astype(int), column)
+
+    def _turned_towards(self, position: Floats, column: float | Floats) -> Floats:
+        """The positions, moved by whole turns of the globe to be nearest to `column`."""
+        if (turn := self.columns_per_turn) is not None:
+            position[..., 0] -= turn * np.rint((position[..., 0] - column) / turn)
+        return position
 
 
 @dataclass(frozen=True)
@@ -59,17 +103,27 @@ class Band:
     time: pd.Timestamp | None = None
 
     def at(self, column: Ints, row: Ints) -> Floats:
-        """These pixels, from the one window that holds them. NaN beyond the raster."""
+        """These pixels, from the window that holds them. NaN beyond the raster."""
+        column = self.grid.wrapped(column)
         values = np.full(column.shape, np.nan)
         within = (column >= 0) & (column < self.grid.width) & (row >= 0) & (row < self.grid.height)
-        if within.any():
-            column, row = column[within], row[within]
-            top, left = int(row.min()), int(column.min())
-            with _readable(self.source):
-                window = self.read(slice(top, row.max() + 1), slice(left, column.max() + 1))
-            values[within] = window[row - top, column - left]
+        parts = [within]
+        turn = self.grid.columns_per_turn
+        if turn is not None and within.any() and np.ptp(column[within]) > turn / 2:
+            # One window for both sides of the seam would be as wide as the globe.
+            parts = [within & (column < turn / 2), within & (column >= turn / 2)]
+        for part in parts:
+            if part.any():
+                values[part] = self._from_window(column[part], row[part])
         values[np.isinf(values)] = np.nan
         return values
+
+    def _from_window(self, column: Ints, row: Ints) -> Floats:
+        top = int(row.min())
+        left = int(column.min())
+        with _readable(self.source):
+            window = self.read(slice(top, row.max() + 1), slice(left, column.max() + 1))
+        return window[row - top, column - left]
 
 
 @contextmanager
@@ -124,7 +178,8 @@ def _readable(source: object) -> Iterator[None]:
         raise
     except Exception as error:  # each format's library has errors of its own for a damaged file
         reason = str(error.__cause__ or error).partition("\n")[0].partition(". ")[0].rstrip(".")
-        raise InputError(
+        is_missing = isinstance(error, FileNotFoundError) or NOT_FOUND.search(str(error))
+        raise (MissingRaster if is_missing else InputError)(
             f"{source} cannot be read as a raster ({reason}). "
             "Give a complete GeoTIFF, NetCDF or Zarr."
         ) from error
@@ -191,9 +246,12 @@ def _read_plane(plane: xr.Variable, rows: slice, columns: slice) -> Floats:
 def _axis(cube: xr.Dataset, name: str, crs: CRS, source: str) -> tuple[float, float]:
     """The first pixel's outer edge, and the step."""
     centres = cf.axis_values(cube, name, crs)
+    rounding = cf.axis_rounding(cube, name, centres)
+    if crs.is_geographic:
+        centres = continuous_axis(centres)
     if name in cube.coords and len(centres) > 1:
-        even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
-        if np.abs(centres - even).max() < 0.05 * abs(step):  # coordinates are often float32
+        step = (centres[-1] - centres[0]) / (len(centres) - 1)
+        if is_evenly_spaced(centres, rounding):
             return centres[0] - step / 2, float(step)
     raise InputError(f"{source}: {name} has no evenly spaced coordinates. Resample it to a grid.")
 

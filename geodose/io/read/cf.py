@@ -18,6 +18,7 @@ from geodose.errors import InputError, require
 from geodose.io.crs import LONGITUDE_LATITUDE, parse_crs
 from geodose.io.names import EASTINGS, LATITUDES, LONGITUDES, NORTHINGS, axis_name
 from geodose.io.read.numbers import is_nodata
+from geodose.spatial.lattice import float32_rounding
 
 NETCDF = (".nc", ".nc4", ".cdf")
 # What netCDF stores where nothing was written. Bytes have none: all their values are needed.
@@ -186,6 +187,17 @@ def axis_values(data: xr.Dataset, dim: str, crs: Any) -> Floats:
     metres = METRES_IN.get(units) or parsed.to_cf().get("perspective_point_height", 1.0)
     factor = metres / parsed.axis_info[0].unit_conversion_factor
     return values if np.isclose(factor, 1, rtol=1e-5) else factor * values  # "feet" may be either
+
+
+def axis_rounding(data: xr.Dataset, dim: str, values: Floats) -> float:
+    """The precision of an axis that is or was float32, in the units of its `axis_values`."""
+    stored = decoded(data[dim].variable)
+    if stored.dtype.kind != "f" or not stored.any():
+        return 0.0
+    largest = np.abs(stored).max()
+    is_float32 = stored.dtype == np.float32
+    rounding = float(np.spacing(largest)) if is_float32 else float32_rounding(stored)
+    return rounding * float(np.abs(values).max() / largest)
 
 
 def _units_of(axis: xr.DataArray) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from geodose.errors import InputError
-from geodose.io.crs import LONGITUDE_LATITUDE, parse_crs, reproject
+from geodose.io.crs import LONGITUDE_LATITUDE, continuous_axis, is_geographic, parse_crs, reproject
 from geodose.io.limits import check_size
 from geodose.io.names import EASTINGS, axis_name, coordinate_pairs
 from geodose.io.read import cf
@@ -80,8 +80,14 @@ def from_dataset(
             unusable=unusable,
         )
     north, east = (cf.axis_values(data, dim, crs) for dim in dims)
-    grid = Grid(x=east, y=north)
-    frame, aliases = pd.DataFrame(columns | grid.coordinates()), {dims[1]: "x", dims[0]: "y"}
+    frame = pd.DataFrame(columns | Grid(x=east, y=north).coordinates())
+    aliases = {dims[1]: "x", dims[0]: "y"}
+    grid = Grid(
+        x=continuous_axis(east) if crs and is_geographic(crs) else east,
+        y=north,
+        x_rounding=cf.axis_rounding(data, dims[1], east),
+        y_rounding=cf.axis_rounding(data, dims[0], north),
+    )
     table = Table(
         frame,
         name,

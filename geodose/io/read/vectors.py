@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from geodose.errors import InputError, require
+from geodose.io.crs import unwrap
 from geodose.io.limits import check_size
 from geodose.io.names import coordinate_pairs, find_layer, matches
 from geodose.io.read.geojson import check_features
@@ -27,6 +28,7 @@ WKT = re.compile(
 )
 GEOJSON = re.compile(r'(?s)\s*\{.*"coordinates"')
 HEX_WKB = re.compile(r"(?i)0[01][0-9a-f]{40,}$")
+MAX_DEGREES_ACROSS_SEAM = 90  # a wider shape may really go the long way round the globe
 
 
 @contextmanager
@@ -136,7 +138,7 @@ def _with_geometry(table: Table, shapes: Any) -> Table:
     with warnings.catch_warnings():
         # A unit is small, so its centroid in degrees is as good as one in metres.
         warnings.filterwarnings("ignore", "Geometry is in a geographic CRS")
-        centres = shapes.centroid
+        centres = _in_one_piece(shapes).centroid
     centres[centres.is_empty] = None
     made = {"x": centres.x.to_numpy(), "y": centres.y.to_numpy()}
     own = {axis: found[0] for axis in made if (found := matches(axis, table.frame.columns))}
@@ -151,13 +153,30 @@ def _with_geometry(table: Table, shapes: Any) -> Table:
     return replace(table, frame=frame, crs=crs, coords=coords, geometry=geometry)
 
 
+def _in_one_piece(shapes: Any) -> Any:
+    """The shapes, with no jump in the longitudes of one that lies across 180 degrees or 360."""
+    import shapely
+
+    if not (shapes.crs and shapes.crs.is_geographic):
+        return shapes
+    west, _, east, _ = shapely.bounds(shapes.to_numpy()).T
+    shapes = shapes.copy()
+    for row in np.flatnonzero(east - west > 360 - MAX_DEGREES_ACROSS_SEAM):
+        vertices = shapely.get_coordinates(shapes.iloc[row])
+        vertices[:, 0] = unwrap(vertices[:, 0])
+        if 0 < np.ptp(vertices[:, 0]) < MAX_DEGREES_ACROSS_SEAM:
+            shapes.iloc[row] = shapely.set_coordinates(shapes.iloc[row], vertices)
+    return shapes
+
+
 def _without_measures(shapes: np.ndarray) -> np.ndarray:
     """Text and GeoParquet can hold measure (M) values, which pyogrio cannot write again."""
     import shapely
 
     if shapely.geos_version < (3, 12, 0) or not shapely.has_m(shapes).any():
         return shapes
-    return shapely.transform(shapes, lambda coordinates: coordinates, include_z=None)
+    with_heights = shapely.from_wkb(shapely.to_wkb(shapes, output_dimension=3))
+    return np.where(shapely.has_z(shapes), with_heights, shapely.force_2d(shapes))
 
 
 def _same(column: pd.Series, values: np.ndarray) -> bool:

@@ -96,7 +96,7 @@ class LargeSource:
             cast(Grid, read_part(self.path, self.options, Part(*edge, frozenset())).grid)
             for edge in ((range(1), width), (height, range(1)))
         )
-        return Grid(across.x, down.y)
+        return Grid(across.x, down.y, across.x_rounding, down.y_rounding)
 
     def places(self) -> Table:
         """Every row, with its coordinates and its geometry alone."""

@@ -8,7 +8,7 @@ from geodose.io.coordinates import Coordinates
 from geodose.io.crs import unwrap
 from geodose.io.limits import MAX_UNITS
 from geodose.io.table import Grid, Table
-from geodose.spatial.lattice import TOLERANCE, find_lattice
+from geodose.spatial.lattice import find_lattice, is_evenly_spaced
 
 NO_ROW = -1
 MAX_PIXELS = 4 * MAX_UNITS  # a lattice's bounding box is larger than the lattice
@@ -37,10 +37,10 @@ def find_pixels(table: Table, place: Coordinates) -> tuple[Grid, Ints] | str:
 
 def is_even(grid: Grid) -> bool:
     """Whether a GeoTIFF, which has one pixel size, can hold the grid."""
-    return grid.x.size * grid.y.size > 1 and all(
-        np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max()
-        <= TOLERANCE * pixel_size(axis)
-        for axis in (grid.x, grid.y)
+    return (
+        grid.x.size * grid.y.size > 1
+        and is_evenly_spaced(grid.x, grid.x_rounding)
+        and is_evenly_spaced(grid.y, grid.y_rounding)
     )
 
 
