@@ -77,7 +77,7 @@ def _text_coordinate(where: str, cell: str) -> InputError:
 
 def _structure(member: dict[str, Any]) -> dict[str, Any]:
     """Without coordinates and properties, which would fill the memory."""
-    kept = {key: member[key] for key in ("type", "features") if key in member}
+    kept: dict[str, Any] = {key: member[key] for key in ("type", "features") if key in member}
     inside = [member.get(key) for key in ("coordinates", "geometry", "geometries")]
     if (cell := _first_text(inside)) is not None:
         kept[TEXT_COORDINATE] = cell
