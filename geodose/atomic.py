@@ -1,15 +1,107 @@
-"""Writing a file or folder so that it appears whole or not at all."""
+"""Writing a file or folder so that it appears whole or not at all.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+Every writer takes the same steps: write a draft beside the destination, flush it to the disk, and
+only then rename it. `writing_output` does that for a user's output, and words any failure.
+"""
+
+import errno
+import os
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
+
+from geodose.errors import InputError
 
 DRAFTS = ".geodose-*.partial"  # what a killed writer leaves behind
+REMOVAL_ATTEMPTS = 5
+CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # from a file system that has no fsync
+
+
+@contextmanager
+def writing_output(path: Path, scratch_name: str | None = None) -> Iterator[Path]:
+    """A draft path, which takes the place of `path` if the block ends without an error.
+
+    A failure to write is an InputError that names `path`. Whatever is at `path` is replaced, even
+    a folder, so the caller must have checked it. The writer may keep other files beside the draft.
+    """
+    with explaining_failure(path):
+        target = path.resolve()  # write through a link, not over it
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with scratch_in(target.parent, scratch_name) as scratch:
+            draft = Path(scratch, path.name)  # a link's own suffix names the format
+            yield draft
+            put_in_place(draft, target)
+
+
+@contextmanager
+def explaining_failure(output: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:  # the terminal's, and no fault of the output
+        raise
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+        raise InputError(
+            f"{output} could not be written: {reason.rstrip('.')}. Check the path, the free disk "
+            "space, your quota and the file size limit (ulimit -f)."
+        ) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft of one file, for callers that handle an OSError themselves."""
+    with replacing_files([path]) as (draft,):
+        yield draft
+
+
+@contextmanager
+def replacing_files(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """A draft for each of several files. None is replaced until all the drafts are on the disk."""
+    paths = [path.resolve() for path in paths]  # write through a link, not over it
+    with ExitStack() as stack:
+        scratches = {}
+        for folder in {path.parent for path in paths}:
+            folder.mkdir(parents=True, exist_ok=True)
+            scratches[folder] = stack.enter_context(scratch_in(folder))
+        drafts = [Path(scratches[path.parent], path.name) for path in paths]
+        yield drafts
+        for draft in drafts:
+            flush_to_disk(draft)
+        for draft, path in zip(drafts, paths, strict=True):
+            draft.replace(path)
+
+
+def write_and_verify(draft: Path, write: Callable[[], object], matches: Callable[[], bool]) -> None:
+    """Call `write`, and raise an OSError unless `matches` then reads back what was written.
+
+    This is for formats that GDAL or HDF5 write. GDAL can ignore a write that fails while a file is
+    closed, and both report other failed writes in exception classes of their own.
+    """
+    try:
+        write()
+        flush_to_disk(draft)
+        is_complete = matches()
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and error.errno > 0:
+            raise
+        raise OSError(f"the file came out incomplete ({_first_words(error)})") from error
+    if not is_complete:
+        raise OSError("the file came out incomplete")
+
+
+def _first_words(error: Exception) -> str:
+    """GDAL's messages can run to several lines of SQL."""
+    text = " ".join(str(error).split())
+    return text if len(text) <= 100 else f"{text[:45]} ... {text[-50:]}"
 
 
 def put_in_place(draft: Path, path: Path) -> None:
-    """A folder that is replaced goes beside the draft, to be removed with it."""
+    """Flush and rename the draft. A folder that it replaces goes beside it, to be removed."""
+    flush_to_disk(draft)
     if not (path.is_dir() or (draft.is_dir() and path.exists())):
         draft.replace(path)
         return
@@ -22,22 +114,40 @@ def put_in_place(draft: Path, path: Path) -> None:
         raise
 
 
-def scratch_in(folder: Path) -> TemporaryDirectory[str]:
-    """On the folder's own file system, so that a draft can be renamed into place."""
-    prefix, suffix = DRAFTS.split("*")
-    # After a failed write Zarr's other writes may still land, and that must not hide the cause.
-    return TemporaryDirectory(suffix, prefix, folder, ignore_cleanup_errors=True)
+def flush_to_disk(path: Path) -> None:
+    """Sync a file, or each file in a folder. NFS and quotas may report a failed write only now."""
+    files = (file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+    for file in files:
+        with file.open("r+b") as opened:
+            try:
+                os.fsync(opened.fileno())
+            except OSError as error:
+                if error.errno not in CANNOT_SYNC:
+                    raise
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft path, which takes the place of `path` if the block ends without an error."""
-    path = path.resolve()  # write through a link, not over it
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with scratch_in(path.parent) as scratch:
-        draft = Path(scratch, path.name)
-        yield draft
-        if draft.is_dir() and path.is_dir():
-            put_in_place(draft, path)
-        else:  # a file never takes a folder's place unasked
-            draft.replace(path)
+def scratch_in(folder: Path, name: str | None = None) -> Iterator[str]:
+    """A temporary folder on this one's file system, so that a draft can be renamed into place.
+
+    With a `name`, what a killed writer left under the same name is cleared first.
+    """
+    prefix, suffix = DRAFTS.split("*")
+    if name is None:
+        scratch = Path(mkdtemp(suffix, prefix, folder))
+    else:
+        scratch = folder / f"{prefix}{name}{suffix}"
+        _remove(scratch)
+        scratch.mkdir(exist_ok=True)
+    try:
+        yield str(scratch)
+    finally:
+        _remove(scratch)
+
+
+def _remove(folder: Path) -> None:
+    """After one worker has failed, others may still be adding files while they are removed."""
+    for _ in range(REMOVAL_ATTEMPTS):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
+            return

@@ -1,16 +1,17 @@
-"""`geodose substrate`: footprints, rasters, points and polygons to a Zarr substrate."""
+"""`geodose substrate`: footprints, rasters, points and polygons to a substrate or its table."""
 
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
-from geodose.atomic import put_in_place
+from geodose.atomic import explaining_failure, put_in_place
 from geodose.cli.shared.groups import WhereOptions, with_groups
 from geodose.cli.shared.options import given, written
 from geodose.cli.shared.vector_options import VectorOptions
-from geodose.errors import InputError
+from geodose.errors import InputError, refuse_address
 from geodose.io import limits
 from geodose.io.folders import check_writable
 
@@ -18,13 +19,14 @@ if TYPE_CHECKING:
     from geodose.earth.recipe import Recipe
     from geodose.earth.survey import Extent
     from geodose.engine.clusters.compute import Compute
+    from geodose.spatial.substrate import Substrate
 
 
 @with_groups
 def substrate(
     where: WhereOptions,
     vectors: VectorOptions,
-    out: Annotated[Path, written("The Zarr store to write.")],
+    out: Annotated[Path, written("The Zarr store to write, or a .csv, .parquet or .gpkg table.")],
     recipe: Annotated[str | None, Argument(help="A TOML file, or a bundled recipe's name.")] = None,
     footprints: Annotated[Path | None, Option(help="Polygons that bound the sites.")] = None,
     site: Annotated[str | None, Option(help="Their column of site names.")] = None,
@@ -48,14 +50,17 @@ def substrate(
     """Grid rasters, points and polygons to cells. Flags override a recipe or add to it."""
     from geodose.earth.build import build_in, require_packages
     from geodose.earth.recipe_file import read_recipe, validate
-    from geodose.spatial.substrate_store import StoredSubstrate, check_destination, write_substrate
+    from geodose.io.write import cells
+    from geodose.io.write.sets import check_spares_input
+    from geodose.spatial.substrate_store import write_substrate
 
     has_vectors = vectors.monitor or vectors.rates or vectors.points or vectors.polygons
     if not (recipe or footprints or raster or has_vectors):
         raise InputError(
             "There is nothing to build from. Give a recipe, --footprints, --raster or --monitor."
         )
-    check_destination(out)
+    refuse_address(out, "--out")
+    cells.check_cells_output(out)
     settings: dict[str, Any] = {"label": out.stem}
     folder = Path()
     if recipe:
@@ -72,6 +77,9 @@ def substrate(
     vectors.add_to(settings)
 
     checked, compute = validate(settings, "The command line"), where.compute()
+    if cells.is_table(out):
+        for source in _input_files(checked, folder):
+            check_spares_input(out, source)
     require_packages()
     from geodose.earth.large_build import find_extent
 
@@ -81,15 +89,18 @@ def substrate(
         check_writable(plots.expanduser().resolve(), "--plots")
     # Points and polygons are read whole, so their cells are built in memory.
     extent = None if checked.vector_layers else find_extent(checked, folder)
-    try:
-        if extent and extent.cell_count > limits.LARGE:
-            _build_on_workers(checked, folder, extent, out, compute)
+    if extent and extent.cell_count > limits.LARGE:
+        cells.check_cell_count(out, extent.cell_count)
+        built = _build_on_workers(checked, folder, extent, out, compute)
+    else:
+        built, features = build_in(folder, checked)
+        if cells.is_table(out):
+            cells.write_cells([built], out)
         else:
-            built, features = build_in(folder, checked)
             write_substrate(built, out)
-    except OSError as error:
-        raise InputError(f"{out} cannot be written: {error.strerror}. Change --out.") from error
-    echo(_summary(StoredSubstrate(out).attrs, out))
+    echo(_summary(built, out))
+    if cells.is_table(out):
+        echo("\n".join(_table_notes(built, out)))
     if plots:
         from geodose.report.gridding import save_gridding_plots
 
@@ -97,29 +108,61 @@ def substrate(
         echo(f"Drew what was kept and left out in {plots}.")
 
 
+def _input_files(recipe: "Recipe", folder: Path) -> Iterator[Path]:
+    from geodose.earth.recipe_file import locate
+
+    tables = [recipe.footprints, *recipe.layers, *recipe.stacks, recipe.dea, *recipe.vector_layers]
+    for table in tables:
+        if table and table.path:
+            yield locate(table.path, folder)
+
+
 def _build_on_workers(
     recipe: "Recipe", folder: Path, extent: "Extent", out: Path, compute: "Compute"
-) -> None:
+) -> "Substrate":
+    """Returns the first cell, which carries the description of the whole substrate."""
+    import numpy as np
+
     from geodose.earth.large_build import build_large
     from geodose.engine.session import PIECES, open_session
+    from geodose.io.write import cells
+    from geodose.spatial.substrate_store import StoredSubstrate
 
-    out = out.resolve()
-    work = out.with_name(f"{out.name}.building")
+    target = out.resolve()
+    work = target.with_name(f"{target.name}.building")
     echo(f"Building about {extent.cell_count:,.0f} cells in {work}. The same command resumes.")
     with open_session(work, compute, echo) as session:
-        put_in_place(
-            build_large(recipe, folder, extent, session.folder / PIECES, session.each), out
+        stored = StoredSubstrate(
+            build_large(recipe, folder, extent, session.folder / PIECES, session.each)
         )
+        first = stored.load(np.arange(1))
+        if cells.is_table(out):
+            cells.write_cells(cells.parts_of(stored), out)
+        else:
+            with explaining_failure(out):
+                put_in_place(stored.path, target)
     shutil.rmtree(work, ignore_errors=True)
+    return first
 
 
-def _summary(stored: dict[str, Any], out: Path) -> str:
-    counts = stored["about"]["counts"]
+def _table_notes(built: "Substrate", out: Path) -> Iterator[str]:
+    """What a Zarr store would tell the other commands, and a table does not."""
+    yield "A table holds no graph, so commands find the neighbours again from the cells' places."
+    if any(site["eligible"] < site["cells"] for site in built.attrs["counts"]["sites"].values()):
+        yield "Ineligible cells have empty values there, so that no fit uses them."
+    if len(built.site_names) > 1:
+        yield "Give commands --site site to keep the sites apart."
+    if out.suffix.lower() == ".csv":
+        yield "A CSV holds no CRS. Give it to commands with --crs."
+
+
+def _summary(built: "Substrate", out: Path) -> str:
+    counts = built.attrs["counts"]
     sites = [(name, list(site.values())) for name, site in counts["sites"].items()]
     if len(sites) > 1:
         sites.append(("All", [sum(c) for c in zip(*(row for _, row in sites), strict=True)]))
     parts = [
-        "\n".join(stored["about"]["notes"]),
+        "\n".join(built.attrs["notes"]),
         *(table for layer in counts.get("layers", ()) for table in _layer_tables(layer)),
         _table("Site", ["Cells", "Eligible", "Edges"], sites),
     ]
@@ -130,8 +173,8 @@ def _summary(stored: dict[str, Any], out: Path) -> str:
     if not eligible:
         parts.append("No cell is eligible. Relax the screens that fail, or supply more data.")
     parts.append(
-        f"Columns: {', '.join(stored['column_names'])}\n"
-        f"Wrote {out}: {cells:,} cells of {stored['cell_size']:g} m in {stored['crs']:.60}."
+        f"Columns: {', '.join(built.columns)}\n"
+        f"Wrote {out}: {cells:,} cells of {built.cell_size:g} m in {built.crs:.60}."
     )
     return "\n\n".join(filter(None, parts))
 

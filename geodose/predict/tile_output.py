@@ -1,14 +1,12 @@
 """Has the workers write the sets of large land, so that the output appears whole or not at all."""
 
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import cast
 
 import pandas as pd
 
-from geodose.atomic import DRAFTS, put_in_place
+from geodose.atomic import writing_output
 from geodose.design.config import Data
 from geodose.engine.session import Session, batched
 from geodose.engine.stored_run import Run
@@ -22,7 +20,7 @@ from geodose.io.tiled.sampling import Census
 from geodose.io.tiled.source import LargeSource
 from geodose.io.tiled.tiles import GridTiles
 from geodose.io.write.pixels import is_even
-from geodose.io.write.sets import PARTS_MARK, check_path, explaining_failure
+from geodose.io.write.sets import PARTS_MARK, check_path
 from geodose.predict import request, tile_writers
 from geodose.predict.counts import Written, added_up
 from geodose.predict.sets import EMPTY, dose_levels, left_out, refusal_sentences
@@ -74,7 +72,9 @@ def write_tiles(
     stretches = _stretches(run, census)
     if _is_written_whole(suffix, land.tiles.source, sets.rows_a_cell):
         return _gathered(session.each("write", tile_writers.write_whole, [(sets, stretches, path)]))
-    with explaining_failure(path), _drafting(path, session) as draft:
+    # With a name that follows from the run, a resume clears the draft that a killed writer left.
+    scratch_name = digest(path.resolve(), session.folder)
+    with writing_output(path, scratch_name) as draft:
         if suffix == ".parquet":
             draft.mkdir()
             (draft / PARTS_MARK).touch()
@@ -86,7 +86,7 @@ def write_tiles(
         )
         grid = land.tiles.source.grid()
         chunk, regions = _regions(land, grid, census, stretches)
-        session.do(
+        (names,) = session.each(
             "lay out the output",
             tile_writers.start_cube,
             [(sets, stretches[0], legends, grid, chunk, cube)],
@@ -94,7 +94,7 @@ def write_tiles(
         filling = [(sets, some, legends, cube) for some in batched(regions, TILES_A_TASK)]
         written = _gathered(session.each("write", tile_writers.write_regions, filling))
         if cube != draft:
-            session.do("convert the output", tile_writers.convert_cube, [(cube, draft)])
+            session.do("convert the output", tile_writers.convert_cube, [(cube, names, draft)])
         return written
 
 
@@ -145,24 +145,6 @@ def _legends(run: Run, census: Census, levels: tuple[float, ...]) -> Legends:
         reasons.add(Refusal.NOT_APPLICABLE.sentence)
     sites = {"site": sorted({"", *census.sites})} if census.sites else {}
     return {"refusal": sorted({"", *reasons}), "intervals": [""], **sites}
-
-
-@contextmanager
-def _drafting(path: Path, session: Session) -> Iterator[Path]:
-    """Yield a temporary path to write to, and move it to `path` on success.
-
-    Its folder's name is a hash of `path` and the run's folder, so that a resume finds and clears
-    what a killed writer left.
-    """
-    name, path = path.name, path.resolve()  # a link's own suffix names the format
-    folder = path.with_name(DRAFTS.replace("*", digest(path, session.folder)))
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield folder / name
-        put_in_place(folder / name, path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _gathered(results: Iterable[list[Written]]) -> Written:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from geodose.atomic import replacing
+from geodose.atomic import explaining_failure, replacing_files
 from geodose.errors import InputError
 from geodose.report.text import slug
 
@@ -40,9 +40,12 @@ class Drafts:
 def publishing(out: Path) -> Iterator[Drafts]:
     """Yield a scratch folder for the report's files, and then copy them to `out`.
 
-    If any of them would replace a file of the user's, nothing is written.
+    If any of them would replace a file of the user's, or cannot be written, none is replaced.
     """
-    with TemporaryDirectory(prefix="geodose-report-") as scratch:
+    with (
+        explaining_failure("The report's drafts in the temporary folder (TMPDIR)"),
+        TemporaryDirectory(prefix="geodose-report-") as scratch,
+    ):
         (Path(scratch) / FILES).mkdir()
         yield Drafts(Path(scratch))
         try:
@@ -73,11 +76,11 @@ def _publish(scratch: Path, out: Path) -> None:
     ours = {name: [_hash(out / name)] for name in present if is_ours(name)}
     # Record old and new hashes first, so that after an interruption both still count as ours.
     ledger = ours | {name: [*ours.get(name, []), _hash(path)] for name, path in drafts.items()}
-    with replacing(out / FILES / LEDGER) as draft:
-        draft.write_text(json.dumps(ledger, indent=1), "utf-8")
-    for name, path in drafts.items():
-        with replacing(out / name) as draft:
-            shutil.copyfile(path, draft)
+    destinations = [out / FILES / LEDGER, *(out / name for name in drafts)]
+    with replacing_files(destinations) as (ledger_draft, *copies):
+        ledger_draft.write_text(json.dumps(ledger, indent=1), "utf-8")
+        for path, copy in zip(drafts.values(), copies, strict=True):
+            shutil.copyfile(path, copy)
     outdated = ours.keys() - drafts.keys() if PAGE in drafts else set()
     for name in outdated:
         if not name.startswith(f"{FILES}/{OWN_STUDY}-"):  # those need --trust to be made again

@@ -11,10 +11,11 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from geodose.arrays import Floats, Ints
-from geodose.atomic import replacing
+from geodose.atomic import writing_output
 from geodose.errors import InputError, refuse_address
 from geodose.spatial.graph import groups, padded, unpadded
 from geodose.spatial.substrate import Substrate
+from geodose.zarr_drafts import zarr_draft
 
 FORMAT = 1
 CHUNK_SIZE = 4096
@@ -58,7 +59,7 @@ def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CH
     refuse_address(path, "The path")
     check_chunk_size(chunk_size)
     check_destination(Path(path))
-    with replacing(Path(path)) as draft:
+    with writing_output(Path(path)) as draft:
         arrays = stored_arrays(substrate, padded(substrate.graph))
         create_arrays(draft, arrays, len(substrate), chunk_size)
         fill_arrays(draft, arrays, 0)
@@ -72,25 +73,29 @@ def stored_arrays(substrate: Substrate, neighbours: Ints) -> dict[str, np.ndarra
 
 def create_arrays(path: Path, like: dict[str, np.ndarray], size: int, chunk_size: int) -> None:
     """Create empty arrays for `size` units, with the types and widths of those in `like`."""
-    group = zarr.open_group(path, mode="w")
-    for name, values in like.items():
-        group.create_array(
-            name,
-            shape=(size, *values.shape[1:]),
-            dtype=values.dtype,
-            chunks=(min(chunk_size, size), *(max(n, 1) for n in values.shape[1:])),
-            dimension_names=("unit", *SECOND_DIMENSIONS.get(name, ())),
-            compressors=[ZstdCodec(), Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": "."},
-        )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with zarr_draft(path) as store:
+        group = zarr.open_group(store, mode="w")
+        for name, values in like.items():
+            group.create_array(
+                name,
+                shape=(size, *values.shape[1:]),
+                dtype=values.dtype,
+                chunks=(min(chunk_size, size), *(max(n, 1) for n in values.shape[1:])),
+                dimension_names=("unit", *SECOND_DIMENSIONS.get(name, ())),
+                compressors=[ZstdCodec(), Crc32cCodec()],
+                chunk_key_encoding={"name": "default", "separator": "."},
+            )
 
 
 def fill_arrays(path: Path, arrays: dict[str, np.ndarray], start: int) -> None:
     """Write the arrays' rows from the unit `start` on. No two writers may share a chunk."""
-    for name, values in arrays.items():
-        # Empty chunks are written too, so that a missing file always means damage.
-        array = zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
-        array[start : start + len(values)] = np.ascontiguousarray(values)
+    with zarr_draft(path) as store:
+        for name, values in arrays.items():
+            array = zarr.open_array(store, path=name, mode="r+")
+            # Empty chunks are written too, so that a missing file always means damage.
+            array = array.with_config({"write_empty_chunks": True})
+            array[start : start + len(values)] = np.ascontiguousarray(values)
 
 
 def describe_store(path: Path, like: Substrate) -> None:

@@ -1,3 +1,4 @@
+import shutil
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from typer.testing import CliRunner
 from geodose import build_substrate
 from geodose.cli.substrate import substrate
 from geodose.errors import InputError
+from geodose.io.units import load_units
 from geodose.spatial.substrate_store import open_substrate
 
 LAYER = '[[layers]]\npath = "v.tif"\n'
@@ -111,10 +113,17 @@ def test_bad_files_and_flags_name_their_fault(write_tif, write_sites):
             run(f"{arguments} --out s.zarr")
 
 
-@pytest.mark.parametrize("out", ["v.tif", ".", "v.tif/s.zarr"])
-def test_other_files_are_never_replaced(out):
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [
+        ("v.tif", "cannot be written as .tif"),
+        (".", "not a geodose substrate"),
+        ("v.tif/s.zarr", "v.tif is not a folder"),
+    ],
+)
+def test_other_files_are_never_replaced(out, message):
     before = Path("v.tif").read_bytes()
-    with pytest.raises(InputError, match=r"not a geodose substrate|cannot be written"):
+    with pytest.raises(InputError, match=message):
         run(f"--raster v.tif --out {out}")
     assert Path("v.tif").read_bytes() == before
 
@@ -123,3 +132,43 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(InputError, match="pip install"):
         run("--raster v.tif --out s.zarr")
+
+
+@pytest.mark.parametrize("name", ["cells.csv", "cells.parquet", "cells.GPKG"])
+def test_a_table_gives_the_cells_that_the_store_gives(name, write_tif):
+    write_tif("part.tif", np.ones((12, 9)))
+    flags = "--footprints sites.gpkg --site MINE --raster v.tif --raster part.tif"
+    run(f"{flags} --out s.zarr")
+    shutil.copytree("s.zarr", name)  # as earlier releases wrote it
+    for _ in range(2):
+        printed = run(f"{flags} --out {name}")
+    assert Path(name).is_file() and "--site site" in printed
+    stored = load_units("s.zarr", outcome="v")
+    table = load_units(name, outcome="v", site="site")
+    assert (len(table.table.frame), len(table.substrate)) == (14, 11)
+    np.testing.assert_array_equal(table.substrate.coords, stored.substrate.coords)
+    np.testing.assert_allclose(table.substrate.columns, stored.substrate.columns, rtol=1e-14)
+    assert table.substrate.site_names == stored.substrate.site_names
+    assert (table.substrate.graph != stored.substrate.graph).nnz == 0
+    assert table.table.frame["valid_area"].notna().all()
+    assert table.table.crs == (None if name == "cells.csv" else stored.table.crs)
+
+
+@pytest.mark.parametrize("name", ["cells", "cells.v2"])
+def test_a_name_of_no_format_is_a_zarr_store(name):
+    run(f"--raster v.tif --out {name}")
+    assert len(open_substrate(name)) == 16
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        *((f"--out s.{end}", f"written as .{end}") for end in ("tif", "nc", "zip", "xlsx", "shp")),
+        ("--out sites.gpkg", "holds other data"),
+        ("--points points.csv --out points.csv", "would change the input"),
+    ],
+)
+def test_a_table_is_refused_where_it_would_mislead_or_destroy(arguments, message):
+    Path("points.csv").write_text("x,y,v\n1,2,3\n")
+    with pytest.raises(InputError, match=message):
+        run(f"--raster v.tif {arguments}")

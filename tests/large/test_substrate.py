@@ -10,6 +10,8 @@ from engine.lab import command
 
 import geodose
 from geodose.design.substrates import simulation_substrate
+from geodose.io.read.source import read_table
+from geodose.io.write.cells import write_cells
 
 geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
 
@@ -122,3 +124,27 @@ def test_a_large_substrate_is_predicted_by_tiles_and_simulated_on_patches(ask, l
     sample = simulation_substrate("cells.zarr")
     units = np.flatnonzero(np.isin(whole.row, sample.row))
     assert len(sample) == 25 * 64 and (sample.graph != whole.take(units).graph).nnz == 0
+
+
+@pytest.mark.parametrize(
+    "name", ["cells.parquet", pytest.param("cells.csv", marks=pytest.mark.slow)]
+)
+def test_workers_build_a_table_of_the_same_cells(build, address, name, monkeypatch):
+    monkeypatch.setattr("geodose.io.write.cells.CELLS_A_PART", 1000)
+    Path("recipe.toml").write_text(LAYERS + FOOTPRINTS)
+    result = command("substrate", "recipe.toml", "--out", name, "--scheduler", address)
+    assert "Building about" in result.output and not Path(f"{name}.building").exists()
+    write_cells([geodose.build_substrate("recipe.toml")], Path(f"whole-{name}"))
+    tiled, whole = (
+        read_table(path).frame.sort_values(["site", "x", "y"], ignore_index=True)
+        for path in (name, f"whole-{name}")
+    )
+    assert len(tiled) > 2000
+    pd.testing.assert_frame_equal(tiled, whole, atol=1e-9)
+
+
+def test_a_table_too_long_to_read_again_is_refused_before_it_is_built(build, monkeypatch):
+    monkeypatch.setattr("geodose.io.limits.MAX_UNITS", 2000)
+    Path("recipe.toml").write_text(LAYERS)
+    with pytest.raises(geodose.InputError, match=r"as \.csv.* \.zarr or \.parquet"):
+        command("substrate", "recipe.toml", "--out", "cells.csv")

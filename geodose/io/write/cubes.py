@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,33 @@ from geodose.io.write.pixels import NO_ROW, find_pixels
 
 FORMAT_KEY = "geodose_sets_format"
 MAX_LEGEND = 1_000
+MAPPING = "spatial_ref"  # the name of the grid mapping variable
+LONG_NAMES = {
+    "row": "data row of the source, counted from 0",
+    "dose": "dose of the treatment",
+    "asked": "dose of the treatment",  # the estimator's, where each cell has its own
+    "prediction": "predicted outcome",
+    "lower": "lower end of the prediction set",
+    "upper": "upper end of the prediction set",
+    "refusal": "reason that no set was returned",
+    "width": "total length of the prediction set",
+    "local_positivity": "density of the dose at this cell, relative to its density at all cells",
+    "components": "number of intervals in the prediction set",
+    "intervals": "intervals of a prediction set that has several",
+    "gain": "expected gain from the prescribed dose",
+    "x": "x coordinate",
+    "y": "y coordinate",
+    MAPPING: "coordinate reference system",
+}
+LENGTH_UNITS = {"metre": "m", "foot": "ft", "US survey foot": "US_survey_foot"}  # as in UDUNITS
+WEB_MERCATOR = {  # which pyproj gives no CF parameters
+    "grid_mapping_name": "mercator",
+    "earth_radius": 6_378_137.0,
+    "longitude_of_projection_origin": 0.0,
+    "standard_parallel": 0.0,
+    "false_easting": 0.0,
+    "false_northing": 0.0,
+}
 
 
 def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
@@ -55,7 +83,7 @@ def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
     if not pd.Index(slots).is_unique:
         raise InputError("A row has several sets for one dose. Write them as CSV or Parquet.")
     variables = {name: _variable(sets.loc[kept, name], slots, sizes) for name in names}
-    return georeferenced(xr.Dataset(variables, coords, {FORMAT_KEY: 1}), place)
+    return described(xr.Dataset(variables, coords, {FORMAT_KEY: 1}), place)
 
 
 def _variable(column: pd.Series, slots: Ints, sizes: Mapping[str, int]) -> xr.Variable:
@@ -86,30 +114,58 @@ def as_codes(text: pd.Series, labels: list[str]) -> Ints:
 def legend_of(name: str, labels: list[str]) -> dict[str, Any]:
     """The attributes that say which label each integer code of a text column stands for.
 
-    They give the labels as CF flags, which allow no spaces, and exactly as JSON. The first of
-    `labels` must be the empty one.
+    They give the labels as CF flags, which allow only ASCII words, and exactly as JSON. The first
+    of `labels` must be the empty one.
     """
     first = "returned" if name == "refusal" else "none"
     meanings = dict(enumerate(["no data", first, *labels[1:]], NO_ROW))
     return {
         "flag_values": np.array(list(meanings), np.int32),
-        "flag_meanings": " ".join(re.sub(r"\W+", "_", label) for label in meanings.values()),
+        "flag_meanings": " ".join(_flag_word(code, label) for code, label in meanings.items()),
         "legend": json.dumps(meanings),
     }
 
 
-def georeferenced(cube: xr.Dataset, place: Coordinates) -> xr.Dataset:
-    for axis, name, towards in (("x", "longitude", "east"), ("y", "latitude", "north")):
-        cube[axis].attrs = {"axis": axis.upper()} | (
-            {"standard_name": name, "units": f"degrees_{towards}"}
-            if place.in_degrees
-            else {"standard_name": f"projection_{axis}_coordinate"}
-        )
-    if place.crs is None:
-        return cube
-    parsed = parse_crs(place.crs)
-    mapping = parsed.to_cf() | {"spatial_ref": parsed.to_wkt()} if parsed else {}
-    for variable in cube.data_vars.values():
-        variable.attrs["grid_mapping"] = "spatial_ref"
-    cube = cube.assign_coords(spatial_ref=((), 0, {"spatial_ref": place.crs} | mapping))
-    return cube.assign_attrs(crs=place.crs)
+def _flag_word(code: int, label: str) -> str:
+    return re.sub(r"\W+", "_", label) if label.isascii() else f"code_{code}"
+
+
+def described(cube: xr.Dataset, place: Coordinates) -> xr.Dataset:
+    """The cube with the names, units and grid mapping that the CF conventions ask for."""
+    parsed = parse_crs(place.crs) if place.crs else None
+    for axis in "xy":
+        cube[axis].attrs = _axis_attributes(axis, place.in_degrees, parsed)
+    if place.crs is not None:
+        mapping = _grid_mapping(parsed) if parsed else {"spatial_ref": place.crs}
+        for variable in cube.data_vars.values():
+            variable.attrs["grid_mapping"] = MAPPING
+        cube = cube.assign_coords({MAPPING: ((), np.int32(0), mapping)})
+        cube = cube.assign_attrs(crs=place.crs)
+    for name in map(str, cube.variables):
+        cube[name].attrs["long_name"] = LONG_NAMES.get(name, name)
+    return cube
+
+
+def _axis_attributes(axis: str, in_degrees: bool, crs: Any) -> dict[str, str]:
+    if in_degrees:
+        name, towards = ("longitude", "east") if axis == "x" else ("latitude", "north")
+        return {"axis": axis.upper(), "standard_name": name, "units": f"degrees_{towards}"}
+    attributes = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
+    if crs is not None:
+        unit = crs.axis_info[0]
+        in_metres = f"{unit.unit_conversion_factor:.15g} m"
+        attributes["units"] = LENGTH_UNITS.get(unit.unit_name, in_metres)
+    return attributes
+
+
+def _grid_mapping(crs: Any) -> dict[str, Any]:
+    """CF's parameters of the CRS, if CF has a name for its projection, and always its WKT."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lost in conversion to CF")  # the WKT has it
+        mapping = crs.to_cf()
+    if mapping.get("grid_mapping_name") == "polar_stereographic" and "standard_parallel" in mapping:
+        pole = math.copysign(90.0, mapping["standard_parallel"])  # which pyproj leaves out
+        mapping.setdefault("latitude_of_projection_origin", pole)
+    if crs.to_epsg(min_confidence=100) == 3857:
+        mapping |= WEB_MERCATOR
+    return mapping | {"spatial_ref": crs.to_wkt()}

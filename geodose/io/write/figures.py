@@ -4,16 +4,12 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from geodose.atomic import replacing
-from geodose.errors import InputError
+from geodose.atomic import explaining_failure, replacing_files
 
 
 def save_figures(figures: dict[str, Figure], folder: Path) -> None:
-    for name, figure in figures.items():
-        try:
-            with replacing(folder / f"{name}.png") as draft:
-                figure.savefig(draft, dpi=130)
-        except OSError as error:
-            raise InputError(
-                f"{folder / name}.png could not be written: {error.strerror}. Check --plots."
-            ) from error
+    """All of them or none, so that the folder never mixes the plots of two runs."""
+    paths = [folder / f"{name}.png" for name in figures]
+    with explaining_failure(folder), replacing_files(paths) as drafts:
+        for figure, draft in zip(figures.values(), drafts, strict=True):
+            figure.savefig(draft, dpi=130, format="png")

@@ -1,21 +1,20 @@
 """Writing prediction sets in the format that a path's suffix names."""
 
 import os
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from geodose.atomic import put_in_place, scratch_in
+from geodose.atomic import writing_output
 from geodose.errors import InputError, require
 from geodose.io.coordinates import Coordinates, read_coordinates, with_coordinates
 from geodose.io.folders import check_writable
 from geodose.io.read.images import GEOTIFF, geotiffs_in
 from geodose.io.table import Table
 from geodose.io.write.csv import write_csv
+from geodose.io.write.geopackage import has_other_layers, write_geopackage
 from geodose.io.write.pixels import find_pixels, is_even
 from geodose.io.write.shapefile import is_our_archive, write_shapefile
 
@@ -60,9 +59,14 @@ def check_path(path: Path, source: Path | None) -> None:
 
 def check_harmless(path: Path, source: Path | None) -> None:
     """Raise if writing here would change the input, or replace what may not be our output."""
-    if source and _would_change(source.resolve(), path.resolve()):
+    if source:
+        check_spares_input(path, source)
+    check_replaceable(path, LAYER)
+
+
+def check_spares_input(path: Path, source: Path) -> None:
+    if _would_change(source.resolve(), path.resolve()):
         raise InputError(f"Writing {path} would change the input. Choose another path.")
-    _check_replaceable(path)
 
 
 def write_sets(
@@ -76,32 +80,15 @@ def write_sets(
     check_output(path, table, coords)
     path = Path(path).expanduser().absolute()
     place, suffix = read_coordinates(table, coords), path.suffix.lower()
-    with explaining_failure(path):
-        path = path.resolve()  # write through a link, not over it
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with scratch_in(path.parent) as scratch:
-            draft = Path(scratch, path.name)
-            _write(sets.reset_index(drop=True), table, place, draft, suffix)
-            put_in_place(draft, path)
-
-
-@contextmanager
-def explaining_failure(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{path} could not be written: {error.strerror or error}. Check the disk and the path."
-        ) from error
+    with writing_output(path) as draft:
+        _write(sets.reset_index(drop=True), table, place, draft, suffix)
 
 
 def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str) -> None:
     if suffix == ".csv":
         write_csv(with_coordinates(sets, place), path)
     elif suffix == ".gpkg":
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
-            _with_geometry(sets, table, place).to_file(path, driver="GPKG", layer=LAYER)
+        write_geopackage(_with_geometry(sets, table, place), path, LAYER)
     elif suffix == ".zip":
         write_shapefile(sets, table, place, path)
     elif suffix == ".parquet" and table.geometry is not None:
@@ -122,15 +109,23 @@ def write_parquet(located: pd.DataFrame, path: Path) -> None:
 def _write_cube(
     sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str
 ) -> None:
-    from geodose.io.write.cubes import to_cube  # loads xarray
-    from geodose.io.write.geotiff import write_geotiff
+    # Each import is slow, or needs the geo extra.
+    from geodose.io.write.cubes import to_cube
 
+    cube = to_cube(sets, table, place)
     if suffix == ".nc":
-        to_cube(sets, table, place).to_netcdf(path, engine="netcdf4")
+        from geodose.io.write.netcdf import write_netcdf
+
+        write_netcdf(cube, path)
     elif suffix == ".zarr":
-        to_cube(sets, table, place).to_zarr(path, zarr_format=3, consolidated=False)
+        from geodose.zarr_drafts import zarr_draft
+
+        with zarr_draft(path) as store:
+            cube.to_zarr(store, zarr_format=3, consolidated=False)
     else:
-        write_geotiff(to_cube(sets, table, place), path)
+        from geodose.io.write.geotiff import write_geotiff_from_memory
+
+        write_geotiff_from_memory(cube, path)
 
 
 def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
@@ -154,16 +149,18 @@ def _would_change(source: Path, output: Path) -> bool:
     return output.is_relative_to(source)
 
 
-def _check_replaceable(path: Path) -> None:
+def check_replaceable(path: Path, layer: str) -> None:
+    """`layer` is the one that a GeoPackage may hold."""
     suffix = path.suffix.lower()
     in_parts = suffix == ".parquet" and (path / PARTS_MARK).exists()
     if path.is_dir() and not (in_parts or (suffix == ".zarr" and _is_empty_or_sets(path))):
         raise InputError(f"{path} is a folder that geodose did not write. Choose another path.")
     if path.exists() and not path.is_dir() and (suffix == ".zarr" or not path.is_file()):
         raise InputError(f"{path} exists and is not a {suffix} output. Choose another path.")
-    if path.is_file() and suffix == ".gpkg" and path.stat().st_size and _has_other_layers(path):
+    has_content = path.is_file() and path.stat().st_size > 0
+    if has_content and suffix == ".gpkg" and has_other_layers(path, layer):
         raise InputError(f"{path} holds other data, which would be lost. Choose another path.")
-    if path.is_file() and suffix == ".zip" and path.stat().st_size and not is_our_archive(path):
+    if has_content and suffix == ".zip" and not is_our_archive(path):
         raise InputError(f"{path} is an archive that geodose did not write. Choose another path.")
     check_writable(path.resolve().parent, "path")
     if path.exists() and not os.access(path, os.W_OK):
@@ -179,12 +176,3 @@ def _is_empty_or_sets(folder: Path) -> bool:
         return not any(folder.iterdir()) or FORMAT_KEY in zarr.open_group(folder, mode="r").attrs
     except (OSError, ValueError):
         return False
-
-
-def _has_other_layers(path: Path) -> bool:
-    import pyogrio
-
-    try:
-        return [name for name, _ in pyogrio.list_layers(path)] != [LAYER]
-    except pyogrio.errors.DataSourceError:
-        return True

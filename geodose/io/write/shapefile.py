@@ -1,5 +1,6 @@
 """A zipped shapefile as field equipment takes it: polygons, in WGS 84 where the CRS is known."""
 
+import os
 import warnings
 import zipfile
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Floats
+from geodose.arrays import Bools, Floats
+from geodose.atomic import write_and_verify
 from geodose.io.coordinates import Coordinates
 from geodose.io.table import Table
 from geodose.spatial.lattice import find_lattice
@@ -19,6 +21,7 @@ MARK = b"geodose"  # the archive's comment, so that no other archive is ever rep
 SHORT_NAMES = {"local_positivity": "positivity"}  # the format allows ten letters
 REACH = 1.5  # a Voronoi cell is cut at this multiple of the median distance to a farthest corner
 MOST_SPACINGS = 40
+DBF_END = b"\x1a"
 
 
 def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path) -> None:
@@ -33,11 +36,40 @@ def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: 
         warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
         name = path.stem.removesuffix(".shp")
         on_earth = layer.crs and (layer.crs.is_geographic or layer.crs.is_projected)
-        (layer.to_crs(4326) if on_earth else layer).to_file(Path(folder, f"{name}.shp"))
+        if on_earth:
+            layer = layer.to_crs(4326)
+        shp = Path(folder, f"{name}.shp")
+        write_and_verify(shp.parent, lambda: layer.to_file(shp), lambda: _matches(layer, shp))
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.comment = MARK
             for part in sorted(Path(folder).iterdir()):
                 archive.write(part, part.name)
+
+
+def _matches(layer: Any, shp: Path) -> bool:
+    """Whether every shape and value reads back. The format rounds numbers and cuts long text."""
+    import pyogrio
+    import shapely
+
+    written = pyogrio.read_dataframe(shp)
+    if written.shape != layer.shape or (written.crs is None) != (layer.crs is None):
+        return False
+    corners = shapely.get_num_coordinates(written.geometry.array)
+    if not np.array_equal(corners, shapely.get_num_coordinates(layer.geometry.array)):
+        return False
+    if not np.array_equal(_is_blank(written), _is_blank(layer)):
+        return False
+    with shp.with_suffix(".dbf").open("rb") as table:
+        table.seek(-1, os.SEEK_END)
+        is_ended = table.read() == DBF_END
+    has_encoding = shp.with_suffix(".cpg").read_text() == "UTF-8"
+    return is_ended and has_encoding
+
+
+def _is_blank(layer: Any) -> Bools:
+    """The format pads text with spaces, so it cannot tell them from a missing value."""
+    values = pd.DataFrame(layer.drop(columns="geometry"))
+    return values.replace(r"^ *$", np.nan, regex=True).isna().to_numpy()
 
 
 def is_our_archive(path: Path) -> bool:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from geodose.atomic import replacing
+from geodose.atomic import writing_output
 from geodose.errors import InputError
 from geodose.io.write.csv import write_csv
-from geodose.io.write.sets import check_harmless, explaining_failure
+from geodose.io.write.sets import check_harmless
 
 SUFFIXES = (".csv", ".parquet")
 
@@ -19,10 +19,8 @@ def check_table_output(path: Path, source: Path | None) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    path = path.expanduser().absolute()
-    with explaining_failure(path):
+    with writing_output(path.expanduser().absolute()) as draft:
         if path.suffix.lower() == ".csv":
-            write_csv(table, path)
-            return
-        with replacing(path) as draft:
+            write_csv(table, draft)
+        else:
             table.to_parquet(draft, index=False)
