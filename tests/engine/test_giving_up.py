@@ -111,7 +111,7 @@ def test_a_run_outlasts_a_batch_system_that_does_not_answer(lab, site, expected)
 @pytest.mark.parametrize(
     ("settings", "timeout", "message"),
     [
-        ({"pending": "Priority"}, 2, r"still queued \(Priority\)"),
+        ({"pending": "Priority", "cache_seconds": 0}, 2, r"still queued \(Priority\)"),
         ({"pending": "PartitionTimeLimit"}, 90, "can never start: PartitionTimeLimit"),
         ({"limit": 0}, 0.5, "(?is)rejected the job.*limit.*once that has passed"),
     ],
