@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
 # __init__.pyi shows the same names to editors and type checkers.

@@ -25,4 +25,4 @@ def unmasked(values: Any) -> Any:
     if values.dtype.kind in "fc":
         return values.filled(np.nan)
     is_numeric = values.dtype.kind in "biu"
-    return values.astype(float if is_numeric else object).filled(np.nan)
+    return np.ma.filled(values.astype(float if is_numeric else object), np.nan)

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import mkdtemp
 
-from geodose.errors import InputError
+from geodose.errors import InputError, WriteFailed
 
 DRAFTS = ".geodose-*.partial"  # what a killed writer leaves behind
 REMOVAL_ATTEMPTS = 5
@@ -39,11 +39,11 @@ def writing_output(path: Path, scratch_name: str | None = None) -> Iterator[Path
 def explaining_failure(output: Path | str) -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:  # the terminal's, and no fault of the output
+    except (BrokenPipeError, WriteFailed):  # the first is the terminal's; the second is worded
         raise
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-        raise InputError(
+        raise WriteFailed(
             f"{output} could not be written: {reason.rstrip('.')}. Check the path, the free disk "
             "space, your quota and the file size limit (ulimit -f)."
         ) from error

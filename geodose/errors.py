@@ -28,6 +28,10 @@ class InputError(ValueError):
     """
 
 
+class WriteFailed(InputError, OSError):
+    """An output could not be written. Programs that catch either base class see it."""
+
+
 class TooFewUnits(InputError):
     """The rows or places are too few for any set."""
 

@@ -15,7 +15,7 @@ from geodose.metrics.strata import Strata
 
 FORMAT = 2
 # Raised by every change that gives other sets for the same settings, so that no run mixes the two.
-RESULTS_REVISION = 2
+RESULTS_REVISION = 3
 NAME = "run.json"
 BLOCK_SIZE = 1024  # queries, unless the user says otherwise
 

@@ -14,7 +14,7 @@ from geodose.engine import manifest
 from geodose.engine.clusters.compute import Compute
 from geodose.engine.lock import LEASES, LOCK, Lease, locked
 from geodose.engine.progress import has_blocks
-from geodose.errors import InputError, refuse_address
+from geodose.errors import InputError, WriteFailed, refuse_address
 from geodose.settings import call_with_variables, shared_variables
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def _explaining(folder: Path) -> Iterator[None]:
     """Turns a full disk or a missing permission into one message."""
     try:
         yield
-    except BrokenPipeError:  # the terminal's, and no fault of the folder
+    except (BrokenPipeError, WriteFailed):  # of the terminal or the output, and not the folder
         raise
     except OSError as error:
         raise InputError(

@@ -288,7 +288,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         """
         prediction, table, _ = self._points(X)
         outcome = per_row(y, X, table, "outcome")
-        weight = np.ones(len(outcome))
+        weight: Floats = np.ones(len(outcome))
         if sample_weight is not None:
             weight = per_row(sample_weight, X, table, "sample_weight")
         kept = np.isfinite(outcome) & np.isfinite(prediction) & np.isfinite(weight)

@@ -20,7 +20,7 @@ from geodose.engine.survey import survey_data
 from geodose.errors import InputError
 from geodose.io import limits
 from geodose.io.coordinates import read_coordinates
-from geodose.io.crs import parse_crs, project
+from geodose.io.crs import parse_crs, project, scale_error
 from geodose.io.read.source import read_table, shape_of
 from geodose.io.strays import find_strays, is_among
 from geodose.io.table import Table
@@ -109,6 +109,8 @@ def _print_place(table: Table, data: Data, whole: bool) -> bool:
         return False
     planar = project(points)[0] if place.in_degrees else points
     unit = " m" if place.in_degrees or (crs and crs.axis_info[0].unit_name == "metre") else ""
+    if crs and not place.in_degrees and scale_error(crs, points.mean(axis=0)):
+        unit = " map units"
     along, between = point_spacing(planar)
     in_tracks = between > TRACKS * along and table.grid is None
     gaps = f"{along:.3g}{unit} along tracks that lie {between:.3g}{unit} apart"

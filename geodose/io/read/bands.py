@@ -197,11 +197,10 @@ def _image_bands(source: str, crs: str | None) -> Iterator[Band]:
         raise InputError(f"{source} is not georeferenced. Export it with its coordinates.")
     stated = image.crs.to_wkt() if image.crs else None
     grid = RasterGrid(required_crs(crs or stated, source), image.transform, *image.shape)
-    indexes = data_bands(image)
-    for index in indexes:
+    for index in data_bands(image):
         name = image.descriptions[index]
         if not name or image.descriptions.count(name) > 1:
-            name = str(index + 1) if len(indexes) > 1 else ""
+            name = str(index + 1) if image.count > 1 else ""
         yield Band(source, name, grid, partial(_read_image, source, index))
 
 
