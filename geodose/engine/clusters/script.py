@@ -2,7 +2,6 @@
 
 import os
 import sys
-from functools import partial
 from pathlib import Path
 from shlex import quote
 
@@ -33,9 +32,10 @@ def script_for(
     skipped = list(profile.skip_directives)
     if any("--mem-per-" in directive for directive in profile.directives):
         skipped.append("--mem")  # SLURM takes only one way of asking
+    pbs_options: dict[str, str | None] = {}
     if profile.system == "pbs":
         request = pbs_request(profile, is_torque(), say)
-        kind = partial(kind, resource_spec=request)
+        pbs_options["resource_spec"] = request
         if request is None:
             skipped.append("-l select")
         if not _gives_umask(profile):  # for the output file that PBS itself writes
@@ -64,6 +64,7 @@ def script_for(
             worker_extra_args=[
                 quote(str(word)) for word in _worker_arguments(profile, credentials)
             ],
+            **pbs_options,
         )
     return str(job.job_script())
 
