@@ -39,14 +39,14 @@ async def serve(address: str, count: int) -> None:
 
 
 def ceiling(workers: int) -> None:
+    from geodose.clusters.connection import Connection
+    from geodose.clusters.scheduler import IDLING
+    from geodose.clusters.task_pool import TaskPool
     from geodose.design.load import load_experiment
-    from geodose.engine.clusters.connection import Connection
-    from geodose.engine.clusters.scheduler import IDLING
-    from geodose.engine.dispatch import Dispatcher
-    from geodose.engine.plan import make_plan
-    from geodose.engine.pool import TaskPool
-    from geodose.engine.reducer import Reducer
-    from geodose.engine.tasks import Done, Workspace
+    from geodose.engine.execution.dispatch import Dispatcher
+    from geodose.engine.execution.plan import make_plan
+    from geodose.engine.execution.tasks import Done, Workspace
+    from geodose.engine.store.reducer import Reducer
     from geodose.metrics.fields import FIELDS
     from geodose.metrics.tally import tally
 

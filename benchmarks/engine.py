@@ -21,11 +21,11 @@ REPLICATIONS = 2
 def plain_loop(folder: Path) -> None:
     """The same fits, answers and summary, with no Dask and no stored answers."""
     from geodose.design.load import load_experiment
-    from geodose.engine import tasks
-    from geodose.engine.dispatch import fit_request
-    from geodose.engine.folder import prepare_folder
-    from geodose.engine.plan import make_plan
-    from geodose.engine.reducer import Reducer
+    from geodose.engine.execution import tasks
+    from geodose.engine.execution.dispatch import fit_request
+    from geodose.engine.execution.folder import prepare_folder
+    from geodose.engine.execution.plan import make_plan
+    from geodose.engine.store.reducer import Reducer
     from geodose.metrics.tally import tally
 
     experiment = load_experiment("minedosebench", learners=["xgb"], replications=REPLICATIONS)

@@ -11,7 +11,7 @@ from geodose.design.draw import draw
 from geodose.design.load import load_experiment
 from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
-from geodose.methods.frozen import train
+from geodose.methods.calibrated import train
 from geodose.models.learners import LEARNERS
 
 replication = Replication(load_experiment("minedosebench", targets="all"), "S2_SPATIAL", 1)

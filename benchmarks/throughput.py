@@ -12,11 +12,11 @@ import numpy as np
 from geoconformal import GeoConformalSpatialRegression
 from threadpoolctl import threadpool_limits
 
-from geodose.design.observed import observed_sample
-from geodose.methods.fit import Fit
-from geodose.methods.frozen import freeze, train
-from geodose.methods.innovation.method import Innovation
+from geodose.design.draw import observed_sample
+from geodose.methods.calibrated import calibrate_methods, train
+from geodose.methods.innovation import Innovation
 from geodose.models.dose_space import DoseSpace
+from geodose.models.fit import Fit
 from geodose.models.learners import LEARNERS
 from geodose.models.sample import Queries
 from geodose.seeds import Streams
@@ -41,8 +41,8 @@ model = train(sample, LEARNERS["xgb"](), Streams(0))
 
 
 def m7() -> np.ndarray:
-    frozen = freeze(Fit(sample, model, 0.1, Streams(0)), {"M7": Innovation()})
-    return frozen.answer(frozen.block(slice(None), substrate))["M7"].intervals[:, 0].T
+    calibrated = calibrate_methods(Fit(sample, model, 0.1, Streams(0)), {"M7": Innovation()})
+    return calibrated.answer(calibrated.block(slice(None), substrate))["M7"].intervals[:, 0].T
 
 
 def geoconformal() -> np.ndarray:

@@ -8,24 +8,24 @@ __version__ = "0.3.0"
 # The whole public surface. Each name loads on first use, so that importing geodose costs nothing.
 # __init__.pyi shows the same names to editors and type checkers.
 _HOMES = {
-    "Block": "geodose.methods.block",
-    "ConformalDoseRegressor": "geodose.predict.estimator",
-    "Fit": "geodose.methods.fit",
+    "Block": "geodose.methods.protocol",
+    "ConformalDoseRegressor": "geodose.api.estimator",
+    "Fit": "geodose.models.fit",
     "InputError": "geodose.errors",
     "Method": "geodose.methods.protocol",
     "OrbitBlock": "geodose.inference.orbit.block",
     "Refusal": "geodose.inference.gates",
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
-    "build_substrate": "geodose.earth.build",
+    "build_substrate": "geodose.gridding.build",
     "example_trial": "geodose.simulation.example",
     "open_run": "geodose.engine.stored_run",
     "open_substrate": "geodose.spatial.substrate_store",
-    "plot_curve": "geodose.predict.curve_plot",
-    "plot_map": "geodose.predict.plots",
-    "plot_response": "geodose.predict.plots",
-    "plot_support": "geodose.predict.plots",
-    "run_experiment": "geodose.engine.api",
+    "plot_curve": "geodose.plots.curve",
+    "plot_map": "geodose.plots.sets",
+    "plot_response": "geodose.plots.sets",
+    "plot_support": "geodose.plots.sets",
+    "run_experiment": "geodose.api.experiments",
     "write_substrate": "geodose.spatial.substrate_store",
 }
 __all__ = list(_HOMES)

@@ -1,4 +1,6 @@
-"""Writing a file or folder so that it appears whole or not at all.
+"""Checks of a folder that may not exist yet.
+
+Writing a file or folder so that it appears whole or not at all.
 
 Every writer takes the same steps: write a draft beside the destination, flush it to the disk, and
 only then rename it. `writing_output` does that for a user's output, and words any failure.
@@ -151,3 +153,15 @@ def _remove(folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         if not folder.exists():
             return
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(place for place in (path, *path.parents) if place.exists())
+
+
+def check_writable(folder: Path, option: str) -> None:
+    existing = nearest_existing(folder)
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(
+            f"{existing} is not a folder that you can write in. Choose another {option}."
+        )

@@ -36,6 +36,10 @@ class TooFewUnits(InputError):
     """The rows or places are too few for any set."""
 
 
+class BlocksFailed(RuntimeError):
+    """Some blocks of a run raised errors. A command reports it and exits with code 1."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     by_fold = {str(option).casefold(): str(option) for option in known}

@@ -6,7 +6,7 @@ import pytest
 
 # dask-jobqueue writes to the Dask config folder on import.
 os.environ["DASK_CONFIG"] = tempfile.mkdtemp(prefix="geodose-dask-config-")
-# For the workers that tests run as threads. See geodose/engine/clusters/worker_environment.py.
+# For the workers that tests run as threads. See geodose/clusters/local_pool.py.
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
 
 SHARED = Path(__file__).parents[2] / "shared"

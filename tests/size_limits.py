@@ -22,17 +22,17 @@ from engine.lab import command, threads
 from matplotlib.figure import Figure
 
 import geodose
+from geodose.api import request, tile_output
 from geodose.atomic import writing_output
-from geodose.engine.session import Session
+from geodose.engine.execution.session import Session
 from geodose.io import limits
 from geodose.io.read.source import ReadOptions, read_table
 from geodose.io.tiled import tiles
 from geodose.io.write.cells import write_cells
-from geodose.io.write.figures import save_figures
 from geodose.io.write.geotiff import write_geotiff
 from geodose.io.write.sets import write_sets
 from geodose.io.write.tables import write_table
-from geodose.predict import request, tile_output
+from geodose.plots.style import save_figures
 from geodose.report import page
 from geodose.report.output import LEDGER, publishing
 from geodose.spatial.substrate import Substrate
@@ -163,9 +163,9 @@ def finished_runs():
     write_tiles = tile_output.write_tiles
     Session.scratch = property(lambda session: session.folder / "kept")  # a table's tiles
 
-    def keep_arguments(run, survey, session, *others):
-        asked[source, seed] = run, survey
-        return write_tiles(run, survey, session, *others)
+    def keep_arguments(run, scan, session, *others):
+        asked[source, seed] = run, scan
+        return write_tiles(run, scan, session, *others)
 
     for source, seed in product(("grid.zarr", "table.parquet"), (0, 1)):
         frame = field(seed, 24, 16)
@@ -184,8 +184,8 @@ def finished_runs():
 
 
 def tiled(source, path, seed):
-    run, survey = finished_runs()[source, seed]
-    tile_output.write_tiles(run, survey, InThisProcess(), path, None, False)
+    run, scan = finished_runs()[source, seed]
+    tile_output.write_tiles(run, scan, InThisProcess(), path, None, False)
 
 
 def overviews_on_disk(path, seed):

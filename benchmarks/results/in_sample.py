@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from geodose.methods.fit import Fit
-from geodose.methods.orbit.methods import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.orbit import JointOrbit, ProductOrbit, ResidualOrbit
 from geodose.models.car import fit_car
+from geodose.models.fit import Fit
 from geodose.spatial.splits import Role
 
 

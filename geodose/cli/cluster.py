@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from geodose.cli.shared.options import StrictCommand, written
+from geodose.cli.options import StrictCommand, written
 
 app = typer.Typer(no_args_is_help=True, help="Inspect and test a SLURM or PBS profile.")
 
@@ -16,8 +16,8 @@ Out = Annotated[Path, written("The folder that the run will use.", metavar="DIR"
 @app.command(cls=StrictCommand)
 def script(profile: ProfilePath, out: Out = Path()) -> None:
     """Print the job script without submitting it."""
-    from geodose.engine.clusters.profile import read_profile
-    from geodose.engine.clusters.script import job_script
+    from geodose.clusters.profile import read_profile
+    from geodose.clusters.script import job_script
 
     typer.echo(job_script(read_profile(profile), out), nl=False)
 
@@ -25,7 +25,7 @@ def script(profile: ProfilePath, out: Out = Path()) -> None:
 @app.command(cls=StrictCommand)
 def check(profile: ProfilePath, out: Out = Path()) -> None:
     """Submit one job, and verify the network, package versions and the shared store."""
-    from geodose.engine.clusters.check import check_profile
-    from geodose.engine.clusters.profile import read_profile
+    from geodose.clusters.check import check_profile
+    from geodose.clusters.profile import read_profile
 
     check_profile(read_profile(profile), out, typer.echo)

@@ -7,9 +7,8 @@ from typing import Annotated
 
 from typer import Option
 
-from geodose.cli.shared import options as o
-from geodose.cli.shared.defaults import methods_of
-from geodose.cli.shared.groups import DataOptions, RunOptions, WhereOptions, with_groups
+from geodose.cli import options as o
+from geodose.cli.options import DataOptions, RunOptions, WhereOptions, methods_of, with_groups
 from geodose.errors import InputError, suggest
 
 SPLITS = ("band", "blocks", "random", "site")
@@ -65,7 +64,7 @@ def evaluate(
     seed: o.Seed = None,
 ) -> None:
     """Score the methods on your own data: at the doses received, or with --plant at others."""
-    from geodose.cli.shared.run_experiment import run_in_terminal
+    from geodose.cli.run_experiment import run_in_terminal
     from geodose.design.load import load_experiment
 
     if planting.plant:

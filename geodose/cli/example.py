@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import echo
 
-from geodose.cli.shared.options import written
+from geodose.cli.options import written
 from geodose.errors import InputError
 
 

@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from geodose.cli.shared.groups import DataOptions, WhereOptions, with_groups
-from geodose.cli.shared.options import DATA
+from geodose.cli.options import DATA, DataOptions, WhereOptions, with_groups
 
 
 @dataclass(frozen=True)
@@ -19,6 +18,6 @@ class InspectedOptions(DataOptions):
 @with_groups
 def inspect(source: InspectedOptions, where: WhereOptions) -> None:
     """Show what is read from a file, without a fit, and a command to start from."""
-    from geodose.cli.shared.run_inspection import inspect_in_terminal
+    from geodose.cli.run_inspection import inspect_in_terminal
 
     inspect_in_terminal(source, where.compute())

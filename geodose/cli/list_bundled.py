@@ -6,7 +6,7 @@ from geodose.settings import BUNDLED, RECIPES, read_toml, toml_files
 
 def list_bundled() -> None:
     """Show the bundled experiments, recipes, methods and learners."""
-    from geodose.methods.labels import METHODS
+    from geodose.methods.registry import METHODS
     from geodose.models.learners import LEARNERS
 
     print("Experiments (geodose run NAME --out DIR)")

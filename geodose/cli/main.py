@@ -21,8 +21,8 @@ from geodose.cli import (
     status,
     substrate,
 )
-from geodose.cli.shared.options import StrictCommand
-from geodose.cli.shared.signals import stop_on_signals
+from geodose.cli.options import StrictCommand
+from geodose.cli.signals import stop_on_signals
 from geodose.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from geodose.cli.shared.groups import (
+from geodose.cli.options import (
     DataOptions,
     ModelOptions,
     OutputOptions,
@@ -30,7 +30,7 @@ def predict(
     elif source.treatment:
         raise InputError(f"Say which doses of {source.treatment!r} to ask about, as in --dose 10.")
 
-    from geodose.cli.shared.run_prediction import predict_in_terminal
+    from geodose.cli.run_prediction import predict_in_terminal
 
     experiment = model.experiment(source, dose or [], output.run_dir)
     predict_in_terminal(experiment, output, where.compute())

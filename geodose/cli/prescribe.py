@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from geodose.cli.shared import options as o
-from geodose.cli.shared.groups import (
+from geodose.cli import options as o
+from geodose.cli.options import (
     DataOptions,
     ModelOptions,
     OutputOptions,
@@ -31,8 +31,8 @@ def prescribe(
     """Give each row the dose that pays best, its gain, and its prediction set there."""
     source.require_treatment("A prescription")
 
-    from geodose.cli.shared.run_prescription import prescribe_in_terminal
-    from geodose.predict.prescription import checked_prices
+    from geodose.cli.run_prescription import prescribe_in_terminal
+    from geodose.effects.prescription import checked_prices
 
     prices = checked_prices(price, cost)
     experiment = model.experiment(source, dose or [], output.run_dir)

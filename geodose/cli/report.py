@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from geodose.cli.shared.options import written
+from geodose.cli.options import written
 
 
 def report(
@@ -16,11 +16,11 @@ def report(
     ] = False,
 ) -> None:
     """Write one HTML page, and tables and figures for a paper."""
-    from geodose.cli.shared.terminal import say
     from geodose.engine.stored_run import open_run
     from geodose.report.findings import cautions
     from geodose.report.output import FILES, PAGE
     from geodose.report.page import write_report
+    from geodose.terminal import say
 
     run = open_run(folder)
     destination = (out or run.folder).expanduser()

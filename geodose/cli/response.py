@@ -5,9 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from geodose.cli.shared import options as o
-from geodose.cli.shared.groups import DataOptions, ModelOptions, WhereOptions, with_groups
-from geodose.cli.shared.options import written
+from geodose.cli import options as o
+from geodose.cli.options import DataOptions, ModelOptions, WhereOptions, with_groups, written
 
 
 @with_groups
@@ -28,7 +27,7 @@ def response(
     """Estimate the mean outcome at each dose, and the dose's effect with a confidence interval."""
     source.require_treatment("A response curve")
 
-    from geodose.cli.shared.run_response import response_in_terminal
+    from geodose.cli.run_response import response_in_terminal
 
     experiment = ModelOptions(alpha=alpha, seed=seed).experiment(source, dose or [], None)
     response_in_terminal(experiment, reference, by, out, plots, where.compute())

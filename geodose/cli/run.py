@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from geodose.cli.shared import options as o
-from geodose.cli.shared.groups import RunOptions, WhereOptions, with_groups
+from geodose.cli import options as o
+from geodose.cli.options import RunOptions, WhereOptions, with_groups
 
 
 @with_groups
@@ -21,7 +21,7 @@ def run(
     seed: o.Seed = None,
 ) -> None:
     """Run an experiment, or resume it."""
-    from geodose.cli.shared.run_experiment import run_in_terminal
+    from geodose.cli.run_experiment import run_in_terminal
     from geodose.design.load import load_experiment
 
     settings = load_experiment(

@@ -5,15 +5,22 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from geodose.engine.progress import FAILURES, STORE, TABLES, chunk_names, read_progress, status_word
+from geodose.engine.store.progress import (
+    FAILURES,
+    STORE,
+    TABLES,
+    chunk_names,
+    read_progress,
+    status_word,
+)
 
 
 def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     """Show the progress, failures and figures of a live, stopped or finished run."""
     from rich.table import Column, Table
 
-    from geodose.cli.shared.terminal import console, say
-    from geodose.engine.lock import is_live, read_driver
+    from geodose.engine.store.lock import is_live, read_driver
+    from geodose.terminal import console, say
 
     folder = folder.expanduser()
     live = is_live(folder)  # first, or a run that ends while it is read would look stopped
@@ -58,14 +65,14 @@ def status(folder: Annotated[Path, Argument(help="A run's folder.")]) -> None:
 
 
 def _from_the_blocks(folder: Path) -> dict[str, Any]:
-    from geodose.engine.figures import running_figures
+    from geodose.engine.monitoring.status import running_figures
     from geodose.engine.stored_run import open_run
 
     return running_figures(open_run(folder)._reducer, folder) | {"slow_to_read": False}
 
 
 def _advice(state: str, folder: Path) -> str:
-    from geodose.cli.shared.terminal import report_hint
+    from geodose.terminal import report_hint
 
     if state == "finished":
         if all((folder / name).exists() for name in TABLES):

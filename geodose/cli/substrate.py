@@ -1,24 +1,83 @@
-"""`geodose substrate`: footprints, rasters, points and polygons to a substrate or its table."""
+"""`geodose substrate`: footprints, rasters, points and polygons to a substrate or its table.
+
+The options of `geodose substrate` for points and polygons.
+"""
 
 import shutil
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, echo
 
-from geodose.atomic import explaining_failure, put_in_place
-from geodose.cli.shared.groups import WhereOptions, with_groups
-from geodose.cli.shared.options import given, written
-from geodose.cli.shared.vector_options import VectorOptions
+from geodose.atomic import check_writable, explaining_failure, put_in_place
+from geodose.cli.options import WhereOptions, given, listed, with_groups, written
 from geodose.errors import InputError, refuse_address
 from geodose.io import limits
-from geodose.io.folders import check_writable
+
+LAYERS, CLEANING = "Points and polygons, each as FILE or FILE:COLUMN,COLUMN", "Cleaning"
+
+
+def _files(help: str) -> Any:
+    return Option(help=help, metavar="FILE", rich_help_panel=LAYERS)
+
+
+def _limit(help: str) -> Any:
+    return Option(help=f"{help} 0 for none.", show_default="4", rich_help_panel=CLEANING)
+
+
+def _switch(flag: str, help: str) -> Any:
+    return Option(flag, help=help, rich_help_panel=CLEANING)
+
+
+@dataclass(frozen=True)
+class VectorOptions:
+    """Layers of points and polygons, and the rules that clean them."""
+
+    monitor: Annotated[list[str] | None, _files("A harvester's points, outcome first.")] = None
+    rates: Annotated[list[str] | None, _files("The applied doses, as points or plots.")] = None
+    points: Annotated[list[str] | None, _files("Samples, such as of soil, to interpolate.")] = None
+    polygons: Annotated[list[str] | None, _files("Zones, such as those of a soil map.")] = None
+    nodata: Annotated[
+        list[float] | None, Option(help="A value that means missing.", rich_help_panel=CLEANING)
+    ] = None
+    keep_strays: Annotated[bool, _switch("--keep-strays", "Keep fixes far from the land.")] = False
+    keep_zeros: Annotated[bool, _switch("--keep-zeros", "Keep a monitor's zeros.")] = False
+    global_limit: Annotated[float | None, _limit("Deviations from the field's median.")] = None
+    local_limit: Annotated[float | None, _limit("Deviations from the neighbours' median.")] = None
+    keep_straddling: Annotated[
+        bool, _switch("--keep-straddling", "Keep the dose of a cell that lies on two rates.")
+    ] = False
+
+    def add_to(self, settings: dict[str, Any]) -> None:
+        """The rules hold for the recipe's own layers too."""
+        strays = {"drop_strays": False} if self.keep_strays else {}
+        zeros = {"drop_zeros": False} if self.keep_zeros else {}
+        outliers = given(global_limit=self.global_limit, local_limit=self.local_limit)
+        straddling = {"keep_straddling": True} if self.keep_straddling else {}
+        for kind, files, rules in (
+            ("monitors", self.monitor, strays | zeros | outliers),
+            ("rates", self.rates, strays | straddling),
+            ("points", self.points, strays),
+            ("polygons", self.polygons, {}),
+        ):
+            layers = [*settings.get(kind, ()), *map(_layer_of, files or ())]
+            settings[kind] = [layer | rules | given(nodata=self.nodata or None) for layer in layers]
+
+
+def _layer_of(text: str) -> dict[str, Any]:
+    """A file's own name may hold a colon too."""
+    path, colon, columns = text.rpartition(":")
+    if not colon or Path(text).expanduser().exists():
+        path, columns = text, ""
+    return given(path=str(Path(path).expanduser().absolute()), columns=listed(columns) or None)
+
 
 if TYPE_CHECKING:
-    from geodose.earth.recipe import Recipe
-    from geodose.earth.survey import Extent
-    from geodose.engine.clusters.compute import Compute
+    from geodose.clusters.compute import Compute
+    from geodose.gridding.measure import Extent
+    from geodose.gridding.recipe import Recipe
     from geodose.spatial.substrate import Substrate
 
 
@@ -48,8 +107,8 @@ def substrate(
     ] = None,
 ) -> None:
     """Grid rasters, points and polygons to cells. Flags override a recipe or add to it."""
-    from geodose.earth.build import build_in, require_packages
-    from geodose.earth.recipe_file import read_recipe, validate
+    from geodose.gridding.build import build_in, require_packages
+    from geodose.gridding.recipe import read_recipe, validate
     from geodose.io.write import cells
     from geodose.io.write.sets import check_spares_input
     from geodose.spatial.substrate_store import write_substrate
@@ -81,7 +140,7 @@ def substrate(
         for source in _input_files(checked, folder):
             check_spares_input(out, source)
     require_packages()
-    from geodose.earth.large_build import find_extent
+    from geodose.gridding.large_build import find_extent
 
     if plots:
         if not checked.vector_layers:
@@ -102,14 +161,14 @@ def substrate(
     if cells.is_table(out):
         echo("\n".join(_table_notes(built, out)))
     if plots:
-        from geodose.report.gridding import save_gridding_plots
+        from geodose.plots.gridding import save_gridding_plots
 
         save_gridding_plots(built, features, plots.expanduser())
         echo(f"Drew what was kept and left out in {plots}.")
 
 
 def _input_files(recipe: "Recipe", folder: Path) -> Iterator[Path]:
-    from geodose.earth.recipe_file import locate
+    from geodose.gridding.recipe import locate
 
     tables = [recipe.footprints, *recipe.layers, *recipe.stacks, recipe.dea, *recipe.vector_layers]
     for table in tables:
@@ -123,15 +182,15 @@ def _build_on_workers(
     """Returns the first cell, which carries the description of the whole substrate."""
     import numpy as np
 
-    from geodose.earth.large_build import build_large
-    from geodose.engine.session import PIECES, open_session
+    from geodose.engine.execution.session import PIECES, start_session
+    from geodose.gridding.large_build import build_large
     from geodose.io.write import cells
     from geodose.spatial.substrate_store import StoredSubstrate
 
     target = out.resolve()
     work = target.with_name(f"{target.name}.building")
     echo(f"Building about {extent.cell_count:,.0f} cells in {work}. The same command resumes.")
-    with open_session(work, compute, echo) as session:
+    with start_session(work, compute, echo) as session:
         stored = StoredSubstrate(
             build_large(recipe, folder, extent, session.folder / PIECES, session.each)
         )

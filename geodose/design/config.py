@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator,
 
 from geodose.io.table import ReadOptions
 from geodose.methods.names import as_label
-from geodose.simulation.responses import ResponseName
+from geodose.simulation.planting import ResponseName
 
 Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
 Names = Annotated[list[str], Field(min_length=1)]

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from geodose.design.observed import explaining_columns
+from geodose.design.draw import explaining_columns
 from geodose.errors import NAMED_ROWS
 from geodose.io.units import Units
-from geodose.methods.innovation.method import Innovation
+from geodose.methods.innovation import Innovation
 from geodose.methods.protocol import Method
-from geodose.models.wild import wild_outcomes
+from geodose.models.outliers import find_outliers
 from geodose.spatial.neighbours import NeighbourIndex
 
 PATCHY = 0.5  # the correlation of neighbours' doses
@@ -46,7 +46,7 @@ def _wild_rows(units: Units) -> Iterator[str]:
     outcome = substrate.column(units.outcome)
     dose = substrate.column(units.treatment) if units.treatment else None
     columns = explaining_columns(substrate, units.features, dose)
-    wild = np.flatnonzero(wild_outcomes(substrate.coords, substrate.site, outcome, columns))
+    wild = np.flatnonzero(find_outliers(substrate.coords, substrate.site, outcome, columns))
     if not len(wild):
         return
     shown = wild[np.argsort(substrate.row[wild])][:NAMED_ROWS]

@@ -10,10 +10,10 @@ import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.design.replication import Replication
-from geodose.models.wild import wild_outcomes
-from geodose.simulation import trials
+from geodose.models.outliers import find_outliers
+from geodose.simulation import planting
 from geodose.simulation.fields import standardised, wave_field
-from geodose.simulation.responses import Response, TrueResponse
+from geodose.simulation.planting import PlantedResponse, TrueResponse
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
@@ -42,7 +42,7 @@ def plant(
     streams, units = replication.streams, np.flatnonzero(replication.observed(substrate))
     coords, site = substrate.coords[units], substrate.site[units]
     known = roles[units] != Role.TEST
-    known &= ~wild_outcomes(coords, site, np.where(known, land[units], np.nan))
+    known &= ~find_outliers(coords, site, np.where(known, land[units], np.nan))
 
     def by_unit(values: Floats) -> Floats:
         spread = np.full(len(substrate), np.nan)
@@ -51,22 +51,22 @@ def plant(
 
     dose = _doses(replication, substrate, units, land[units], known)
     name = replication.configuration.planted_response or "none"
-    response = Response(
+    response = PlantedResponse(
         name,
         size=float(land[units][known].std()),
         feature=by_unit(_one_feature(substrate, units, features, streams("planted feature"))),
         patches=by_unit(wave_field(coords, site, streams("planted patches"))),
         neighbours_dose=by_unit(
-            trials.neighbours_mean(coords, site, dose) if name == "spill-over" else dose
+            planting.neighbours_mean(coords, site, dose) if name == "spill-over" else dose
         ),
     )
     return Planting(land, by_unit(dose), TrueResponse(float(land[units][known].mean()), response))
 
 
-def land_deviation(substrate: Substrate) -> float:
+def baseline_sd(substrate: Substrate) -> float:
     """The standard deviation of the real outcomes, less wild ones: the unit of planted effects."""
     land = np.where(substrate.eligible, substrate.column(substrate.attrs["outcome"]), np.nan)
-    return float(np.nanstd(land[~wild_outcomes(substrate.coords, substrate.site, land)]))
+    return float(np.nanstd(land[~find_outliers(substrate.coords, substrate.site, land)]))
 
 
 def _doses(
@@ -76,13 +76,15 @@ def _doses(
     rng = replication.streams("planted doses")
     match design := replication.configuration.planted_design:
         case "plots" | "strips":
-            return trials.trial_doses(design, coords, site, rng)
+            return planting.trial_doses(design, coords, site, rng)
         case "confounded":
-            return trials.confounded_doses(trials.regional_mean(coords, site, land, known), rng)
+            return planting.confounded_doses(planting.regional_mean(coords, site, land, known), rng)
         case "fine-scale":
-            return trials.confounded_doses(trials.fine_scale_part(coords, site, land, known), rng)
+            return planting.confounded_doses(
+                planting.fine_scale_part(coords, site, land, known), rng
+            )
         case _:
-            return trials.moved_map(coords, site, replication.own_doses(substrate), rng)
+            return planting.moved_map(coords, site, replication.own_doses(substrate), rng)
 
 
 def _one_feature(

@@ -10,9 +10,9 @@ from pydantic import ValidationError, create_model
 
 from geodose.design.config import Configuration, Experiment, Settings
 from geodose.errors import InputError, explain, suggest
-from geodose.methods.labels import METHODS
 from geodose.methods.names import NAMES, as_label
 from geodose.methods.protocol import Method
+from geodose.methods.registry import METHODS
 from geodose.models.learners import LEARNERS, OPTIONS_IN_OUTCOME_UNITS, UnitFree
 from geodose.simulation.controlled import Controlled, DoseOnly
 from geodose.simulation.scenario import Scenario

@@ -9,11 +9,10 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.design.config import Configuration, Experiment
 from geodose.errors import InputError, TooFewUnits
 from geodose.seeds import Streams
-from geodose.simulation.trials import LEVELS
+from geodose.simulation.planting import LEVELS
 from geodose.spatial import splits
-from geodose.spatial.folds import Folds
 from geodose.spatial.graph import groups
-from geodose.spatial.splits import FEWEST_IN_ROLE, Role
+from geodose.spatial.splits import FEWEST_IN_ROLE, Folds, Role
 from geodose.spatial.substrate import Substrate
 
 FEWEST_UNITS = 60

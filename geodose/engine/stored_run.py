@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from geodose.arrays import Floats
-from geodose.engine.failures import read_failures
-from geodose.engine.folder import substrate_path
-from geodose.engine.lock import is_live
-from geodose.engine.manifest import Job, read_manifest
-from geodose.engine.progress import status_word
-from geodose.engine.reducer import Reducer
-from geodose.engine.store import Address, ResultStore, open_dataset
+from geodose.engine.store.lock import is_live
+from geodose.engine.store.manifest import Job, read_manifest, substrate_path
+from geodose.engine.store.progress import FAILURES, status_word
+from geodose.engine.store.records import read_failures
+from geodose.engine.store.reducer import Reducer
+from geodose.engine.store.results import Address, ResultStore, open_dataset
 from geodose.errors import InputError, suggest
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.scoring import as_pairs
@@ -108,6 +107,14 @@ class Run:
     def refusals(self) -> pd.DataFrame:
         """How many queries each method refused, by configuration and reason."""
         return self._reducer.refusals()
+
+    def failure_message(self) -> str:
+        """What failed, and what to do about it. The run must have `failures`."""
+        return (
+            f"{len(self.failures):,} of {self.total_blocks:,} blocks failed. "
+            f"The first: {self.failures[0].error}\n"
+            f"Details are in {self.folder / FAILURES}. The same command tries them again."
+        )
 
     def dataset(self) -> xr.Dataset:
         """Every query, lazily. Unfinished blocks and padding are NaN."""

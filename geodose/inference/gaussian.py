@@ -8,7 +8,7 @@ from geodose.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class BlockLaw:
+class BlockDistribution:
     """The law of each block's residuals, given what was conditioned on. The target is last."""
 
     mean: Floats  # (query, slot)
@@ -20,18 +20,18 @@ class BlockLaw:
         return (inverse + inverse.transpose(0, 2, 1)) / 2
 
 
-def condition(covariance: Floats, given: Floats) -> BlockLaw:
+def condition(covariance: Floats, given: Floats) -> BlockDistribution:
     """The last members of each zero-mean vector, given the values of the first ones."""
     known = given.shape[1]
     cross = covariance[:, :known, known:]
     weights = np.linalg.solve(covariance[:, :known, :known], cross)
-    return BlockLaw(
+    return BlockDistribution(
         np.einsum("qk,qkb->qb", given, weights),
         covariance[:, known:, known:] - cross.transpose(0, 2, 1) @ weights,
     )
 
 
-def omitted_information(sparse: BlockLaw, full: BlockLaw) -> Floats:
+def omitted_information(sparse: BlockDistribution, full: BlockDistribution) -> Floats:
     """L: what the omitted residuals would still say about the block, in nats."""
     gap = np.linalg.slogdet(sparse.covariance)[1] - np.linalg.slogdet(full.covariance)[1]
     # Rounding leaves about 1e-15 where nothing is omitted, and a square root would magnify it.

@@ -1,5 +1,9 @@
-"""A table's columns as numbers, as labels, or one-hot encoded."""
+"""A table's columns as numbers, as labels, or one-hot encoded.
 
+Dates as numbers of days since 1970, however a format stores them.
+"""
+
+import datetime
 import re
 import unicodedata
 from collections import defaultdict
@@ -12,11 +16,159 @@ import pandas as pd
 
 from geodose.arrays import Floats
 from geodose.errors import InputError
-from geodose.io.dates import as_days, holds_dates
 from geodose.io.limits import MAX_LEVELS
 from geodose.io.names import fold
 from geodose.io.read.numbers import EITHER_WAY, MISSING_LABELS, MISSING_NUMBERS, is_number
 from geodose.io.table import Table
+
+TIME = r"(?:[ T]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|UTC|[+-]\d\d(?::?\d\d)?)?)?"
+YEAR, MONTH = r"(?:1[89]|20)\d\d", r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+YEAR_FIRST = re.compile(rf"{YEAR}([-/.])\d\d?\1\d\d?{TIME}")
+YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2{YEAR}{TIME}")
+IN_WORDS = re.compile(rf"(?i)(?:\d\d?[- ]{MONTH}|{MONTH} \d\d?,?)[- ]{YEAR}{TIME}")
+SHORT_YEAR = re.compile(rf"(\d\d?(?=/)|\d\d)([-/.])(\d\d?(?=/)|\d\d)\2(\d\d)({TIME})")
+SHORT_YEAR_IN_WORDS = re.compile(rf"(?i)((?:\d\d?[- ]{MONTH}|{MONTH} \d\d?,?)[- ])(\d\d)({TIME})")
+# Which of SHORT_YEAR's groups hold the year, the month and the day.
+ORDERS = {"day first": (4, 3, 1), "month first": (4, 1, 3), "year first": (1, 3, 4)}
+LAST_OF_2000S = 39
+FIRST_OF_1900S = 69  # as in POSIX. The years between these two could be in either century.
+DAY = np.timedelta64(86_400, "s")
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether most of its distinct values are dates, or lengths of time."""
+    if column.dtype.kind in "Mm":
+        return True
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return False
+    cells = _present(column).iloc[:1000]
+    dates = sum(map(_is_date, cells)) + len(_with_short_years(cells))
+    return 2 * dates > len(cells)
+
+
+def date_notes(column: pd.Series) -> list[str]:
+    """A sentence on how the column was read, if it holds dates."""
+    if not holds_dates(column):
+        return []
+    note = f"Took {column.name!r} as dates, and counted them in days."
+    if _with_short_years(_present(column).iloc[:1000]):
+        note += f" Its two-digit years were read as 19{FIRST_OF_1900S} to 20{LAST_OF_2000S}."
+    return [note]
+
+
+def as_days(column: pd.Series, owner: str) -> Floats:
+    """NaN where missing. `owner` names the table in a message."""
+    if column.dtype.kind == "m":
+        return (column / DAY).to_numpy(float, na_value=np.nan)
+    dates = column if column.dtype.kind == "M" else _parsed(_present(column), owner)
+    # In milliseconds, which reach the year 9999 that stands for "never".
+    since = pd.to_datetime(dates, utc=True).dt.as_unit("ms") - pd.Timestamp(0, unit="s", tz="UTC")
+    return (since / DAY).reindex(column.index).to_numpy(float, na_value=np.nan)
+
+
+def _present(column: pd.Series) -> pd.Series:
+    cells = column.dropna()
+    return cells[~cells.astype(str).str.strip().str.lower().isin(MISSING_NUMBERS)]
+
+
+def _is_date(cell: object) -> bool:
+    if isinstance(cell, str):
+        return any(form.fullmatch(cell.strip()) for form in (YEAR_FIRST, YEAR_LAST, IN_WORDS))
+    return isinstance(cell, datetime.date)
+
+
+def _with_short_years(cells: pd.Series) -> list[str]:
+    """The cells that are dates with two-digit years."""
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    in_words = [text for text in texts if SHORT_YEAR_IN_WORDS.fullmatch(text)]
+    matches = [match for text in texts if (match := SHORT_YEAR.fullmatch(text))]
+    dates = [match[0] for match in matches if any(_in_order(match, order) for order in ORDERS)]
+    # A few labels such as 10-20-10 are fertiliser grades or plots. Dates soon show a leading zero.
+    are_labels = len(set(dates)) <= 10 and all(re.fullmatch(r"([1-9]\d-?){3}", d) for d in dates)
+    return in_words if are_labels else in_words + dates
+
+
+def _in_order(match: re.Match[str], order: str) -> datetime.date | None:
+    """The date that a match of SHORT_YEAR spells in this order, if any, in the 2000s."""
+    year, month, day = (match[group] for group in ORDERS[order])
+    if len(year) != 2 or (order == "month first" and match[2] == "."):
+        return None
+    try:
+        return datetime.date(2000 + int(year), int(month), int(day))
+    except ValueError:
+        return None
+
+
+def _with_full_years(cells: pd.Series, where: str) -> pd.Series:
+    """The cells, with four-digit years in place of two-digit ones."""
+    spelt = {}
+    for cell in cells:
+        if match := SHORT_YEAR_IN_WORDS.fullmatch(cell):
+            spelt[cell] = f"{match[1]}{_full_year(int(match[2]), cell, where)}{match[3]}"
+    matches = [match for cell in cells if (match := SHORT_YEAR.fullmatch(cell))]
+    for match, date in zip(matches, _only_reading(matches, where), strict=True):
+        if date:
+            year = _full_year(date.year % 100, match[0], where)
+            spelt[match[0]] = f"{year}-{date:%m-%d}{match[5]}"
+    return cells.map(lambda cell: spelt.get(cell, cell))
+
+
+def _only_reading(matches: list[re.Match[str]], where: str) -> list[datetime.date | None]:
+    """The dates, in the one order that suits most of them. None for a cell that it does not."""
+    readings = {order: [_in_order(match, order) for match in matches] for order in ORDERS}
+    most = max(sum(map(bool, dates)) for dates in readings.values())
+    best = {order: dates for order, dates in readings.items() if sum(map(bool, dates)) == most}
+    first, *others = best.values()
+    if any(dates != first for dates in others):
+        raise InputError(
+            f"{where} holds dates with two-digit years, such as {matches[0][0]}, which could be "
+            f"written {' or '.join(best)}. Write them as 2024-01-31."
+        )
+    return first
+
+
+def _full_year(year: int, cell: str, where: str) -> int:
+    if LAST_OF_2000S < year < FIRST_OF_1900S:
+        raise InputError(
+            f"{where} holds the date {cell}, whose two-digit year could be 19{year} or 20{year}. "
+            "Write the dates as 2024-01-31."
+        )
+    return year + (2000 if year <= LAST_OF_2000S else 1900)
+
+
+def _parsed(cells: pd.Series, owner: str) -> pd.Series:
+    where = f"{owner}: {cells.name!r}"
+    text = cells.astype(str).str.strip()
+    written = pd.Series(text.unique())
+    distinct = _with_full_years(written, where)
+    year_last = [match for cell in distinct if (match := YEAR_LAST.fullmatch(cell))]
+    day_first = _is_day_first(year_last, where)
+    # With the year first, every spelling has one meaning.
+    order = r"\3-\2-\1" if day_first else r"\3-\1-\2"
+    spelt = distinct.str.replace(r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})", order, regex=True)
+    dates = pd.to_datetime(
+        spelt.where(distinct.map(_is_date)), format="mixed", errors="coerce", utc=True
+    )
+    parsed = text.map(dict(zip(written, dates, strict=True)))
+    if len(broken := text[parsed.isna()]):
+        raise InputError(
+            f"{owner}, data row {broken.index[0] + 1}: {cells.name!r} is {broken.iloc[0][:60]!r}, "
+            "which is not a date. Correct it, or leave the cell empty."
+        )
+    return parsed
+
+
+def _is_day_first(dates: list[re.Match[str]], where: str) -> bool:
+    first, second = (any(int(date[part]) > 12 for date in dates) for part in (1, 3))
+    if first != second:
+        return first
+    if not first and all(date[2] == "." or int(date[1]) == int(date[3]) for date in dates):
+        return True
+    raise InputError(
+        f"{where} holds dates such as {dates[0][0]}, and does not show whether the day or the "
+        "month comes first. Write them as 2024-01-31."
+    )
+
 
 DRESSED_NUMBER = re.compile(r"[<>~(\s$€£+-]*\d[\d.,\s]*[%)$€£°]?")  # 12%, <0.1, $40
 

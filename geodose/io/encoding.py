@@ -11,8 +11,7 @@ from geodose.errors import require
 from geodose.io.columns import as_labels, as_numbers
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.crs import parse_crs, project, reproject
-from geodose.io.names import find_column
-from geodose.io.roles import Names
+from geodose.io.names import Names, find_column
 from geodose.io.table import Table
 from geodose.io.units import Units, by_first_fault, gap_mark
 

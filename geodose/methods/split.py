@@ -1,16 +1,26 @@
-"""Split conformal and its weighted kin: M1, M2, M5 and GS."""
+"""E1-E3: one method of each family that the paper compares itself with. None has dose gates.
 
-from dataclasses import dataclass
-from typing import ClassVar
+Split conformal and its weighted kin: M1, M2, M5 and GS.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
+from scipy.stats import norm
+from sklearn.linear_model import Ridge
 
-from geodose.arrays import Floats
+from geodose.arrays import Bools, Floats
 from geodose.inference import gates
-from geodose.methods.block import Block
-from geodose.methods.fit import Fit, TreatmentName
-from geodose.methods.protocol import Method, Sets
+from geodose.inference.gates import Refusal
+from geodose.methods.protocol import Block, Method, Sets
 from geodose.methods.transport import Transport, TransportedScores
+from geodose.models.fit import Fit, RatioName, TreatmentName
+from geodose.models.treatment import DoseModel, Standardiser
+from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.splits import Role
+from geodose.spatial.substrate import Cells
 
 
 @dataclass
@@ -36,13 +46,13 @@ class Split(Method):
         )
 
     def predict(self, block: Block) -> Sets:
-        beside = self.safe.beside(block) if self.safe else None
+        beside = self.safe.beside(block.neighbours) if self.safe else None
         reading = self.scores.read(block, beside)
         checks, diagnostics = [np.zeros(len(block), int)], reading.diagnostics
         if self.gates_doses:
             checks += [self.scores.transport.positivity(block.centre), reading.gates]
         if self.safe:
-            count = self.safe.count(block)
+            count = self.safe.count(block.neighbours)
             checks.append(gates.graph_safe_gate(count))
             diagnostics["graph_safe_count"] = count.astype(float)
 
@@ -93,3 +103,105 @@ class GraphSafeWeighted(DoseWeighted):
 
     answers_tiles = False
     graph_safe = True
+
+
+class NormalLaw(DoseModel):
+    """The usual generalised propensity score: a linear mean and a constant deviation."""
+
+    def __init__(self, cells: Cells, dose: Floats) -> None:
+        self.standardise = Standardiser.of(cells.features)
+        features = self.standardise(cells.features)
+        self.mean = Ridge().fit(features, dose)
+        self.deviation = float(np.std(dose - self.mean.predict(features))) or 1.0
+
+    def density(self, cells: Cells, dose: Floats) -> Floats:
+        return norm.pdf(dose, self.mean.predict(self.standardise(cells.features)), self.deviation)
+
+    def supports(self, dose: Floats) -> Bools:
+        return np.ones(len(dose), bool)
+
+
+class ContinuousTreatment(Split):
+    """E1: a kernel over a generalised propensity score, taking every dose as continuous."""
+
+    needs_dose = True
+
+    def transport(self, fit: Fit) -> Transport:
+        self.space, units = fit.dose_space, fit.sample.units(Role.TRAINING)
+        law = NormalLaw(fit.cells(units), np.asarray(fit.sample.doses(units)))
+        return Transport(replace(self.space, atoms=()), law)
+
+    def predict(self, block: Block) -> Sets:
+        at_atom = self.space.is_atom(np.asarray(block.dose))
+        return replace(super().predict(block), refusal=Refusal.NOT_APPLICABLE.where(at_atom))
+
+    @property
+    def claim(self) -> str:
+        return "Valid only for independent units whose doses are normal given their features."
+
+
+@dataclass
+class ShiftWeighted(DoseWeighted):
+    """E2: M2, also weighted by how much a unit's features resemble the targets'."""
+
+    answers_tiles = False  # its weights need all the targets
+
+    gates_doses = False
+
+    ratio: RatioName = "auto"
+
+    def transport(self, fit: Fit) -> Transport:
+        return replace(super().transport(fit), design=fit.design_ratio(self.ratio))
+
+    @property
+    def claim(self) -> str:
+        return (
+            "Valid only for independent units and true weights. The weights aim at the targets as "
+            "a whole, so each set depends on which other rows of the data are asked about."
+        )
+
+
+@dataclass
+class LocalSpatial(Method):
+    """E3: the residuals of the nearest calibration units, whatever their doses."""
+
+    neighbours: Annotated[int, Field(ge=1, le=2000)] = 50
+    kernel: Literal["uniform", "gaussian"] = "uniform"
+
+    def calibrate(self, fit: Fit) -> None:
+        self.index = NeighbourIndex(fit.calibration.coords, fit.calibration.site)
+        self.sizes = np.abs(fit.calibration.residual)
+
+    def predict(self, block: Block) -> Sets:
+        found, distance = self.index.nearest(block.coords, block.site, self.neighbours)
+        weights = (found >= 0).astype(float)
+        if self.kernel == "gaussian":  # its deviation is the distance to the farthest neighbour
+            distance = np.where(found >= 0, distance, 0)
+            weights *= np.exp(
+                -0.5 * (distance / (distance.max(axis=1, keepdims=True) + 1e-300)) ** 2
+            )
+        # The target has weight 1, and an infinite score.
+        sizes = np.column_stack([self.sizes[found], np.full(len(block), np.inf)])
+        weights = np.column_stack([weights, np.ones(len(block))])
+        weights /= weights.sum(axis=1, keepdims=True)
+        order = np.argsort(sizes, axis=1)
+        reached = np.take_along_axis(weights, order, 1).cumsum(axis=1) >= 1 - block.alpha - 1e-12
+        rows = np.arange(len(block))
+        half_width = block.scale * sizes[rows, order[rows, reached.argmax(axis=1)]]
+
+        def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
+            score = (np.abs(outcome - block.location) / block.scale)[:, None]
+            tied = (sizes == score) | np.isinf(sizes)
+            above = (weights * ((sizes > score) & ~tied)).sum(axis=1)
+            return above + tie_break * (weights * tied).sum(axis=1)
+
+        return Sets.between(
+            block.location - half_width,
+            block.location + half_width,
+            refusal=Refusal.NO_LOCAL_CALIBRATION.where(found[:, 0] < 0),
+            pvalue=pvalue,
+        )
+
+    @property
+    def claim(self) -> str:
+        return "Valid only in the limit of dense sampling, at the observed doses."

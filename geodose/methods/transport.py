@@ -9,11 +9,10 @@ import numpy as np
 from geodose.arrays import Bools, Floats, Ints
 from geodose.inference import gates
 from geodose.inference.quantiles import WeightedScores
-from geodose.methods.block import Block
-from geodose.models.design_ratio import DesignRatio
+from geodose.methods.protocol import Block
 from geodose.models.dose_space import DoseSpace
-from geodose.models.treatment import DoseLaw, positivity_gates
-from geodose.spatial.cells import Cells
+from geodose.models.treatment import DesignRatio, DoseModel, positivity_gates
+from geodose.spatial.substrate import Cells
 
 # A dose that a fitted law calls impossible gets a huge weight, not an undefined one.
 SMALLEST_DENSITY = 1e-100
@@ -24,7 +23,7 @@ class Transport:
     """The weight r(u) q(a) / g(a | u). Without a dose law or a design ratio, that factor is 1."""
 
     space: DoseSpace | None = None
-    law: DoseLaw | None = None
+    law: DoseModel | None = None
     design: DesignRatio | None = None
 
     def weights(self, cells: Cells, dose: Floats | None, centre: Floats | float) -> Floats:

@@ -49,3 +49,7 @@ ADVICE_FIELDS = {
     "gain_upper": "that interval's upper end",
 }
 FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS | ADVICE_FIELDS
+
+# The fields that the table of sets shows.
+ANSWER_NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")
+ANSWERS = (*ANSWER_NUMBERS, "refusal")

@@ -8,8 +8,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError, suggest
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
-from geodose.methods.block import Block
-from geodose.methods.protocol import Sets
+from geodose.methods.protocol import Block, Sets
 from geodose.metrics.fields import DIAGNOSTIC_FIELDS
 
 VACUOUS_SHARE = 0.99

@@ -1,4 +1,9 @@
-"""From totals to the tables that a run reports."""
+"""From totals to the tables that a run reports.
+
+Intervals that resample whole clusters of queries.
+
+The paper's lower bound on coverage (N3): 1 - alpha, less a term for each approximation.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,11 +11,68 @@ from typing import Any
 import numpy as np
 
 from geodose.arrays import Floats
-from geodose.inference.gates import Refusal
-from geodose.metrics.bootstrap import ratio, ratio_interval
-from geodose.metrics.ladder import ladder
+from geodose.inference.gates import Refusal, sparse_penalty
 from geodose.metrics.tally import Totals
 from geodose.seeds import Streams
+
+DRAWS = 2000
+DRAWS_AT_ONCE = 100
+
+
+def ratio(numerator: Floats | float, denominator: Floats | float) -> Floats:
+    """The quotient, or NaN where the denominator is not positive."""
+    return numerator / np.where(np.asarray(denominator) > 0, denominator, np.nan)
+
+
+def resampled_ratios(numerator: Floats, denominator: Floats, rng: np.random.Generator) -> Floats:
+    """Bootstrap draws of sum(numerator) / sum(denominator).
+
+    The last axis is the cluster in the arguments, and the draw in the result. Leading axes share
+    their draws, so differences between them are paired.
+    """
+    clusters, draws = numerator.shape[-1], []
+    for _ in range(DRAWS // DRAWS_AT_ONCE):
+        chosen = rng.integers(clusters, size=(DRAWS_AT_ONCE, clusters))
+        draws.append(ratio(numerator[..., chosen].sum(-1), denominator[..., chosen].sum(-1)))
+    return np.concatenate(draws, axis=-1)
+
+
+def ratio_interval(
+    numerator: Floats, denominator: Floats, rng: np.random.Generator
+) -> tuple[float, float]:
+    """The 95% percentile interval. One cluster gives none."""
+    used = denominator > 0
+    if used.sum() < 2:
+        return np.nan, np.nan
+    low, high = np.quantile(
+        resampled_ratios(numerator[used], denominator[used], rng), [0.025, 0.975]
+    )
+    return float(low), float(high)
+
+
+FITTED_TERMS = ("delta_mis", "delta_est", "delta_comp", "eta")
+
+
+def ladder(sums: dict[str, float], alpha: float) -> dict[str, Any]:
+    """The summary's columns for the N3 bound and its terms.
+
+    An unknown term is NaN, never zero. `n3_bound` subtracts only the known terms.
+    """
+    conditioned, laddered = sums["conditioned"], sums["laddered"]
+    sparse = (
+        float(sparse_penalty(sums["omitted_information"] / conditioned)) if conditioned else np.nan
+    )
+    true_laws = laddered > 0 and sums["true_laws"] == laddered
+    source = "a wider neighbourhood" if sums["stood_in"] else "the exact route"
+    certified = true_laws and conditioned > 0 and not sums["stood_in"]
+    return {
+        "delta_sparse": sparse,
+        "delta_sparse_from": source if conditioned else "",
+        **dict.fromkeys(FITTED_TERMS, 0.0 if true_laws else np.nan),
+        "n3_bound": 1 - alpha - sparse if laddered else np.nan,
+        "n3_status": "certified" if certified else "diagnostic",
+    }
+
 
 Row = dict[str, Any]
 REPORTED_STRATA = ("site", "band", "dose", "distance")

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from geodose.arrays import Floats, Ints
 from geodose.inference import car
-from geodose.inference.cholesky import BandedFamily
+from geodose.inference.car import BandedFamily
 from geodose.spatial.substrate import Substrate
 
 HIGHEST_RHO = 0.999
@@ -17,7 +17,7 @@ FIT_UNITS = 4000
 
 
 @dataclass(frozen=True)
-class CarLaw:
+class CarModel:
     """Residuals sign(Z) |Z|^power, where Z has precision (I - rho S) / sigma^2."""
 
     rho: float
@@ -29,7 +29,7 @@ class CarLaw:
         return np.sign(residual) * np.abs(residual) ** (1 / self.power)
 
 
-def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarLaw:
+def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarModel:
     """Maximum likelihood for residuals seen at `units` only, with sigma profiled out."""
     kept = patches(len(units), FIT_UNITS)
     around, adjacency = car.window(substrate.neighbours, units[kept], FIT_HALO)
@@ -58,7 +58,7 @@ def fit_car(substrate: Substrate, units: Ints, residual: Floats) -> CarLaw:
         options={"xatol": 0.02},
     )
     rho = float(-np.expm1(-best.x))
-    return CarLaw(rho, profile(rho)[1])
+    return CarModel(rho, profile(rho)[1])
 
 
 def patches(size: int, most: int, count: int = 8) -> Ints:

@@ -19,7 +19,7 @@ SMALLEST_NUGGET = 1e-3  # keeps the covariance invertible where coordinates repe
 
 
 @dataclass(frozen=True)
-class CovarianceLaw:
+class MaternModel:
     variance: Annotated[float, Field(gt=0)]
     range: Annotated[float, Field(gt=0)]
     nugget: Annotated[float, Field(gt=0, le=1)]  # the share of the variance that is white
@@ -52,7 +52,7 @@ def predecessors(coords: Floats, site: Ints, count: int, rng: np.random.Generato
 
 def fit_covariance(
     coords: Floats, site: Ints, residual: Floats, rng: np.random.Generator
-) -> CovarianceLaw:
+) -> MaternModel:
     kept = patches(len(site), FIT_UNITS)
     coords, site, residual = coords[kept], site[kept], residual[kept]
     # The optimiser stops on a relative change, so its objective must not carry the outcome's unit.
@@ -61,11 +61,11 @@ def fit_covariance(
     earlier = predecessors(coords, site, FIT_NEIGHBOURS, rng)
     step, extent = spacing(coords, site), float(np.hypot(*np.ptp(coords, axis=0)))
 
-    def profile(point: Floats, smoothness: float) -> tuple[float, CovarianceLaw]:
+    def profile(point: Floats, smoothness: float) -> tuple[float, MaternModel]:
         shape = step * float(np.exp(point[0])), max(float(expit(point[1])), SMALLEST_NUGGET)
         mean, variance, _ = kriging.krige(coords, residual, coords, earlier, *shape, smoothness)
         size = max(float(np.mean((residual - mean) ** 2 / variance)), 1e-100)
-        law = CovarianceLaw(size * unit**2, *shape, smoothness)
+        law = MaternModel(size * unit**2, *shape, smoothness)
         return np.log(size) + np.log(variance).mean(), law
 
     fits, start = [], np.array([1.0, -0.5])

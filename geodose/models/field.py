@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from geodose.arrays import Floats, Ints
-from geodose.inference.weights import kriging_weights
+from geodose.inference.kriging import kriging_weights
 
 SMALLEST_NUGGET = 1e-4  # keeps the covariance invertible where places repeat
 # The deviations of a weak prior on the parameters. There are four for the rough field and then four
@@ -16,7 +16,7 @@ LIMITS = np.array([10.0, 7.0, 2.5, 2.5] * 2)  # how far each may move from the p
 
 
 @dataclass(frozen=True, eq=False)
-class TwoScaleLaw:
+class TwoScaleModel:
     parameters: Floats
     variance: float = 1.0
 
@@ -41,8 +41,13 @@ def as_matrix(weights: Floats, neighbours: Ints, size: int) -> sparse.csr_array:
 
 
 def fit_field(
-    coords: Floats, values: Floats, rows: Ints, earlier: Ints, start: TwoScaleLaw | None, steps: int
-) -> TwoScaleLaw:
+    coords: Floats,
+    values: Floats,
+    rows: Ints,
+    earlier: Ints,
+    start: TwoScaleModel | None,
+    steps: int,
+) -> TwoScaleModel:
     """Fit the law by the density of each of `rows` given its `earlier` units.
 
     It takes up to `steps` steps from `start`, or from the prior. Coordinates are in spacings.
@@ -53,7 +58,7 @@ def fit_field(
 
     def densities(parameters: Floats) -> tuple[Floats, Floats]:
         """Each row's standardised innovation and log variance, for a variance of 1."""
-        weights, variance = TwoScaleLaw(parameters).weights(coords, points, earlier)
+        weights, variance = TwoScaleModel(parameters).weights(coords, points, earlier)
         return (own - np.einsum("ij,ij->i", weights, given)) / np.sqrt(variance), np.log(variance)
 
     def loss(parameters: Floats, innovation: Floats, log_variance: Floats) -> float:
@@ -86,4 +91,4 @@ def fit_field(
                 break
         if gained < 0.3:
             break
-    return TwoScaleLaw(parameters, float(np.mean(innovation**2)) + 1e-12)
+    return TwoScaleModel(parameters, float(np.mean(innovation**2)) + 1e-12)

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from geodose.arrays import Floats
 from geodose.models.learners import UnitFree
-from geodose.spatial.cells import Cells
+from geodose.spatial.substrate import Cells
 
 
 class OutcomeModel(Protocol):

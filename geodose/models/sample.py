@@ -7,15 +7,13 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
-from geodose.models.car import CarLaw
-from geodose.models.design_ratio import DesignRatio
+from geodose.models.car import CarModel
 from geodose.models.dose_space import DoseSpace
 from geodose.models.outcome import OutcomeModel
 from geodose.models.support import DoseSupport
-from geodose.models.treatment import DoseLaw
-from geodose.spatial.cells import Cells
+from geodose.models.treatment import DesignRatio, DoseModel
 from geodose.spatial.splits import Role
-from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate import Cells, Substrate
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +36,8 @@ class Oracle:
     """The true laws, where a simulation knows them."""
 
     outcome: OutcomeModel
-    treatment: DoseLaw
-    spatial: CarLaw
+    treatment: DoseModel
+    spatial: CarModel
     design: DesignRatio
     exact: bool  # False where the data hold something that these laws leave out
 

@@ -6,7 +6,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.models.dose_space import DoseSpace, usual_span
-from geodose.models.treatment import MarginalLaw, positivity_gates
+from geodose.models.treatment import MarginalDoseModel, positivity_gates
 from geodose.spatial.graph import groups
 
 # The window that looks for a gap is wide enough for this many evenly spread doses on each side,
@@ -22,7 +22,7 @@ class DoseSupport:
     def __init__(self, space: DoseSpace, dose: Floats, site: Ints) -> None:
         # A small trial's doses lie far apart everywhere, and that is no gap.
         reach = usual_span(dose) * min(DOSES_IN_REACH / len(dose), WIDEST_REACH)
-        self.space, self.law = space, MarginalLaw(space, dose, reach)
+        self.space, self.law = space, MarginalDoseModel(space, dose, reach)
         self.by_site = {number: np.unique(dose[units]) for number, units in groups(site).items()}
 
     def gates(self, dose: Floats, site: Ints | None = None) -> Ints:

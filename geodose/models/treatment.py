@@ -1,18 +1,64 @@
-"""Treatment laws g(a | u), as densities on the mixed measure of a DoseSpace."""
+"""The target-design ratio r(u): how much likelier a cell is among targets than in calibration.
+
+Multinomial logistic regression on standardised features, kept as plain arrays.
+
+Treatment laws g(a | u), as densities on the mixed measure of a DoseSpace.
+"""
 
 from abc import ABC, abstractmethod
 from copy import copy
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.special import betaln, expit, logit, xlog1py, xlogy
-from sklearn.linear_model import Ridge
+from scipy.special import betaln, expit, logit, softmax, xlog1py, xlogy
+from sklearn.linear_model import LogisticRegression, Ridge
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.models.dose_space import DoseSpace
-from geodose.models.logistic import Multinomial, Standardiser
-from geodose.spatial.cells import Cells
+from geodose.spatial.substrate import Cells
+
+MOST_FITTED = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Standardiser:
+    centre: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, features: Floats) -> "Standardiser":
+        varies = np.ptp(features, axis=0) > 0
+        return cls(features.mean(axis=0), np.where(varies, features.std(axis=0), np.inf))
+
+    def __call__(self, features: Floats) -> Floats:
+        return (features - self.centre) / self.spread
+
+
+class Multinomial:
+    """Logistic regression that gives chance zero to the classes it never saw."""
+
+    def __init__(
+        self, features: Floats, label: Ints, classes: int, strength: float, tolerance: float = 1e-4
+    ) -> None:
+        self.shares = np.bincount(label, minlength=classes) / len(label)
+        self.slopes = np.zeros((features.shape[1], classes))
+        self.intercepts = np.where(self.shares > 0, 0.0, -np.inf)
+        # Fit on evenly spaced rows, plus one of each class so that no class is lost.
+        seen, first = np.unique(label, return_index=True)
+        kept = np.union1d(np.arange(0, len(label), len(label) // MOST_FITTED + 1), first)
+        if len(seen) > 1:
+            model = LogisticRegression(C=strength, tol=tolerance, max_iter=1000).fit(
+                features[kept], label[kept]
+            )
+            fitted = seen if len(seen) > 2 else seen[1:]  # two classes share one logit
+            self.slopes[:, fitted], self.intercepts[fitted] = model.coef_.T, model.intercept_
+
+    def chances(self, features: Floats) -> Floats:
+        return softmax(features @ self.slopes + self.intercepts, axis=1)
+
 
 NEARBY_DOSES = 5  # fewer than this within half a bandwidth is a gap
 SMOOTHING_DOSES = 20  # the marginal density's window widens until it holds this many
@@ -20,7 +66,7 @@ DOSE_BINS = 8
 SMALLEST_TILT = 0.25
 
 
-class DoseLaw(ABC):
+class DoseModel(ABC):
     @abstractmethod
     def density(self, cells: Cells, dose: Floats) -> Floats: ...
 
@@ -29,7 +75,7 @@ class DoseLaw(ABC):
         """Whether an intervention may aim at each dose."""
 
 
-def positivity_gates(space: DoseSpace, law: DoseLaw, dose: Floats) -> Ints:
+def positivity_gates(space: DoseSpace, law: DoseModel, dose: Floats) -> Ints:
     """A refusal code for each dose that the law does not support. NaN (no intervention) passes."""
     unsupported = ~np.isnan(dose) & ~law.supports(dose)
     beyond = (dose < space.low) | (dose > space.high)
@@ -51,7 +97,7 @@ def beta_mixture_density(space: DoseSpace, chances: Floats, shapes: Floats, dose
     return chance * np.where(space.is_atom(dose), 1.0, interior / (space.high - space.low))
 
 
-class BetaLaw(DoseLaw):
+class BetaDoseModel(DoseModel):
     """The published model: multinomial atoms, and a Beta interior with a ridge-logit mean."""
 
     def __init__(self, space: DoseSpace, cells: Cells, dose: Floats) -> None:
@@ -83,7 +129,7 @@ class BetaLaw(DoseLaw):
         return np.clip(expit(features @ self.slopes + self.intercept), 1e-4, 1 - 1e-4)
 
 
-class MarginalLaw(DoseLaw):
+class MarginalDoseModel(DoseModel):
     """The law of the doses whatever the cell: atoms by count, the interior by a moving window.
 
     The window is narrow where doses crowd, so it follows lumps, and wide where they are few, so
@@ -129,13 +175,13 @@ class MarginalLaw(DoseLaw):
         return np.sort(np.abs(padded[around] - self.knots[:, None]), axis=1)[:, rank - 1]
 
 
-class FlexibleLaw(DoseLaw):
+class FlexibleDoseModel(DoseModel):
     """For real doses: the marginal law, tilted by how likely each bin of doses is at the cell."""
 
     floor = 0.0
 
     def __init__(self, space: DoseSpace, cells: Cells, dose: Floats) -> None:
-        self.space, self.marginal = space, MarginalLaw(space, dose)
+        self.space, self.marginal = space, MarginalDoseModel(space, dose)
         interior = self.marginal.interior
         cuts = np.arange(1, DOSE_BINS) / DOSE_BINS
         self.edges = np.quantile(interior, cuts) if len(interior) else np.empty(0)
@@ -148,7 +194,7 @@ class FlexibleLaw(DoseLaw):
     def density(self, cells: Cells, dose: Floats) -> Floats:
         return self.marginal.density(cells, dose) * np.maximum(self.tilt(cells, dose), self.floor)
 
-    def bounded(self) -> "FlexibleLaw":
+    def bounded(self) -> "FlexibleDoseModel":
         """A copy whose tilt is at least SMALLEST_TILT, which bounds the weights q / g.
 
         It no longer integrates to 1, so it is for weights only.
@@ -180,3 +226,25 @@ class FlexibleLaw(DoseLaw):
 
 def _share(space: DoseSpace, dose: Floats) -> Floats:
     return np.clip((dose - space.low) / (space.high - space.low), 1e-6, 1 - 1e-6)
+
+
+class DesignRatio(Protocol):
+    def ratio(self, cells: Cells) -> Floats:
+        """Up to a constant, which cancels in the weights."""
+
+
+class ClassifierRatio:
+    """The odds from a penalised logistic regression of target against calibration.
+
+    Without any target, nothing is known of a shift, and the ratio is the same everywhere.
+    """
+
+    def __init__(self, calibration: Cells, targets: Cells) -> None:
+        features = np.concatenate([calibration.features, targets.features])
+        is_target = np.repeat([0, 1], [len(calibration), len(targets)])
+        self.standardise = Standardiser.of(features)
+        self.classifier = Multinomial(self.standardise(features), is_target, 2, strength=0.01)
+
+    def ratio(self, cells: Cells) -> Floats:
+        chances = np.maximum(self.classifier.chances(self.standardise(cells.features)), 1e-12)
+        return chances[:, 1] / chances[:, 0]

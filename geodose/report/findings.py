@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from geodose.engine.manifest import read_manifest
+from geodose.engine.store.manifest import read_manifest
 from geodose.engine.stored_run import Run
 from geodose.methods.names import with_name
+from geodose.report.studies.answers import HEADLINE_METHODS, answered, overall
 from geodose.report.studies.catalogue import Result
-from geodose.report.studies.summaries import HEADLINE_METHODS, answered, overall
 
 STAND_IN = "generated stand-in"
 FEW_CLUSTERS = 10

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from geodose.atomic import explaining_failure, replacing_files
 from geodose.errors import InputError
-from geodose.report.text import slug
+from geodose.text import slug
 
 LEDGER = ".geodose-report.json"  # the hash of each file that was written
 PAGE = "report.html"

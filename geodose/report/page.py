@@ -10,16 +10,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 import geodose
+from geodose import text
+from geodose.engine.store.records import write_table
 from geodose.engine.stored_run import Run
-from geodose.engine.tables import write_table
 from geodose.methods.names import with_name
-from geodose.report import text
+from geodose.plots.style import Palette, drawing
 from geodose.report.findings import cautions, findings, uses_stand_in
 from geodose.report.output import FILES, PAGE, Drafts, publishing
 from geodose.report.sections import Contents, Exhibit, Section, study_tables
+from geodose.report.studies.answers import answered
 from geodose.report.studies.catalogue import FOR_ANY_RUN, Result, conduct
-from geodose.report.studies.summaries import answered
-from geodose.report.style import Palette, drawing
 
 DPI = 160
 OPEN_ROWS = 40  # a longer table starts folded

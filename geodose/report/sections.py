@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.figure import Figure
 
-from geodose.engine.manifest import read_manifest
-from geodose.engine.reducer import KEYS
+from geodose.engine.store.manifest import read_manifest
+from geodose.engine.store.reducer import KEYS
 from geodose.engine.stored_run import Run
-from geodose.metrics.ladder import FITTED_TERMS
-from geodose.report import figures
-from geodose.report.curves import mean_curves, true_against_found
-from geodose.report.maps import maps
+from geodose.metrics.summary import FITTED_TERMS
+from geodose.plots import results
+from geodose.plots.planted import mean_curves, true_against_found
+from geodose.plots.run_maps import maps
+from geodose.plots.style import Palette
 from geodose.report.output import OWN_STUDY
+from geodose.report.studies.answers import FIGURES, answered, overall
 from geodose.report.studies.audits import route_gaps
 from geodose.report.studies.catalogue import BUILT_IN, Result
-from geodose.report.studies.summaries import FIGURES, answered, overall
-from geodose.report.style import Palette
 
 CONFIGURATIONS_A_FIGURE = 36
 CURVES_A_FIGURE = 20
@@ -101,7 +101,7 @@ class Contents:
             yield from study_tables(result)
             if result.name == "exact_against_vecchia" and result.tables:
                 caption = "The gap between the two routes' p-values, over all configurations."
-                figure = figures.route_gaps(route_gaps(self.run), self.palette)
+                figure = results.route_gaps(route_gaps(self.run), self.palette)
                 yield Exhibit("vecchia gaps", caption, figure)
 
         return Section(result.title, result.note, exhibits())
@@ -109,7 +109,7 @@ class Contents:
     def _overall(self) -> Iterator[Exhibit]:
         for learner, rows in self.by_learner.items():
             caption = f"With {learner}. Small marks are configurations, and large ones their means."
-            figure = figures.coverage_against_width(rows, self.palette, self.aim)
+            figure = results.coverage_against_width(rows, self.palette, self.aim)
             yield Exhibit(f"coverage against width {learner}", caption, figure)
         yield Exhibit(
             "overall", "Overall performance", overall(self.summary, self.experiment.alpha)
@@ -119,7 +119,7 @@ class Contents:
         for learner, rows in self.by_learner.items():
             page = pd.factorize(rows["configuration"])[0] // CONFIGURATIONS_A_FIGURE
             for _, part in rows.groupby(page):
-                figure = figures.by_configuration(part, self.palette, self.aim)
+                figure = results.by_configuration(part, self.palette, self.aim)
                 yield Exhibit(f"configurations {learner}", f"With {learner}.", figure)
         counts = ["n_queries", "n_refused", "n_not_applicable", "n_failed"]
         columns = [*KEYS, *FIGURES, "local_q05", "vacuous_rate", "interval_score", "rmse", *counts]
@@ -149,7 +149,7 @@ class Contents:
             for learner, rows in self.by_learner.items():
                 rows = rows.assign(rho=rows["configuration"].map(rhos)).dropna(subset="rho")
                 if rows["rho"].nunique() > 2:
-                    figure = figures.along_rho(rows, self.palette, self.aim)
+                    figure = results.along_rho(rows, self.palette, self.aim)
                     caption = f"{', '.join(rhos)}, with {learner}."
                     yield Exhibit(f"dependence {learner}", caption, figure)
 
@@ -171,7 +171,7 @@ class Contents:
             if self.experiment.data:  # designs differ too much to pool
                 parts = [(str(n), part) for n, part in rows.groupby("configuration", sort=False)]
             for name, part in parts[:MOST_DESIGNS]:
-                figure = figures.by_stratum(part, order, self.palette, self.aim)
+                figure = results.by_stratum(part, order, self.palette, self.aim)
                 yield Exhibit(f"strata {name} {learner}", f"{name}, with {learner}.", figure)
         yield Exhibit("strata", "Every stratum", strata)
 
@@ -184,7 +184,7 @@ class Contents:
         table["share"] = table["count"] / table["method"].map(queries)
         shares = table.pivot(index="code", columns="method", values="share").fillna(0)
         shares = shares[[method for method in self.experiment.methods if method in shares]]
-        figure = figures.refusals_by_reason(shares, self.palette)
+        figure = results.refusals_by_reason(shares, self.palette)
         yield Exhibit("refusals by reason", "Over all configurations and learners.", figure)
         yield Exhibit("refusals", "Refusals", table[["code", "method", "count", "share", "reason"]])
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from geodose.arrays import Floats, Ints
 from geodose.inference.car import normalised_adjacency
 from geodose.spatial.graph import Graph, groups
-from geodose.spatial.ruler import in_marks
+from geodose.spatial.quantiser import in_marks
 
 WAVES = 64
 

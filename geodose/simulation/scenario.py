@@ -1,20 +1,27 @@
-"""The MineDoseBench generator: doses and outcomes with known laws, on any substrate."""
+"""One draw from a scenario: every unit's dose, its whole outcome curve, and the true laws.
 
+The MineDoseBench generator: doses and outcomes with known laws, on any substrate.
+"""
+
+from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, field_validator
-from scipy.special import expit, softmax
+from scipy.special import betaincinv, expit, softmax
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError, suggest
+from geodose.models.dose_space import DoseSpace
+from geodose.models.treatment import DoseModel, beta_mixture_density
 from geodose.seeds import Streams
-from geodose.simulation.fields import car_field, smooth_field, standardised
-from geodose.simulation.trials import LEVELS
+from geodose.simulation import planting
+from geodose.simulation.fields import car_field, smooth_field, standardised, wave_field
+from geodose.simulation.planting import LEVELS
 from geodose.spatial.graph import groups
 from geodose.spatial.splits import Role, axis_rank
-from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate import Cells, Substrate
 
 # Concentration, then what is added to the logits of the interior mean, atom 0 and atom 1.
 OVERLAPS = {
@@ -137,7 +144,7 @@ class Scenario(BaseModel):
         return substrate
 
     def driver_table(self, substrate: Substrate) -> pd.DataFrame:
-        """The `units` that `mean`, `scale` and `dose_law` are given.
+        """The `units` that `mean`, `scale` and `dose_model` are given.
 
         It has the drivers, which are the standardised columns that doses and outcomes depend on,
         the change in cover as `trend`, and the deviation of the measurement error as `noise`.
@@ -165,7 +172,9 @@ class Scenario(BaseModel):
         noise = streams("hidden").standard_normal(len(substrate))
         return standardised(car_field(substrate.graph, HIDDEN_RHO, noise))
 
-    def dose_law(self, units: pd.DataFrame, hidden: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    def dose_model(
+        self, units: pd.DataFrame, hidden: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
         """Chances of atom 0, atom 1 and the interior, (unit, 3), and Beta shapes, (unit, 2)."""
         u, c = units, 0.65 if self.confounding == "usual" else 1.0
         eta = -0.10 + c * (0.80 * u.pv - 0.50 * u.rain + 0.35 * u.soc + 0.20 * u.axis) + hidden
@@ -200,7 +209,7 @@ class Scenario(BaseModel):
 
     @property
     def oracle_is_exact(self) -> bool:
-        """Whether `mean`, `scale`, `dose_law` and the CAR law are the whole truth."""
+        """Whether `mean`, `scale`, `dose_model` and the CAR law are the whole truth."""
         hooks = ("residual", "measurement_error", "hidden_field")
         overridden = any(getattr(type(self), hook) is not getattr(Scenario, hook) for hook in hooks)
         mismeasured = self.measurement_noise or self.dose_bias or self.substrate_bias
@@ -218,3 +227,74 @@ def _long_range(substrate: Substrate, streams: Streams) -> Floats:
         cells = substrate.coords[members] / substrate.cell_size
         field[members] = smooth_field(cells, 2.5, streams("long range", site))
     return field
+
+
+class World:
+    def __init__(
+        self, scenario: Scenario, substrate: Substrate, roles: Ints, streams: Streams
+    ) -> None:
+        self.scenario = scenario
+        self.substrate = scenario.covariates(substrate, roles, streams)
+        self.drivers = scenario.driver_table(self.substrate)
+        self.hidden = scenario.hidden_field(self.substrate, streams)
+        self.residual = np.asarray(scenario.residual(self.substrate, roles, streams))
+        self.normal = streams("measurement").standard_normal(len(substrate))
+        self.slope: Floats = np.zeros(len(substrate))
+        if scenario.varying_slope:
+            field = wave_field(substrate.coords, substrate.site, streams("slope"))
+            self.slope = scenario.varying_slope * field
+        self.dose = self._doses(streams)
+
+    def _doses(self, streams: Streams) -> Floats:
+        scenario, substrate, rng = self.scenario, self.substrate, streams("dose")
+        coords, site = substrate.coords, substrate.site
+        if scenario.assignment == "confounded":
+            land = self.outcomes(np.arange(len(substrate)), np.zeros(len(substrate)))[1]
+            return planting.confounded_doses(
+                planting.regional_mean(coords, site, land, substrate.eligible), rng
+            )
+        if scenario.assignment != "independent":
+            return planting.trial_doses(scenario.assignment, coords, site, rng, scenario.plot_count)
+        chances, shapes = scenario.dose_model(self.drivers, self.hidden)
+        # By inverse distribution functions, so that a family of configurations shares its draws.
+        which, where = rng.random((2, len(substrate)))
+        interior = np.clip(betaincinv(*shapes.T, where), 1e-6, 1 - 1e-6)
+        return np.select([which < chances[:, 0], which < 1 - chances[:, 2]], [0, 1], interior)
+
+    def outcomes(self, units: Ints, dose: Floats) -> tuple[Floats, Floats]:
+        """What these units give at these doses: as measured, and before measurement error."""
+        scenario, drivers = self.scenario, self.drivers.iloc[units]
+        latent = scenario.mean(drivers, dose) + scenario.hidden_effect * self.hidden[units]
+        latent = latent + self.slope[units] * dose
+        latent = np.asarray(latent + scenario.scale(drivers, dose) * self.residual[units])
+        error = scenario.measurement_error(drivers, dose, self.normal[units])
+        return latent + np.asarray(error), latent
+
+
+@dataclass(frozen=True, eq=False)
+class TrueModels(DoseModel):
+    """The scenario's outcome, treatment and design laws, without hidden fields."""
+
+    scenario: Scenario
+    drivers: pd.DataFrame
+    space: DoseSpace
+
+    def location(self, cells: Cells, dose: Floats | None) -> Floats:
+        return np.asarray(self.scenario.mean(self.drivers.iloc[cells.unit], np.asarray(dose)))
+
+    def scale(self, cells: Cells, dose: Floats | None) -> Floats:
+        return np.asarray(self.scenario.scale(self.drivers.iloc[cells.unit], np.asarray(dose)))
+
+    def density(self, cells: Cells, dose: Floats) -> Floats:
+        if self.scenario.assignment != "independent":  # even over its levels, or over [0, 1]
+            return self.supports(dose) / max(len(self.space.atoms), 1)
+        chances, shapes = self.scenario.dose_model(self.drivers.iloc[cells.unit])
+        return beta_mixture_density(self.space, chances, shapes, dose)
+
+    def ratio(self, cells: Cells) -> Floats:
+        return self.scenario.design_ratio(self.drivers.iloc[cells.unit])
+
+    def supports(self, dose: Floats) -> Bools:
+        if self.scenario.assignment != "independent":
+            return self.space.is_atom(dose) | (not self.space.atoms)
+        return ~self.space.is_atom(dose) | (self.scenario.atoms != "none")

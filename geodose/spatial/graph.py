@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.spatial.ruler import in_marks
+from geodose.spatial.quantiser import in_marks
 
 Graph: TypeAlias = sparse.csr_array
 POINT_NEIGHBOURS = 6  # the mean degree of a planar triangulation

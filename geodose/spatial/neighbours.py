@@ -1,13 +1,18 @@
-"""Nearest units of the same site, with ties by index, optionally beyond a least distance.
+"""How far apart points lie, where a machine may have logged them along its tracks.
+
+Nearest units of the same site, with ties by index, optionally beyond a least distance.
 
 SciPy's tree can skip the units within that distance only by fetching them all, which is quadratic.
+
+A search among a fit's own units, widened by the observed cells around one tile.
 """
 
 import numpy as np
+from scipy.spatial import Delaunay, QhullError
 
 from geodose.arrays import Floats, Ints
 from geodose.jit import kernel
-from geodose.spatial.ruler import Ruler
+from geodose.spatial.quantiser import Quantiser
 
 LEAF = 16
 SPACING_SAMPLE = 2000
@@ -20,8 +25,8 @@ class NeighbourIndex:
 
     def __init__(self, coords: Floats, site: Ints, rank: Ints | None = None) -> None:
         rank = np.zeros(len(site), int) if rank is None else rank
-        self.ruler = Ruler.of(coords, site)
-        marks = self.ruler.marks(coords, site)
+        self.quantiser = Quantiser.of(coords, site)
+        marks = self.quantiser.marks(coords, site)
         self.points = np.column_stack([marks, site, rank, np.arange(len(site))]).astype(float)
         leaves = 1 << int(np.ceil(np.log2(max(len(site) / LEAF, 1))))
         padded = np.full((leaves * LEAF, 5), np.nan)
@@ -43,11 +48,15 @@ class NeighbourIndex:
         found.
         """
         queries = np.empty((len(site), 6))
-        queries[:, :2], queries[:, 2], queries[:, 3] = self.ruler.marks(coords, site), site, before
-        queries[:, 4] = beyond * np.abs(beyond) / self.ruler.mark**2
-        queries[:, 5] = (within / self.ruler.mark) ** 2
+        queries[:, :2], queries[:, 2], queries[:, 3] = (
+            self.quantiser.marks(coords, site),
+            site,
+            before,
+        )
+        queries[:, 4] = beyond * np.abs(beyond) / self.quantiser.mark**2
+        queries[:, 5] = (within / self.quantiser.mark) ** 2
         found, squared = _search(self.points, self.low, self.high, queries, count)
-        return found, np.sqrt(squared) * self.ruler.mark
+        return found, np.sqrt(squared) * self.quantiser.mark
 
 
 def spacing(coords: Floats, site: Ints) -> float:
@@ -129,3 +138,59 @@ def _search(
                 unit = found[query, place] = best[place] & INDEX_MASK
                 squared[query, place] = (points[unit, 0] - x) ** 2 + (points[unit, 1] - y) ** 2
     return found, squared
+
+
+DIGITS = 6  # distance / reach is compared to this many decimals, as the indexes round differently
+
+
+class HaloIndex:
+    """Searches a fit's own units and a tile's added ones together.
+
+    The added units are numbered after the own ones. They count only within the distance `reach`, so
+    a point's neighbours are the same whichever tile it is answered in.
+    """
+
+    def __init__(self, own: NeighbourIndex, coords: Floats, site: Ints, reach: float) -> None:
+        self.own, self.added, self.reach = own, NeighbourIndex(coords, site), reach
+
+    def nearest(
+        self, coords: Floats, site: Ints, count: int, beyond: float = -1.0
+    ) -> tuple[Ints, Floats]:
+        """Indices and distances, as from `NeighbourIndex.nearest`."""
+        found, distance = self.added.nearest(coords, site, count, beyond, within=self.reach)
+        found[found >= 0] += len(self.own.points)
+        farthest = distance[:, -1] + self.reach / 10**DIGITS
+        own = self.own.nearest(coords, site, count, beyond, within=farthest)
+        rows = np.flatnonzero(own[0][:, 0] >= 0)  # most points lie far from the fit's own units
+        units, distances = (
+            np.hstack([own[0][rows], found[rows]]),
+            np.hstack([own[1][rows], distance[rows]]),
+        )
+        order = np.argsort(np.round(distances / self.reach, DIGITS), kind="stable")[:, :count]
+        found[rows] = np.take_along_axis(units, order, axis=1)
+        distance[rows] = np.take_along_axis(distances, order, axis=1)
+        return found, distance
+
+
+MOST_POINTS = 20_000
+
+
+def point_spacing(points: Floats) -> tuple[float, float]:
+    """The usual gap along a track, and between two tracks. They are alike where there are none.
+
+    Most triangles between tracks have one short side, along a track, and two that cross over.
+    """
+    places = np.unique(points, axis=0)
+    offsets = places - np.median(places, axis=0)
+    patch = offsets[np.argsort(np.abs(offsets).max(axis=1), kind="stable")[:MOST_POINTS]]
+    try:
+        corners = patch[Delaunay(patch).simplices]
+    except (QhullError, ValueError):  # they lie on one line
+        step = float(np.linalg.norm(np.ptp(places, axis=0))) / max(len(places) - 1, 1)
+        return step, step
+    short, middle, _ = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)).T
+    # Triangles count by area, since a shaky track has many thin ones of its own. The widest are
+    # left out, since they span ground without points.
+    area = short * middle * (middle <= 2 * np.quantile(middle, 0.85))
+    between = np.quantile(middle, 0.4, weights=area, method="inverted_cdf")
+    return float(np.median(short)), float(between)

@@ -1,4 +1,7 @@
-"""The substrate: spatial units, what is known of them, and their graph."""
+"""The substrate: spatial units, what is known of them, and their graph.
+
+The handful of units that a model is asked about.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,6 +15,24 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError, suggest
 from geodose.spatial import graph as graphs
 from geodose.spatial.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Units with their pretreatment features. A unit may appear more than once."""
+
+    unit: Ints  # index into the substrate
+    features: Floats  # (cell, feature)
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def __getitem__(self, chosen: Ints | Bools | slice) -> "Cells":
+        return Cells(self.unit[chosen], self.features[chosen])
+
+    def with_dose(self, dose: Floats | None) -> Floats:
+        """The matrix that an outcome model sees: the features, then the dose."""
+        return self.features if dose is None else np.column_stack([self.features, dose])
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,9 @@ from distributed import Client, Security
 from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
-from geodose.engine.clusters import job_keeper
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.clusters.connect import connect
+from geodose.clusters import jobs as job_keeper
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
 from geodose.errors import InputError
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("slurm")]
@@ -145,8 +145,8 @@ def test_the_check_passes_and_then_names_another_version(tmp_path):
 # In place of the command: reports where and how its workers run.
 REPORTER = """
 import os, pathlib, sys
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.clusters.connect import connect
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
 with connect(Compute(scheduler=sys.argv[-1]), pathlib.Path(), print) as link:
     link.wait_for_threads(int(os.environ["WORKERS"]))
     nodes = link.client.run(os.getenv, "SLURMD_NODENAME")

@@ -1,4 +1,4 @@
-"""What engine/clusters/dask_internals.py takes for granted. If Dask changes, mend it there."""
+"""What clusters/dask_internals.py takes for granted. If Dask changes, mend it there."""
 
 import inspect
 import time
@@ -13,8 +13,8 @@ from engine.lab import threads
 from tornado import web
 
 import geodose
-from geodose.engine.clusters import dask_internals
-from geodose.engine.clusters.dask_internals import Gatekeeper, Janitor, load_of
+from geodose.clusters import dask_internals
+from geodose.clusters.dask_internals import Gatekeeper, Janitor, load_of
 
 CHANGED = f"distributed {distributed.__version__} has changed"
 

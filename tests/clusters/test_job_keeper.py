@@ -6,12 +6,12 @@ import pytest
 from clusters import stand_in_queue
 from clusters.rig import output_of, write_profile
 
-from geodose.engine.clusters import job_keeper
-from geodose.engine.clusters.dask_internals import Load, WorkerView
-from geodose.engine.clusters.job_keeper import SCRIPT, JobKeeper
-from geodose.engine.clusters.patience import Notes
-from geodose.engine.clusters.profile import read_profile
-from geodose.engine.clusters.queues import QUEUES
+from geodose.clusters import jobs
+from geodose.clusters.dask_internals import Load, WorkerView
+from geodose.clusters.jobs import SCRIPT, JobManager
+from geodose.clusters.profile import read_profile
+from geodose.clusters.queues import QUEUES
+from geodose.clusters.retries import Notes
 
 TIMED_OUT = "Batch job submission failed: Socket timed out on send/recv operation"
 CACHE_SECONDS = 60  # as in NCAR's qstat-cache
@@ -25,7 +25,7 @@ class Rig:
         self.site = site
         self.said, self.now = [], 0
         queue = QUEUES[site.system](profile, folder)
-        self.keeper = JobKeeper(queue, profile, Notes(self.said.append))
+        self.keeper = JobManager(queue, profile, Notes(self.said.append))
 
     def wait(self, seconds, tasks=10, working=(), in_use=True):
         workers = [WorkerView(f"job-{number}-0", in_use) for number in working]
@@ -38,7 +38,7 @@ class Rig:
 
 @pytest.fixture
 def rig(tmp_path, site, monkeypatch):
-    monkeypatch.setattr(job_keeper, "CANCEL_WAITS", (0, 0))
+    monkeypatch.setattr(jobs, "CANCEL_WAITS", (0, 0))
     site.set(pending="Priority", cache_seconds=math.inf)  # the rig's clock refreshes the cache
     made = []
 
@@ -196,8 +196,8 @@ def test_an_unlisted_job_is_cancelled_although_the_first_qdel_fails(rig, site, m
     run = rig()
     run.wait(2)
     site.set(failing={"qdel": "qdel: cannot connect to server head"})
-    monkeypatch.setattr(job_keeper, "CANCEL_WAITS", (1,))
-    monkeypatch.setattr(job_keeper.time, "sleep", lambda wait: wait == 1 and site.set(failing={}))
+    monkeypatch.setattr(jobs, "CANCEL_WAITS", (1,))
+    monkeypatch.setattr(jobs.time, "sleep", lambda wait: wait == 1 and site.set(failing={}))
     run.keeper.cancel_all()
     assert not site.live() and not run.said
 

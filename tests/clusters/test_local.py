@@ -12,11 +12,11 @@ import pytest
 from clusters.rig import listening_hosts, result_of, wait_until
 from distributed import Client, LocalCluster
 
-from geodose.engine.clusters import local
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.clusters.connect import connect
-from geodose.engine.clusters.connection import Connection
-from geodose.engine.session import open_session
+from geodose.clusters import connect as local
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
+from geodose.clusters.connection import Connection
+from geodose.engine.execution.session import start_session
 from geodose.errors import InputError
 
 
@@ -80,8 +80,8 @@ def test_an_unguarded_script_runs_and_its_busy_worker_dies_with_it(tmp_path):
     )
     (tmp_path / "script.py").write_text(
         "import pathlib, mine\n"
-        "from geodose.engine.clusters.compute import Compute\n"
-        "from geodose.engine.clusters.connect import connect\n"
+        "from geodose.clusters.compute import Compute\n"
+        "from geodose.clusters.connect import connect\n"
         "here = pathlib.Path(__file__).parent\n"
         "with connect(Compute(workers=1), here, print) as link:\n"
         "    link.client.submit(mine.work, here / 'pid').result()\n"
@@ -110,12 +110,12 @@ def test_local_workers_that_cannot_start_are_quoted(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_workers_that_start_ahead_get_their_log_later_or_end_unused(tmp_path):
     before = set(psutil.Process().children())
-    with open_session(tmp_path / "unused", Compute(workers=1), print) as session:
+    with start_session(tmp_path / "unused", Compute(workers=1), print) as session:
         session.expect_tasks()
         (unused,) = set(psutil.Process().children()) - before
     assert has_ended(unused) and not (tmp_path / "unused").exists()
 
-    with open_session(tmp_path / "run", Compute(workers=1), print) as session:
+    with start_session(tmp_path / "run", Compute(workers=1), print) as session:
         session.expect_tasks()
         (early,) = set(psutil.Process().children()) - before
         assert session.link.client.submit(os.getpid).result() == early.pid
@@ -146,7 +146,7 @@ def test_what_the_caller_runs_stays_open_and_every_worker_counts(existing, tmp_p
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr("geodose.engine.clusters.existing._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("geodose.clusters.connect._CONNECT_SECONDS", 0.3)
     made, start = [], Client.start
     monkeypatch.setattr(Client, "start", lambda c, **given: (made.append(c), start(c, **given)))
     with socket.socket() as reserved:

@@ -9,12 +9,12 @@ from clusters.rig import AWKWARD_NAME, output_of, write_profile
 from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
-from geodose.engine.clusters import check, queues
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.clusters.connect import connect
-from geodose.engine.clusters.credentials import temporary_credentials
-from geodose.engine.clusters.profile import read_profile
-from geodose.engine.clusters.script import job_script
+from geodose.clusters import check, queues
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
+from geodose.clusters.profile import read_profile
+from geodose.clusters.scheduler import temporary_credentials
+from geodose.clusters.script import job_script
 from geodose.errors import InputError
 
 SHIPPED = Path(__file__).parents[2] / "cluster"
@@ -23,7 +23,7 @@ SHIPPED = Path(__file__).parents[2] / "cluster"
 @pytest.fixture(autouse=True)
 def not_torque(monkeypatch):
     """Keeps these tests from asking a real qstat that the machine may have."""
-    monkeypatch.setattr("geodose.engine.clusters.script.is_torque", lambda: False)
+    monkeypatch.setattr("geodose.clusters.script.is_torque", lambda: False)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_a_line_break_in_the_folder_is_refused_for_tls(tmp_path):
 
 
 def test_ctrl_c_survives_the_import_of_dask_jobqueue():
-    code = "import signal, geodose.engine.clusters.jobqueue; print(signal.getsignal(signal.SIGINT))"
+    code = "import signal, geodose.clusters.site_settings; print(signal.getsignal(signal.SIGINT))"
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     assert "default_int_handler" in output_of(sys.executable, "-c", restore + code)
 

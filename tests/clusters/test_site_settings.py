@@ -8,12 +8,12 @@ import dask
 import pytest
 from clusters.rig import output_of, wait_until, write_profile
 
-from geodose.engine.clusters import batch, job_keeper, queues
-from geodose.engine.clusters.check import check_profile
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.clusters.connect import connect
-from geodose.engine.clusters.profile import read_profile
-from geodose.engine.clusters.script import job_script
+from geodose.clusters import batch, jobs, queues
+from geodose.clusters.check import check_profile
+from geodose.clusters.compute import Compute
+from geodose.clusters.connect import connect
+from geodose.clusters.profile import read_profile
+from geodose.clusters.script import job_script
 from geodose.errors import InputError
 
 SHIPPED = Path(__file__).parents[2] / "cluster"
@@ -185,7 +185,7 @@ def test_select_is_refused_on_torque(tmp_path, site, profile, changes):
 @pbs_only
 def test_a_job_that_fails_before_qstat_lists_it_is_explained(tmp_path, site, profile, monkeypatch):
     monkeypatch.setattr(batch, "STEP_SECONDS", 0.05)
-    monkeypatch.setattr(job_keeper, "FIRST_WAIT", 0.1)
+    monkeypatch.setattr(jobs, "FIRST_WAIT", 0.1)
     site.set(cache_seconds=3600, history=False)
     with pytest.raises(InputError, match=r"(?s)^Job 100 ended before.*no such module"):
         check_profile(profile(setup=["echo no such module; exit 1"]), tmp_path, print)

@@ -10,9 +10,9 @@ from clusters.rig import write_profile
 from engine.lab import command, threads
 
 import geodose
-from geodose.earth.recipe_file import validate
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.session import open_session
+from geodose.clusters.compute import Compute
+from geodose.engine.execution.session import start_session
+from geodose.gridding.recipe import validate
 from geodose.io import limits
 from geodose.settings import expand
 
@@ -31,7 +31,7 @@ def test_a_task_expands_with_the_drivers_values_and_changes_no_environment(tmp_p
 
     with (
         threads(1) as cluster,
-        open_session(tmp_path, Compute(scheduler=cluster.scheduler_address), print) as session,
+        start_session(tmp_path, Compute(scheduler=cluster.scheduler_address), print) as session,
     ):
         (result,) = session.each("expand", on_another_machine, [()])
     assert result == ("http://127.0.0.1/a$other/driver", None)

@@ -12,9 +12,9 @@ import geodose
 from geodose.design.draw import draw
 from geodose.design.load import load_experiment
 from geodose.design.replication import Replication
-from geodose.engine.plan import make_plan
-from geodose.engine.steps import fit_replication
-from geodose.simulation import trials
+from geodose.engine.execution.fitted import fit_replication
+from geodose.engine.execution.plan import make_plan
+from geodose.simulation import planting
 
 SIDE = 30
 DESIGNS = ["plots", "strips", "confounded", "own", "fine-scale"]
@@ -145,7 +145,7 @@ def changes_between_neighbours(dose):
 @pytest.mark.parametrize("seed", range(3))
 def test_levels_are_dealt_evenly_to_compact_pieces(shape, seed):
     coords = np.indices((60, 60)).reshape(2, -1).T * 1.0
-    dose = trials.trial_doses(shape, coords, np.zeros(3600, int), np.random.default_rng(seed))
+    dose = planting.trial_doses(shape, coords, np.zeros(3600, int), np.random.default_rng(seed))
     levels, counts = np.unique(dose, return_counts=True)
     assert list(levels) == [0, 0.25, 0.5, 0.75, 1]
     np.testing.assert_allclose(counts, 720, rtol=0.06)

@@ -7,7 +7,7 @@ import pytest
 from clusters.rig import output_of, queued_jobs, wait_until, write_profile
 from engine.lab import tables
 
-from geodose.engine.lock import read_driver
+from geodose.engine.store.lock import read_driver
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("slurm")]
 

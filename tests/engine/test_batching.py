@@ -6,21 +6,23 @@ import sys
 import pytest
 from engine.lab import chunks, command, tables
 
-from geodose.engine import pace, pool, progress
+from geodose.clusters import task_pool
+from geodose.engine.execution import dispatch
+from geodose.engine.store import progress
 
 
 @pytest.fixture
 def submitted(monkeypatch):
     """Batches are made however little work is left. Gives the names of the tasks."""
-    monkeypatch.setattr(pace.Pace, "most_blocks", staticmethod(lambda left, slots: 50 * slots))
-    monkeypatch.setattr(pace, "SHORTEST_TASK", 15.0)
-    names, submit = [], pool.TaskPool.submit
+    monkeypatch.setattr(dispatch.Pace, "most_blocks", staticmethod(lambda left, slots: 50 * slots))
+    monkeypatch.setattr(dispatch, "SHORTEST_TASK", 15.0)
+    names, submit = [], task_pool.TaskPool.submit
 
     def listing(self, name, *arguments, **options):
         names.append(name)
         return submit(self, name, *arguments, **options)
 
-    monkeypatch.setattr(pool.TaskPool, "submit", listing)
+    monkeypatch.setattr(task_pool.TaskPool, "submit", listing)
     return names
 
 
@@ -35,7 +37,7 @@ def test_batches_change_no_table(lab, request):
 
 @pytest.mark.slow
 def test_a_batch_that_fails_loses_only_its_guilty_blocks(lab, submitted, monkeypatch):
-    from geodose.engine.store import ResultStore
+    from geodose.engine.store.results import ResultStore
 
     write = ResultStore.write
 

@@ -12,7 +12,7 @@ from clusters.rig import wait_until
 from engine.lab import BLOCK_SIZE, BLOCKS, MAIN, command, has_ended, tables
 
 import geodose
-from geodose.engine.store import stored_addresses
+from geodose.engine.store.results import stored_addresses
 
 # The driver kills itself as it is about to rename a finished draft onto a given path.
 KILLED_AT = """
@@ -71,7 +71,7 @@ def test_the_driver_gets_a_signal(lab, expected, name, moment):
 def test_work_that_a_signal_cuts_short_leaves_no_warning():
     program = """
 import signal, warnings
-from geodose.cli.shared.signals import stop_on_signals
+from geodose.cli.signals import stop_on_signals
 async def write(): ...
 stop_on_signals()
 kept_until_exit = write()
@@ -84,7 +84,7 @@ with warnings.catch_warnings():
 
 @pytest.mark.slow
 def test_workers_that_started_ahead_end_with_a_driver_that_is_killed_while_it_plans(lab):
-    stall = "import time, geodose.engine.plan as p; p.make_plan = lambda *_: time.sleep(600); "
+    stall = "import time, geodose.engine.execution.plan as p; p.make_plan = lambda *_: time.sleep(600); "
     driver = lab.start("--workers", 1, program=stall + MAIN)
     workers = wait_until(driver.children, seconds=180)
     driver.kill()
@@ -121,7 +121,7 @@ def test_a_task_that_kills_its_worker_fails_alone(lab, expected, monkeypatch):
 def test_a_signal_that_lands_in_a_finaliser_still_stops_and_unwinds(name):
     program = f"""
 import signal, time
-from geodose.cli.shared.signals import stop_on_signals
+from geodose.cli.signals import stop_on_signals
 class Future:
     def __del__(self):
         signal.raise_signal(signal.{name})
@@ -143,7 +143,7 @@ finally:
 def test_signals_that_arrive_together_make_one_quiet_stop():
     program = """
 import signal, time
-from geodose.cli.shared.signals import SIGNALS, stop_on_signals
+from geodose.cli.signals import SIGNALS, stop_on_signals
 stop_on_signals()
 signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
 signal.raise_signal(signal.SIGINT)

@@ -10,13 +10,13 @@ from engine.lab import BLOCK_SIZE, BLOCKS, command, tables, threads
 
 import geodose
 from geodose import InputError
+from geodose.clusters.compute import Compute
+from geodose.clusters.task_pool import RETRIES
 from geodose.design.load import load_experiment
-from geodose.engine.clusters.compute import Compute
-from geodose.engine.driver import execute
-from geodose.engine.plan import make_plan
-from geodose.engine.pool import RETRIES
-from geodose.engine.session import open_session
-from geodose.engine.store import stored_addresses
+from geodose.engine.execution.driver import execute
+from geodose.engine.execution.plan import make_plan
+from geodose.engine.execution.session import start_session
+from geodose.engine.store.results import stored_addresses
 
 
 def leftovers(dask_scheduler):
@@ -114,7 +114,7 @@ def test_an_interrupted_run_leaves_the_cluster_clean_and_stores_nothing_later(la
 
     lab.set("hold")
     plan = make_plan(load_experiment(lab.toml), print, BLOCK_SIZE)
-    session = open_session(lab.out, Compute(client=lab.client), print)
+    session = start_session(lab.out, Compute(client=lab.client), print)
     with pytest.raises(KeyboardInterrupt), session as opened:
         execute(plan, opened, watch=interrupt)
     wait_until(lambda: not lab.client.run_on_scheduler(leftovers), seconds=10)

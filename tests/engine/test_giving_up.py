@@ -13,10 +13,11 @@ from engine.lab import BLOCKS, MAIN, command, tables
 
 import geodose
 from geodose import InputError
-from geodose.engine.clusters import batch, job_keeper
-from geodose.engine.failures import NOT_TRIED
-from geodose.engine.store import ResultStore
-from geodose.engine.streaks import STREAK
+from geodose.clusters import batch
+from geodose.clusters import jobs as job_keeper
+from geodose.engine.execution.dispatch import STREAK
+from geodose.engine.store.records import NOT_TRIED
+from geodose.engine.store.results import ResultStore
 
 SECOND = """
 [configurations.second]
@@ -74,7 +75,7 @@ def test_a_resume_reaches_the_blocks_behind_a_streak(lab):
 def test_when_every_fit_kills_its_worker_the_rest_are_not_tried(lab, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")  # fewer restarts
     lab.set("die-in-fit")
-    program = "import geodose.engine.streaks as s; s.STREAK = 2;" + MAIN
+    program = "import geodose.engine.execution.dispatch as s; s.STREAK = 2;" + MAIN
     driver = lab.start("--workers", 1, "--replications", 40, program=program)
     assert "worker died" in driver.communicate(timeout=400)[1] and driver.returncode == 1
     assert len(lab.calls("fit")) <= 8
@@ -83,7 +84,7 @@ def test_when_every_fit_kills_its_worker_the_rest_are_not_tried(lab, monkeypatch
 @pytest.mark.slow
 def test_a_fit_that_outlasts_its_worker_asks_for_more_walltime(lab, site, expected, monkeypatch):
     for module in ("script", "batch"):
-        monkeypatch.setattr(f"geodose.engine.clusters.{module}.lifetime_seconds", lambda _: 8)
+        monkeypatch.setattr(f"geodose.clusters.{module}.lifetime_seconds", lambda _: 8)
     lab.set("slow-fit")
     with pytest.raises(InputError, match="Raise walltime"):
         on_site(lab, site, walltime="00:01:00")
@@ -150,7 +151,7 @@ def test_a_worker_that_cannot_reach_the_scheduler_is_not_called_slow(lab, site):
 def test_the_limit_on_open_files_is_raised_or_else_checked_first():
     program = """
 import resource, sys
-from geodose.engine.clusters.open_files import make_room_for
+from geodose.clusters.local_pool import make_room_for
 resource.setrlimit(resource.RLIMIT_NOFILE, (64, 1000))
 make_room_for(100, "max_jobs")
 print(resource.getrlimit(resource.RLIMIT_NOFILE))

@@ -9,7 +9,7 @@ from clusters.rig import output_of, wait_until, write_profile
 from engine.lab import tables
 
 import geodose
-from geodose.engine.store import ResultStore
+from geodose.engine.store.results import ResultStore
 
 HOSTS = ("node1", "node2", "node3")
 HELD_BLOCK = (0, 0, 1, 0)

@@ -12,9 +12,9 @@ import geodose
 from geodose.design.draw import draw, training_key
 from geodose.design.load import load_experiment
 from geodose.design.replication import Replication
-from geodose.engine import tasks
-from geodose.engine.dispatch import fit_request
-from geodose.engine.plan import make_plan
+from geodose.engine.execution import tasks
+from geodose.engine.execution.dispatch import fit_request
+from geodose.engine.execution.plan import make_plan
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate_store import StoredSubstrate
 
@@ -79,7 +79,7 @@ def test_a_block_reads_only_the_chunks_that_it_needs(tmp_path, client, monkeypat
 
     monkeypatch.setattr(StoredSubstrate, "_read", spy)
     fitted.answer(slice(0, 3), 0)
-    own = set(fitted.frozen.queries.unit[:3] // 64)
+    own = set(fitted.calibrated.queries.unit[:3] // 64)
     assert read == {"columns": own, "neighbours": own}
 
 

@@ -12,12 +12,12 @@ import time
 import pytest
 
 from geodose import InputError
-from geodose.engine import lock
-from geodose.engine.lock import is_live, locked
+from geodose.engine.store import lock
+from geodose.engine.store.lock import is_live, locked
 
 HOLDER = """
 import fcntl, pathlib, sys
-from geodose.engine.lock import locked
+from geodose.engine.store.lock import locked
 def flock(*arguments): raise OSError(38, "Function not implemented")
 fcntl.flock = flock
 with locked(pathlib.Path(sys.argv[1])):

@@ -19,7 +19,7 @@ from engine.lab import tables, threads
 import geodose
 from geodose import InputError
 from geodose.design.load import load_experiment
-from geodose.engine.own_modules import OwnModules
+from geodose.engine.execution.own_modules import OwnModules
 
 
 def edit(path):
@@ -52,13 +52,13 @@ def other_geodose(tmp_path):
 def said(monkeypatch):
     """Not `caplog`, whose level Dask raises when a worker starts in this process."""
     lines = []
-    monkeypatch.setattr("geodose.engine.api.logger.info", lines.append)
+    monkeypatch.setattr("geodose.api.experiments.logger.info", lines.append)
     return lines
 
 
 @contextmanager
 def worker_process(address, *prefix):
-    words = [sys.executable, "-P", "-m", "geodose.engine.clusters.local_worker"]
+    words = [sys.executable, "-P", "-m", "geodose.clusters.local_worker"]
     with subprocess.Popen([*prefix, *words], stdin=subprocess.PIPE, text=True) as worker:
         worker.stdin.write(json.dumps([address, os.devnull]) + "\n")
         worker.stdin.flush()

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from engine.lab import BLOCKS
 
-from geodose.engine.store import MOST_GAPS, ResultStore
+from geodose.engine.store.results import MOST_GAPS, ResultStore
 from geodose.inference.gates import Refusal
 from geodose.metrics.fields import FIELDS
 

@@ -6,9 +6,9 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 from geodose.inference import car
-from geodose.inference.cholesky import BandedFamily
+from geodose.inference.car import BandedFamily
 from geodose.inference.gaussian import condition, omitted_information
-from geodose.models.covariance import CovarianceLaw
+from geodose.models.covariance import MaternModel
 from geodose.spatial.neighbours import NeighbourIndex
 from geodose.spatial.substrate import Substrate
 
@@ -42,7 +42,7 @@ def test_both_routes_match_dense_conditioning(seed, rho):
     drawn = np.array([rng.choice(observed, 14, replace=False) for _ in targets])
     near, block = drawn[:, :10], np.column_stack([drawn[:, 10:], targets])
 
-    exact = car.exact_law(precision, observed, values[observed], block)
+    exact = car.exact_distribution(precision, observed, values[observed], block)
     sparse = condition(car.covariances(precision, np.hstack([near, block])), values[near])
 
     for query, slots in enumerate(block):
@@ -99,7 +99,7 @@ def test_kriging_matches_scikit_learns_matern(smoothness):
     rng = np.random.default_rng(3)
     coords, values = rng.uniform(0, 10, (13, 2)), rng.normal(size=13)
     coords[1] = coords[0]  # the nugget keeps duplicates apart
-    law = CovarianceLaw(2.0, 3.0, 0.2, smoothness)
+    law = MaternModel(2.0, 3.0, 0.2, smoothness)
     covariance = 2.0 * (0.8 * Matern(3.0, nu=smoothness)(coords) + 0.2 * np.eye(13))
     np.testing.assert_allclose(law.covariances(coords[None])[0], covariance)
 

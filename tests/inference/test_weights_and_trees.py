@@ -4,7 +4,7 @@ from scipy.linalg import expm
 from sklearn.ensemble import ExtraTreesRegressor
 
 from geodose.models.covariance import predecessors
-from geodose.models.field import SMALLEST_NUGGET, TwoScaleLaw, fit_field
+from geodose.models.field import SMALLEST_NUGGET, TwoScaleModel, fit_field
 from geodose.models.forest import BaggedForest
 
 PARAMETERS = np.array([1.0, np.log(2.0), 0.8, -0.4, 1.5, np.log(8.0), 0.0, 0.3])
@@ -28,7 +28,7 @@ def test_kriging_weights_equal_dense_algebra(seed):
     rng = np.random.default_rng(seed)
     coords, field = (
         rng.uniform(0, 12, (90, 2)),
-        TwoScaleLaw(PARAMETERS + rng.normal(0, 0.5, 8), 3.0),
+        TwoScaleModel(PARAMETERS + rng.normal(0, 0.5, 8), 3.0),
     )
     coords[1] = coords[0]
     neighbours = np.array([rng.choice(50, 9, replace=False) for _ in range(40)])
@@ -45,7 +45,7 @@ def test_kriging_weights_equal_dense_algebra(seed):
 
 def test_the_fitted_field_is_about_as_likely_as_the_true_one():
     rng = np.random.default_rng(0)
-    coords, true = rng.uniform(0, 30, (900, 2)), TwoScaleLaw(PARAMETERS, 4.0)
+    coords, true = rng.uniform(0, 30, (900, 2)), TwoScaleModel(PARAMETERS, 4.0)
     values = np.linalg.cholesky(dense_covariance(coords, true)) @ rng.normal(size=900)
     earlier = predecessors(coords, np.zeros(900, int), 10, rng)
 

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 from geodose.io.fill_values import nodata_warnings
+from geodose.io.names import find_names
 from geodose.io.read.source import ReadOptions
-from geodose.io.roles import find_names
-from geodose.io.tiled.sampling import take_census
-from geodose.io.tiled.source import LargeSource, first_rows
-from geodose.io.tiled.tiles import GridTiles
+from geodose.io.tiled.sampling import count_tiles
+from geodose.io.tiled.tiles import GridTiles, LargeSource, first_rows
 
 INTEGERS = ["i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"]
 FILLS = sorted(
@@ -57,6 +56,6 @@ def test_tiles_count_fill_values_that_the_sample_misses(field, tmp_path, load):
     first = first_rows(path, ReadOptions(), (5, 7))
     names = find_names(first, "yield", "n_rate", None, ["elev"], None)
     tiles = GridTiles(LargeSource.of(first, ReadOptions(), (5, 7), names, [], []), side=4)
-    census = take_census(tiles, range(len(tiles)), seed=0, most=10)
+    census = count_tiles(tiles, range(len(tiles)), seed=0, most=10)
     notes = load(whole[1:34], fill_values=census.fill_values).notes
     assert any("'elev' holds 2147483647 in 2 row" in note for note in notes)

@@ -6,10 +6,9 @@ import pytest
 import xarray as xr
 
 import geodose
-from geodose.engine.tasks import pickled_size
+from geodose.engine.execution.tasks import pickled_size
 from geodose.io.tiled import sampling
-from geodose.spatial.neighbours import NeighbourIndex
-from geodose.spatial.widened import WidenedIndex
+from geodose.spatial.neighbours import HaloIndex, NeighbourIndex
 
 
 def test_evaluate_runs_on_patches_that_follow_from_the_seed_alone(ask, limit, monkeypatch):
@@ -21,7 +20,7 @@ def test_evaluate_runs_on_patches_that_follow_from_the_seed_alone(ask, limit, mo
     assert 2000 <= len(first) < 2000 + 256 and np.diff(first.graph.indptr).mean() > 7
     assert (first.coords[:, 0] == 5e5 + 30 * (first.row % 110)).all()
     limit(side=64)
-    monkeypatch.setattr("geodose.engine.survey.TILES_A_TASK", 1)
+    monkeypatch.setattr("geodose.engine.execution.scan.TILES_A_TASK", 1)
     assert np.array_equal(sampled("second").row, first.row)
     assert len(np.intersect1d(sampled("third", seed=1).row, first.row)) < 0.7 * len(first)
 
@@ -55,7 +54,7 @@ def test_a_widened_search_is_brute_force_within_its_reach():
     rng = np.random.default_rng(0)
     own, added, points = (rng.uniform(0, 100, (count, 2)) for count in (30, 300, 200))
     sites = [np.zeros(len(some), int) for some in (own, added, points)]
-    index = WidenedIndex(NeighbourIndex(own, sites[0]), added, sites[1], reach=8.0)
+    index = HaloIndex(NeighbourIndex(own, sites[0]), added, sites[1], reach=8.0)
     distance = np.linalg.norm(points[:, None] - np.vstack([own, added]), axis=2)
     distance[:, 30:][distance[:, 30:] > 8] = np.inf
     assert np.array_equal(index.nearest(points, sites[2], 6)[0], distance.argsort(axis=1)[:, :6])
@@ -64,7 +63,7 @@ def test_a_widened_search_is_brute_force_within_its_reach():
 def test_dask_is_told_the_size_of_a_fit():
     from dask.sizeof import sizeof
 
-    from geodose.engine.tile_tasks import FoldFit
+    from geodose.engine.execution.tile_model import FoldFit
 
     assert 8e6 < sizeof(FoldFit(np.zeros(10**6), None, 0.0)) < 8.1e6
     assert pickled_size(n for n in ()) == 0  # it cannot be pickled

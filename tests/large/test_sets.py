@@ -9,7 +9,7 @@ import xarray as xr
 from engine.lab import chunks, command
 
 import geodose
-import geodose.predict.frames
+import geodose.plots.sets
 from geodose.io import limits
 from geodose.io.read.source import read_table
 
@@ -43,7 +43,7 @@ def test_where_the_sample_holds_every_observed_cell_the_sets_are_those_in_memory
 @pytest.mark.parametrize("method", [slow("M7"), "M8"])
 def test_sets_cover_and_use_the_halo_and_depend_on_no_tile(ask, land, limit, method, monkeypatch):
     # A real sample has five patches for each centre of M8's smooth land, and so has this one.
-    monkeypatch.setattr("geodose.methods.rehearsal.terms.CENTRE_COUNTS", (2, 11))
+    monkeypatch.setattr("geodose.effects.terms.CENTRE_COUNTS", (2, 11))
     monkeypatch.setattr("geodose.io.tiled.tiles.PATCH_SIDE", 6)
     assert "The sample holds 2," in ask(f"predict --method {method} --dose 1.5 --out small.zarr")
     limit(side=48)
@@ -103,7 +103,7 @@ def test_what_workers_write_reads_back_as_what_one_process_writes(ask, limit, su
     opener = {".tif": lambda path: read_table(path).frame.to_xarray(), ".zarr": opened}
     tiled, whole = (opener.get(suffix, xr.load_dataset)(n + suffix) for n in ("tiled", "whole"))
     if suffix != ".tif":  # the codes of the reasons may differ, and their words may not
-        words = [geodose.predict.frames.as_frame(cube)["refusal"] for cube in (tiled, whole)]
+        words = [geodose.plots.sets.as_frame(cube)["refusal"] for cube in (tiled, whole)]
         assert words[0].equals(words[1]) and words[0].nunique() == 3
         assert tiled["spatial_ref"].attrs["crs_wkt"] == whole["spatial_ref"].attrs["crs_wkt"]
     numbers = [name for name in whole if not name.startswith("refusal")]
@@ -152,7 +152,9 @@ def test_a_coordinate_named_row_is_written_beside_the_number_of_the_row(ask, lan
 
 @pytest.mark.slow
 def test_a_resume_computes_only_what_is_missing_or_damaged(ask, monkeypatch):
-    monkeypatch.setattr("geodose.engine.plan.TILE_QUERIES", 700)  # several blocks to a tile
+    monkeypatch.setattr(
+        "geodose.engine.execution.plan.TILE_QUERIES", 700
+    )  # several blocks to a tile
     words = "predict --method M1 --dose 1 --dose 2 --run-dir run"
     ask(f"{words} --out first.zarr --plots plots")
     assert Path("plots/prediction.png").exists()
@@ -162,7 +164,9 @@ def test_a_resume_computes_only_what_is_missing_or_damaged(ask, monkeypatch):
     stored[0].unlink()
     stored[5].write_bytes(stored[5].read_bytes()[:-9])
     written = stored[1].stat().st_mtime_ns
-    monkeypatch.setattr("geodose.engine.progress.MOST_READ_BLOCKS", 0)  # so workers check them
+    monkeypatch.setattr(
+        "geodose.engine.store.progress.MOST_READ_BLOCKS", 0
+    )  # so workers check them
     assert f"Resuming: {len(stored) - 2} of" in ask(f"{words} --out second.zarr")
     xr.testing.assert_identical(opened("first.zarr"), opened("second.zarr"))
     assert stored[1].stat().st_mtime_ns == written
@@ -177,7 +181,7 @@ def test_a_changed_cell_is_noticed_and_a_failed_write_leaves_the_old_output(ask,
     def full(*arguments):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("geodose.predict.tile_writers._numbers", full)
+    monkeypatch.setattr("geodose.api.tile_writers._numbers", full)
     with pytest.raises(geodose.InputError, match="No space left"):
         ask("predict --method M1 --dose 2 --out sets.zarr")
     xr.testing.assert_identical(opened("sets.zarr"), before)

@@ -9,9 +9,9 @@ from scipy import ndimage
 from sklearn.linear_model import LinearRegression
 
 import geodose
-from geodose.methods.rehearsal.response_fit import ResponseFit
-from geodose.methods.rehearsal.squares import NEW, Squares
-from geodose.methods.rehearsal.trends import ForestTrend
+from geodose.effects.points import NEW, Squares
+from geodose.effects.regression import ResponseFit
+from geodose.methods.rehearsal.base_learners import ForestTrend
 
 
 def test_points_share_a_number_exactly_when_they_share_a_square():

@@ -31,8 +31,8 @@ FOOTPRINTS = '[footprints]\npath = "sites.gpkg"\nsite_column = "name"\n'
 
 @pytest.fixture
 def build(ask, land, address, monkeypatch):
-    monkeypatch.setattr("geodose.earth.large_build.SIDE", 24)
-    monkeypatch.setattr("geodose.earth.large_build.CHUNK_SIZE", 200)
+    monkeypatch.setattr("geodose.gridding.large_build.SIDE", 24)
+    monkeypatch.setattr("geodose.gridding.large_build.CHUNK_SIZE", 200)
     cover = ((land["x"] - 5e5) // 1200 + 0 * land["y"]).transpose("y", "x")
     xr.Dataset({"cover": cover}, attrs=land.attrs).to_zarr("cover.zarr", consolidated=False)
     discs = [
@@ -70,8 +70,8 @@ def test_it_is_the_substrate_that_memory_gives(build, recipe):
 
 @pytest.mark.slow
 def test_a_square_without_scenes_is_ineligible_and_stops_nothing(build, monkeypatch):
-    from geodose.earth.composites import NoScenes
-    from geodose.earth.survey import Sources
+    from geodose.gridding.measure import Sources
+    from geodose.gridding.raster.composites import NoScenes
 
     measure, edge = Sources.measure_the_rest, [501_000]
 
@@ -92,7 +92,8 @@ def test_a_square_without_scenes_is_ineligible_and_stops_nothing(build, monkeypa
 
 @pytest.mark.slow
 def test_a_stopped_build_keeps_its_sound_pieces(build, monkeypatch):
-    from geodose.earth import large_build, pieces
+    from geodose.gridding import large_build
+    from geodose.gridding import large_build as pieces
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(large_build, "_in_spatial_order", lambda *_: 1 / 0)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from geodose.design.load import load_experiment
-from geodose.engine.survey import open_large, survey_data
+from geodose.engine.execution.scan import open_large, scan_data
 from geodose.io.read.source import shape_of
 
 
@@ -31,33 +31,33 @@ def frame(land):
 
 
 @pytest.fixture
-def survey(limit, tmp_path, monkeypatch):
-    monkeypatch.setattr("geodose.io.tiled.source.FIRST_ROWS", 500)
+def scan(limit, tmp_path, monkeypatch):
+    monkeypatch.setattr("geodose.io.tiled.tiles.FIRST_ROWS", 500)
 
     def run(frame, zones=(), writing=None, **data):
         path = tmp_path / f"table-{len(list(tmp_path.iterdir()))}.parquet"
         frame.to_parquet(path, **writing or {})
         experiment = load_experiment({"name": "t"}, data={"path": path, "outcome": "crop", **data})
-        return survey_data(experiment, Here(tmp_path / "scratch"), zones)
+        return scan_data(experiment, Here(tmp_path / "scratch"), zones)
 
     return run
 
 
-def test_labels_are_labels_in_every_part(survey, frame):
+def test_labels_are_labels_in_every_part(scan, frame):
     frame["cover"] = np.where(frame.index < 6100, "none", "clover")
     frame["field"] = np.select([frame.index < 3000, frame.index < 8400], ["1", "2"], "3a")
-    found = survey(frame, features=["cover"], site="field")
+    found = scan(frame, features=["cover"], site="field")
     assert sum(found.census.usable.values()) == len(frame)
     assert {"cover=none", "cover=clover", "field=3a"} <= set(found.units.features)
 
 
-def test_a_small_zone_is_in_the_sample(survey, frame):
+def test_a_small_zone_is_in_the_sample(scan, frame):
     frame["zone"] = (frame.index >= len(frame) - 40) * 1
-    assert survey(frame, ("zone",)).units.table.frame["zone"].sum() == 40
+    assert scan(frame, ("zone",)).units.table.frame["zone"].sum() == 40
 
 
-def test_folders_are_categories_as_in_a_whole_read(survey, frame):
-    found = survey(
+def test_folders_are_categories_as_in_a_whole_read(scan, frame):
+    found = scan(
         frame.assign(block=frame.index % 2),
         writing={"partition_cols": ["block"]},
         features=["block"],
@@ -65,19 +65,17 @@ def test_folders_are_categories_as_in_a_whole_read(survey, frame):
     assert found.land and "block=1" in found.units.features
 
 
-def test_rows_that_share_places_keep_the_sample_bounded_or_are_read_whole(survey, frame):
+def test_rows_that_share_places_keep_the_sample_bounded_or_are_read_whole(scan, frame):
     years = pd.concat([frame[:900]] * 20, ignore_index=True)
-    assert (
-        2000 <= len(survey(years).units.substrate) < 3200
-    )  # a patch of 256 places would add 5,120
-    assert survey(pd.concat([frame[:90]] * 60, ignore_index=True)).land is None
+    assert 2000 <= len(scan(years).units.substrate) < 3200  # a patch of 256 places would add 5,120
+    assert scan(pd.concat([frame[:90]] * 60, ignore_index=True)).land is None
 
 
-def test_the_fingerprint_knows_the_order_of_the_rows_and_the_crs(survey, frame):
+def test_the_fingerprint_knows_the_order_of_the_rows_and_the_crs(scan, frame):
     far = frame.assign(x=frame["x"] + 1e5)
     orders = [pd.concat(parts, ignore_index=True) for parts in ([frame, far], [far, frame])]
-    located = survey(orders[0], read={"crs": "EPSG:32613"})
-    assert len({one.census.fingerprint for one in (*map(survey, orders), located)}) == 3
+    located = scan(orders[0], read={"crs": "EPSG:32613"})
+    assert len({one.census.fingerprint for one in (*map(scan, orders), located)}) == 3
 
 
 def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
@@ -93,25 +91,25 @@ def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
     assert np.array_equal(part.frame[["x", "y", "crop"]], frame[["x", "y", "crop"]][1500:2600])
 
 
-def test_stray_fixes_are_left_out_of_a_large_table(frame, survey):
+def test_stray_fixes_are_left_out_of_a_large_table(frame, scan):
     strays = frame[:3].assign(x=[0.0, 0.0, 9e6], y=[0.0, 0.0, 5e6])
-    found = survey(pd.concat([frame, strays], ignore_index=True))
+    found = scan(pd.concat([frame, strays], ignore_index=True))
     assert found.census.dropped == {"lying far from the land": 3}
     assert found.census.observed == len(frame) and "(9000000, 5000000)" in found.units.notes[0]
 
 
-def test_a_fix_at_zero_is_a_stray_even_beside_a_continent(frame, survey):
+def test_a_fix_at_zero_is_a_stray_even_beside_a_continent(frame, scan):
     wide = frame.rename(columns={"x": "longitude", "y": "latitude"})
     wide["longitude"] = 10 + (frame["x"] - frame["x"].min()) / 100
     wide["latitude"] = 35 + (frame["y"] - frame["y"].min()) / 100
-    found = survey(pd.concat([wide, wide[:2].assign(longitude=0.0, latitude=0.0)]))
+    found = scan(pd.concat([wide, wide[:2].assign(longitude=0.0, latitude=0.0)]))
     assert found.census.dropped == {"lying far from the land": 2}
 
 
-def test_a_large_table_keeps_its_gaps_when_asked(frame, survey):
+def test_a_large_table_keeps_its_gaps_when_asked(frame, scan):
     frame = frame.assign(
         soil=frame["soil"].mask(frame.index % 3 == 0), kind=np.resize(["a", "b", None], len(frame))
     )
-    found = survey(frame, features=["soil", "kind"], keep_gaps=True)
+    found = scan(frame, features=["soil", "kind"], keep_gaps=True)
     tile = found.land.tiles.read(0).table
     assert not found.census.dropped and len(found.land.encoding.rows(tile).row) == len(tile.frame)

@@ -10,8 +10,8 @@ from methods.worlds import answer, oracle_fit, square
 from geodose import Refusal
 from geodose.inference import gates
 from geodose.inference.quantiles import WeightedScores
-from geodose.methods.frozen import freeze
-from geodose.methods.labels import METHODS
+from geodose.methods.calibrated import calibrate_methods
+from geodose.methods.registry import METHODS
 from geodose.metrics.scoring import score
 from geodose.simulation.controlled import Controlled
 from geodose.spatial.splits import Role
@@ -143,11 +143,11 @@ def test_vecchia_omits_less_as_it_keeps_more_and_ends_at_the_exact_route(spatial
 @pytest.mark.parametrize("label", [label for label in METHODS if label.isupper()])  # no peer
 def test_sets_agree_with_pvalues_and_do_not_depend_on_the_block(world, label):
     fit, outcome = world
-    frozen = freeze(fit, {label: METHODS[label]()})
+    calibrated = calibrate_methods(fit, {label: METHODS[label]()})
 
     def fields(rows):
-        block = frozen.block(rows, fit.sample.substrate)
-        return score(frozen.answer(block)[label], block, outcome[rows], outcome[rows]).fields
+        block = calibrated.block(rows, fit.sample.substrate)
+        return score(calibrated.answer(block)[label], block, outcome[rows], outcome[rows]).fields
 
     whole, part = fields(slice(None)), fields(slice(2, 5))
     assert (whole["refusal"] == 0).all()

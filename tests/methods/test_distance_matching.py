@@ -5,8 +5,8 @@ import pytest
 from methods.worlds import answer, oracle_fit
 from scipy.spatial.distance import cdist
 
-from geodose.methods.innovation.method import Innovation
-from geodose.models.covariance import CovarianceLaw
+from geodose.methods.innovation import Innovation
+from geodose.models.covariance import MaternModel
 from geodose.simulation.controlled import Controlled
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
@@ -43,7 +43,7 @@ def world():
 def test_far_targets_are_covered_though_the_covariance_misjudges_how_errors_grow(world):
     fit, outcome = world
     # Under the true law, scores are alike at every distance and matching has nothing to do.
-    block, sets = answer(fit, M7=Innovation(covariance=CovarianceLaw(1.0, 30.0, 0.01)))
+    block, sets = answer(fit, M7=Innovation(covariance=MaternModel(1.0, 30.0, 0.01)))
     lower, upper = sets["M7"].intervals[:, 0].T
     covered, far = (lower <= outcome) & (outcome <= upper), block.coords[:, 0] == FAR
     assert not sets["M7"].refusal.any()

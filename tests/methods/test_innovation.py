@@ -4,18 +4,17 @@ import numpy as np
 from methods.worlds import answer, square
 from sklearn.linear_model import Ridge
 
-from geodose.design.draw import draw
+from geodose.design.draw import draw, observed_sample
 from geodose.design.load import load_experiment
-from geodose.design.observed import observed_sample
 from geodose.design.plugins import make_learner
 from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
-from geodose.methods.fit import Fit, HeldOut
-from geodose.methods.frozen import train
-from geodose.methods.innovation.matching import Matcher
-from geodose.methods.labels import METHODS
+from geodose.methods.calibrated import train
+from geodose.methods.innovation import Matcher
+from geodose.methods.registry import METHODS
 from geodose.metrics.scoring import score
 from geodose.models.dose_space import DoseSpace
+from geodose.models.fit import Fit, HeldOut
 from geodose.models.sample import Queries
 from geodose.seeds import Streams
 from geodose.spatial import splits

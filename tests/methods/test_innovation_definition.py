@@ -8,15 +8,15 @@ from methods.worlds import answer, oracle_fit, square
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from geodose.methods.innovation import error_size
-from geodose.methods.innovation.method import Innovation
-from geodose.models.covariance import CovarianceLaw
-from geodose.models.treatment import FlexibleLaw
+from geodose.methods import innovation
+from geodose.methods.innovation import Innovation
+from geodose.models.covariance import MaternModel
+from geodose.models.treatment import FlexibleDoseModel
 from geodose.simulation.controlled import Controlled
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
-LAW, NEIGHBOURS, ALPHA = CovarianceLaw(0.2, 4.0, 0.3), 8, 0.1
+LAW, NEIGHBOURS, ALPHA = MaternModel(0.2, 4.0, 0.3), 8, 0.1
 
 
 class Uneven(Controlled):
@@ -77,7 +77,7 @@ def size_terms(fit, pool, block):
 
     def raw(units):
         dose = (units.dose - pool.dose.mean()) / pool.dose.std()
-        dose = np.clip(dose, -error_size.DOSE_LIMIT, error_size.DOSE_LIMIT)
+        dose = np.clip(dose, -innovation.DOSE_LIMIT, innovation.DOSE_LIMIT)
         return np.column_stack([np.log1p(cdist(units.coords, training).min(1)), dose, dose**2])
 
     own, asked = ((raw(units) - raw(pool).mean(0)) / raw(pool).std(0) for units in (pool, block))
@@ -89,7 +89,7 @@ def gamma_slopes(terms, scores):
 
     def loss(fitted):
         log_mean = fitted[0] + terms @ fitted[1:]
-        penalty = error_size.PRIOR_UNITS / 2 * fitted[1:] @ fitted[1:]
+        penalty = innovation.PRIOR_UNITS / 2 * fitted[1:] @ fitted[1:]
         return (log_mean + sizes * np.exp(-log_mean)).sum() + penalty
 
     return np.maximum(minimize(loss, np.zeros(4)).x[1:], [0, -np.inf, -np.inf])
@@ -105,7 +105,7 @@ def quantile_with_patch_allowance(scores):
 
 
 def slow_sets(fit, block):
-    pool, prior = fit.held_out(Role.SUPPORT, Role.CALIBRATION), error_size.PRIOR_NEIGHBOURS
+    pool, prior = fit.held_out(Role.SUPPORT, Role.CALIBRATION), innovation.PRIOR_NEIGHBOURS
     values, (own_terms, asked_terms) = clipped(pool.residual), size_terms(fit, pool, block)
     octaves = np.log2(cdist(block.coords, pool.coords).min(axis=1)).astype(int)
     assert set(octaves) == {0, 1, 2}
@@ -158,7 +158,7 @@ def test_each_transport_has_its_documented_weights(transport):
     fit, _ = oracle_fit(scenario, *square(50), 0.8)
     pool = fit.held_out(Role.SUPPORT, Role.CALIBRATION)
     cells, aimed = fit.cells(pool.unit), fit.dose_space.intervention_density(pool.dose, 0.8)
-    law = FlexibleLaw(fit.dose_space, cells, pool.dose)
+    law = FlexibleDoseModel(fit.dose_space, cells, pool.dose)
     marginal = law.marginal.density(cells, pool.dose)
     tilt, shift = law.density(cells, pool.dose) / marginal, fit.sample.substrate.column("x3")
     assert aimed[tilt < 1 / 4].sum() > 0.1  # so that the floor matters

@@ -18,13 +18,13 @@ from sklearn.model_selection import KFold
 from geodose import ConformalDoseRegressor, Refusal
 from geodose.design.plugins import make_method
 from geodose.errors import InputError
-from geodose.methods.fit import Fit
-from geodose.methods.frozen import freeze
+from geodose.methods.calibrated import calibrate_methods
 from geodose.methods.peers import cv_plus, kriging
+from geodose.models.fit import Fit
 from geodose.models.learners import LEARNERS, UnitFree
 from geodose.models.sample import Queries, Sample
 from geodose.seeds import Streams
-from geodose.spatial.ruler import MARKS_LOG2
+from geodose.spatial.quantiser import MARKS_LOG2
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
@@ -93,7 +93,7 @@ def test_kriging_with_all_neighbours_is_universal_kriging(covariance, correlatio
 
     process = kriging.fit_process(fit, 100, covariance)
     nugget, sill = process.parameters[:2] * process.trend.outcome.spread**2
-    reach = process.parameters[2] * process.ruler.mark * 2**MARKS_LOG2
+    reach = process.parameters[2] * process.quantiser.mark * 2**MARKS_LOG2
     assert min(nugget, sill) > 0.01  # or the comparison could not tell that either was left out
     rows = fit.sample.substrate.columns
     asked = (rows.role == Role.TEST).to_numpy()
@@ -205,9 +205,12 @@ def test_the_forest_keeps_an_atom_exactly_and_in_little_memory():
 def test_an_answer_depends_on_neither_the_other_queries_nor_the_process(label, dropped, capfd):
     fit = fit_of(land().drop(columns=dropped))
     substrate, queries = fit.sample.substrate, fit.sample.queries
-    whole, frozen = ends_and_mean(fit, peer(label)), freeze(fit, {label: peer(label)})
-    assert b"Substrate" not in pickle.dumps(frozen)
-    for copy in pickle.loads(pickle.dumps(frozen)), deepcopy(frozen):
+    whole, calibrated = (
+        ends_and_mean(fit, peer(label)),
+        calibrate_methods(fit, {label: peer(label)}),
+    )
+    assert b"Substrate" not in pickle.dumps(calibrated)
+    for copy in pickle.loads(pickle.dumps(calibrated)), deepcopy(calibrated):
         for rows in slice(3, 4), slice(5, None, 2):
             part = copy.answer(copy.block(rows, substrate))[label]
             np.testing.assert_allclose(numbers(part), whole[rows], atol=1e-12)

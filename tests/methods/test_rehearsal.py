@@ -12,10 +12,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from geodose import ConformalDoseRegressor, Refusal
-from geodose.methods.rehearsal import response_fit
+from geodose.effects import regression
+from geodose.effects.points import Points
+from geodose.effects.regression import Whitening
 from geodose.methods.rehearsal.method import Rehearsal
-from geodose.methods.rehearsal.points import Points
-from geodose.methods.rehearsal.regression import Whitening
 from geodose.simulation.fields import smooth_field
 
 BOUNDS = ["prediction", "lower", "upper"]
@@ -166,7 +166,7 @@ def test_every_other_unit_serves_as_a_neighbour():
 
 
 def test_large_land_is_fitted_on_a_bounded_sample_and_answered_from_all(monkeypatch):
-    monkeypatch.setattr(response_fit, "MOST_FITTED", 600)
+    monkeypatch.setattr(regression, "MOST_FITTED", 600)
     frame, rng, field = lattice(60, 7)
     crop, seen = field(1.5) + rng.normal(0, 0.1, len(frame)), []
 

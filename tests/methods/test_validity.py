@@ -8,11 +8,11 @@ from methods.worlds import answer, oracle_fit
 from scipy.spatial.distance import cdist
 from scipy.stats import binomtest, kstest
 
-from geodose.inference.gaussian import BlockLaw
-from geodose.methods.innovation.method import Innovation
-from geodose.methods.orbit.methods import JointOrbit
+from geodose.inference.gaussian import BlockDistribution
+from geodose.methods.innovation import Innovation
+from geodose.methods.orbit import JointOrbit
 from geodose.metrics.scoring import score
-from geodose.models.covariance import CovarianceLaw
+from geodose.models.covariance import MaternModel
 from geodose.simulation.controlled import Controlled
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
@@ -43,7 +43,9 @@ class NoSpatialTerm(JointOrbit):
 
     def _batch(self, block, orbits):
         law = orbits.laws[self.route]
-        flat = BlockLaw(0 * law.mean, 1e6 * np.broadcast_to(np.eye(6), law.covariance.shape))
+        flat = BlockDistribution(
+            0 * law.mean, 1e6 * np.broadcast_to(np.eye(6), law.covariance.shape)
+        )
         return super()._batch(block, replace(orbits, laws={self.route: flat}))
 
 
@@ -83,7 +85,7 @@ def test_m6_is_uniform_at_unit_scale_with_atoms_and_a_non_gaussian_field(power):
     assert uniformity["M6"] > LEVEL
 
 
-LAW = CovarianceLaw(0.35**2, 6.0, 0.05)
+LAW = MaternModel(0.35**2, 6.0, 0.05)
 
 
 class Exponential(Controlled):

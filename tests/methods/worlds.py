@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from geodose.methods.fit import Fit
-from geodose.methods.frozen import freeze
-from geodose.models.car import CarLaw
+from geodose.methods.calibrated import calibrate_methods
+from geodose.models.car import CarModel
 from geodose.models.dose_space import DoseSpace
+from geodose.models.fit import Fit
 from geodose.models.sample import Oracle, Queries, Sample
 from geodose.seeds import Streams
-from geodose.simulation.world import TrueLaws, World
+from geodose.simulation.scenario import TrueModels, World
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
@@ -22,7 +22,7 @@ def oracle_fit(scenario, substrate, roles, centre, seed=0, bandwidth=0.1, alpha=
     dose = world.dose[targets]
     if not np.isnan(centre):
         dose = space.intervention_draw(centre, streams("aim").random(len(targets)))
-    laws = TrueLaws(scenario, world.drivers, space)
+    laws = TrueModels(scenario, world.drivers, space)
     outcome, _ = world.outcomes(np.arange(len(substrate)), world.dose)
     sample = Sample(
         world.substrate,
@@ -33,15 +33,15 @@ def oracle_fit(scenario, substrate, roles, centre, seed=0, bandwidth=0.1, alpha=
         space,
         scenario.domain,
         Queries(targets, dose, np.full(len(targets), centre)),
-        Oracle(laws, laws, CarLaw(scenario.rho, scenario.sigma, scenario.power), laws, True),
+        Oracle(laws, laws, CarModel(scenario.rho, scenario.sigma, scenario.power), laws, True),
     )
     return Fit(sample, laws, alpha, streams), world.outcomes(targets, dose)[0]
 
 
 def answer(fit, **methods):
-    frozen = freeze(fit, methods)
-    block = frozen.block(slice(None), fit.sample.substrate)
-    return block, frozen.answer(block)
+    calibrated = calibrate_methods(fit, methods)
+    block = calibrated.block(slice(None), fit.sample.substrate)
+    return block, calibrated.answer(block)
 
 
 def square(side, seed=0):

@@ -9,13 +9,11 @@ from scipy.stats import bootstrap
 
 from geodose import Refusal, Sets
 from geodose.design.load import load_experiment
-from geodose.engine.plan import make_plan
-from geodose.metrics.bootstrap import ratio_interval
+from geodose.engine.execution.plan import make_plan
 from geodose.metrics.fields import FIELDS
-from geodose.metrics.ladder import ladder
 from geodose.metrics.scoring import score
 from geodose.metrics.strata import Strata
-from geodose.metrics.summary import summary_rows
+from geodose.metrics.summary import ladder, ratio_interval, summary_rows
 from geodose.metrics.tally import Totals, tally
 from geodose.seeds import Streams
 

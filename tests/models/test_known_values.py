@@ -5,12 +5,11 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import beta
 
-from geodose.models.car import CarLaw, patches
+from geodose.models.car import CarModel, patches
 from geodose.models.covariance import fit_covariance, spacing
-from geodose.models.design_ratio import ClassifierRatio
 from geodose.models.dose_space import DoseSpace
-from geodose.models.treatment import BetaLaw
-from geodose.spatial.cells import Cells
+from geodose.models.treatment import BetaDoseModel, ClassifierRatio
+from geodose.spatial.substrate import Cells
 
 
 def cells_of(feature):
@@ -20,7 +19,10 @@ def cells_of(feature):
 def test_the_beta_law_recovers_a_beta_density_in_the_doses_own_units():
     rng, truth = np.random.default_rng(0), beta(3, 3, loc=20, scale=100)
     cells, dose = cells_of(rng.normal(size=20_000)), truth.rvs(20_000, rng)
-    law, asked = BetaLaw(DoseSpace(20.0, 120.0, (), 10.0), cells, dose), np.linspace(35, 105, 5)
+    law, asked = (
+        BetaDoseModel(DoseSpace(20.0, 120.0, (), 10.0), cells, dose),
+        np.linspace(35, 105, 5),
+    )
     np.testing.assert_allclose(
         law.density(cells_of(np.zeros(5)), asked), truth.pdf(asked), rtol=0.04
     )
@@ -35,7 +37,7 @@ def test_the_classifier_recovers_the_ratio_of_two_normal_densities():
 
 
 def test_the_car_law_undoes_its_power_transform():
-    assert CarLaw(0.5, 1.0, 3.0).gaussian(np.array([-8, 0, 27.0])) == pytest.approx([-2, 0, 3])
+    assert CarModel(0.5, 1.0, 3.0).gaussian(np.array([-8, 0, 27.0])) == pytest.approx([-2, 0, 3])
 
 
 def test_the_covariance_fit_finds_that_a_field_is_smooth():

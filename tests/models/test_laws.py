@@ -14,10 +14,9 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.learners import LEARNERS
 from geodose.models.outcome import fit_outcome
 from geodose.models.support import DoseSupport
-from geodose.models.treatment import BetaLaw, FlexibleLaw, MarginalLaw
+from geodose.models.treatment import BetaDoseModel, FlexibleDoseModel, MarginalDoseModel
 from geodose.simulation.fields import car_field
-from geodose.spatial.cells import Cells
-from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate import Cells, Substrate
 
 UNIT = DoseSpace(0.0, 1.0, (0.0, 1.0), 0.1)
 
@@ -68,7 +67,7 @@ def test_the_intervention_is_a_truncated_normal_that_avoids_the_atoms(centre):
     assert UNIT.intervention_density(np.array([0, 0.999, 1]), 1.0).tolist() == [0, 0, 1]
 
 
-@pytest.mark.parametrize("kind", [BetaLaw, FlexibleLaw])
+@pytest.mark.parametrize("kind", [BetaDoseModel, FlexibleDoseModel])
 def test_conditional_laws_have_mass_one_and_follow_the_features(kind):
     rng = np.random.default_rng(2)
     feature = rng.normal(size=4000)
@@ -91,7 +90,7 @@ def test_the_marginal_law_follows_lumps_atoms_gaps_and_outliers():
         [rng.normal(20, 2, 1500), rng.normal(60, 2, 500), np.full(300, 40), [900]]
     )
     space = DoseSpace.of(dose, 0.1)
-    law = MarginalLaw(space, dose)
+    law = MarginalDoseModel(space, dose)
     assert space.atoms == (40,)
     assert space.bandwidth < 6
     low, high, atom = law.density(None, np.array([20.0, 60, 40]))
@@ -105,7 +104,7 @@ def test_a_few_levels_are_all_atoms():
     dose = np.repeat([0.0, 50, 100, 150], [200, 200, 200, 4])
     space = DoseSpace.of(dose, 0.1)
     assert space.atoms == (0, 50, 100, 150)
-    assert MarginalLaw(space, dose).supports(np.array([50, 51.0])).tolist() == [True, False]
+    assert MarginalDoseModel(space, dose).supports(np.array([50, 51.0])).tolist() == [True, False]
 
 
 def test_the_fitted_scale_follows_the_size_of_errors():

@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 
 import geodose
 from geodose import InputError, Method, Refusal, Sets
-from geodose.models.wild import wild_outcomes
+from geodose.models.outliers import find_outliers
 
 BOUNDS = ["prediction", "lower", "upper"]
 COLUMNS = ("--outcome", "crop", "--treatment", "rate", "--features", "soil")
@@ -115,7 +115,7 @@ def test_a_wild_outcome_is_still_scored(field, scheduler, tmp_path):
 def test_tails_and_hot_spots_are_not_wild(outcome):
     coords = np.indices((30, 30)).reshape(2, -1).T * 1.0
     values = outcome(np.random.default_rng(0), *coords.T)
-    assert not wild_outcomes(coords, np.zeros(900, int), values).any()
+    assert not find_outliers(coords, np.zeros(900, int), values).any()
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,11 @@ from predict.fields import LEVELS, field, moving_peak, plateau
 from sklearn.linear_model import LinearRegression
 
 import geodose
+from geodose.effects.policy import HeldOutCheck
+from geodose.effects.regression import ResponseFit
 from geodose.io.read.source import read_table
 from geodose.io.table import ReadOptions
 from geodose.io.write.sets import write_sets
-from geodose.methods.rehearsal.held_out import HeldOutCheck
-from geodose.methods.rehearsal.response_fit import ResponseFit
 
 
 def fitted(frame):

@@ -8,7 +8,7 @@ from predict.fields import LEVELS, field, nothing, plateau
 from scipy import stats
 
 import geodose
-from geodose.methods.effects import Effects
+from geodose.effects.estimates import Effects
 
 COLUMNS = ["dose", "mean", "effect", "effect_lower", "effect_upper", "refusal"]
 

@@ -15,10 +15,9 @@ import geodose
 
 # The only internal names. Nothing public lists these keys, or resolves settings without their data.
 from geodose.cli.main import app
+from geodose.clusters.profile import Profile
 from geodose.design.load import load_experiment
-from geodose.earth.recipe import Recipe
-from geodose.earth.recipe_file import read_recipe
-from geodose.engine.clusters.profile import Profile
+from geodose.gridding.recipe import Recipe, read_recipe
 
 
 def commands(command=None, name="geodose"):

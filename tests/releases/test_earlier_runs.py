@@ -15,7 +15,7 @@ from engine.lab import command, threads
 from sklearn.linear_model import LinearRegression
 
 import geodose
-from geodose.engine.manifest import RESULTS_REVISION
+from geodose.engine.store.manifest import RESULTS_REVISION
 
 HERE = Path(__file__).parent
 COMMAND = (

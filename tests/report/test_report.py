@@ -11,9 +11,9 @@ from engine.lab import command
 from report.names import CONFIGURATION, METHOD
 
 import geodose
-from geodose.engine.failures import Failure, write_failures
+from geodose import text
+from geodose.engine.store.records import Failure, write_failures
 from geodose.errors import InputError
-from geodose.report import text
 from geodose.report.findings import cautions, findings
 from geodose.report.output import PAGE, publishing
 from geodose.report.page import write_report

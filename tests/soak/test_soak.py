@@ -38,7 +38,8 @@ HOSTS = ("node1", "node2")
 # Small land is read by tiles, as large land is.
 TILED = """
 from geodose.io import limits
-from geodose.io.tiled import sampling, tiles
+from geodose.io.tiled import sampling
+from geodose.io.tiled import tiles
 limits.LARGE, tiles.SIDE, sampling.SAMPLED = 1000, 32, 2000
 """
 COMMANDS = {

@@ -15,7 +15,7 @@ from geodose.design.draw import training_key
 from geodose.design.load import load_experiment
 from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
-from geodose.engine.plan import make_plan
+from geodose.engine.execution.plan import make_plan
 from geodose.errors import InputError
 from geodose.report.studies.catalogue import conduct
 from geodose.spatial.substrate_store import write_substrate

@@ -6,10 +6,10 @@ import pytest
 from scipy.stats import binomtest, bootstrap
 
 from geodose.design.plugins import STUDIES
-from geodose.report.studies.binomial import adjusted_pvalues
+from geodose.report.studies.answers import overall
+from geodose.report.studies.audits import adjusted_pvalues
 from geodose.report.studies.catalogue import BUILT_IN, conduct
 from geodose.report.studies.moran import moran
-from geodose.report.studies.summaries import overall
 from geodose.spatial import graph as graphs
 
 LATTICE = {"scenario": "controlled", "substrate": "lattice-25", "split": "given"}

@@ -27,7 +27,7 @@ from geodose.inference.orbit.weights import (
     load_states,
     signed_power,
 )
-from geodose.inference.vector import inner
+from geodose.inference.simd import inner
 from geodose.jit import kernel
 
 # A p-value must pass alpha by more than rounding can explain, so that p = alpha is rejected.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.inference.vector import inner, relative_exp
+from geodose.inference.simd import inner, relative_exp
 
 LOG_ZERO = -1e300  # finite, so that a difference of two is never NaN
 SMALLEST_RESIDUAL = 1e-300  # the power transform's Jacobian is singular at zero

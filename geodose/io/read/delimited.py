@@ -15,9 +15,8 @@ from charset_normalizer import from_bytes
 from geodose.errors import InputError
 from geodose.io.limits import MAX_TEXT_BYTES, MAX_UNITS, check_size
 from geodose.io.read.gslib import find_gslib_header, read_gslib
-from geodose.io.read.merged_cells import Row
 from geodose.io.read.numbers import is_number, parse_numbers, percent_notes
-from geodose.io.read.sheets import SAMPLED_ROWS, table_from_rows
+from geodose.io.read.sheets import SAMPLED_ROWS, Row, table_from_rows
 from geodose.io.table import ReadOptions, Table
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -14,8 +14,7 @@ import pandas as pd
 from geodose.errors import InputError, suggest
 from geodose.io.crs import parse_crs
 from geodose.io.limits import check_size
-from geodose.io.read.archive_contents import chosen_in, is_one_data_set, is_zarr
-from geodose.io.read.archives import is_archive, unpacked
+from geodose.io.read.archives import chosen_in, is_archive, is_one_data_set, is_zarr, unpacked
 from geodose.io.read.delimited import read_delimited
 from geodose.io.read.geojson import (
     GEOJSON_SUFFIXES,

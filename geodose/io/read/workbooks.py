@@ -18,9 +18,15 @@ from typing import IO, Any
 from geodose.io.limits import MAX_UNITS, check_size
 from geodose.io.names import find_layer
 from geodose.io.read.archives import check_workbook_size, open_zip_member
-from geodose.io.read.merged_cells import Merge, MergedCells, Row
 from geodose.io.read.numbers import is_number
-from geodose.io.read.sheets import FEWEST_ROWS, SAMPLED_ROWS, table_from_rows
+from geodose.io.read.sheets import (
+    FEWEST_ROWS,
+    SAMPLED_ROWS,
+    Merge,
+    MergedCells,
+    Row,
+    table_from_rows,
+)
 from geodose.io.table import ReadOptions, Table
 
 READ_SIZE = 1 << 14

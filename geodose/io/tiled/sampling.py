@@ -3,6 +3,8 @@
 A patch is a small square of the land. Each has a lot: a random number in [0, 1), as in a lottery,
 hashed from its position and the seed. The sample is the observed cells of the patches with the
 lowest lots, so tiles can be counted separately and in any order.
+
+Random numbers that follow from a row's values, wherever and whenever it is read.
 """
 
 import hashlib
@@ -20,9 +22,17 @@ from geodose.io.coordinates import read_coordinates
 from geodose.io.fill_values import FillValues
 from geodose.io.limits import MAX_SITES
 from geodose.io.table import Table
-from geodose.io.tiled.hashes import shares_of
 from geodose.io.tiled.tiles import Tile, Tiles
 from geodose.io.units import complete_rows
+
+
+def shares_of(keys: np.ndarray, seed: int) -> Floats:
+    """A number in [0, 1) for each row of `keys`, equal for equal rows."""
+    mixed = np.full(len(keys), seed % 2**63 + 1, np.uint64)
+    for column in (keys.astype(float) + 0.0).T:  # adding 0 turns -0 into 0
+        mixed = pd.util.hash_array(pd.util.hash_array(mixed) ^ column.copy().view(np.uint64))
+    return (mixed >> np.uint64(11)) / 2.0**53
+
 
 SAMPLED = 100_000  # observed cells
 SCATTERED = 50_000  # cells that stand for all, where an average over the land is wanted
@@ -32,7 +42,7 @@ MOST_A_LABEL, FOR_ALL_LABELS = 8, 400
 
 
 @dataclass(eq=False)
-class Census:
+class TileCounts:
     """What a pass over some tiles found: counts of rows, hashes, and candidates for the sample."""
 
     rows: dict[int, int] = field(default_factory=dict)  # by tile
@@ -47,7 +57,7 @@ class Census:
     patches: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_label: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def add(self, other: "Census", most: int) -> None:
+    def add(self, other: "TileCounts", most: int) -> None:
         """Merge in the census of other tiles, keeping just enough patches for `most` cells."""
         self.rows |= other.rows
         self.usable |= other.usable
@@ -88,9 +98,9 @@ class Census:
         return hashlib.sha256(b"".join(d for _, d in sorted(self.digests.items()))).hexdigest()
 
 
-def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> Census:
+def count_tiles(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> TileCounts:
     """Read the tiles with these numbers and count them. `most` is the sample's size in cells."""
-    census, names = Census(), tiles.source.names
+    census, names = TileCounts(), tiles.source.names
     for number in numbers:
         tile = tiles.read(number)
         read_coordinates(tile.table, names.coords)  # refuses impossible degrees
@@ -108,7 +118,7 @@ def take_census(tiles: Tiles, numbers: Iterable[int], seed: int, most: int) -> C
         ]
         numbered = tile.table.frame.set_axis(pd.Index(tile.table.source_rows))
         content = pd.util.hash_pandas_object(numbered).to_numpy()
-        one = Census(
+        one = TileCounts(
             rows={number: len(usable)},
             usable={number: int(usable.sum())},
             digests={

@@ -16,9 +16,8 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.atomic import replacing
 from geodose.errors import InputError
 from geodose.io.strays import Fence
-from geodose.io.tiled.hashes import shares_of
-from geodose.io.tiled.source import LargeSource
-from geodose.io.tiled.tiles import HALO, PATCH_SIDE, Tile
+from geodose.io.tiled.sampling import shares_of
+from geodose.io.tiled.tiles import HALO, PATCH_SIDE, LargeSource, Tile
 
 ROWS_A_PART = 2**20  # a part is a run of the source's rows, which one task reads
 PLACES_A_TILE, FEWEST_PLACES = 16, 20_000  # in the sample of places from which tiles are cut
@@ -54,7 +53,7 @@ def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
     """
     places = source.read(rows).frame[list(source.names.coords)].dropna()
     lots = shares_of(places.to_numpy(), 0)
-    return lowest_lots([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
+    return lowest_keys([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
 
 
 def beyond_the_fence(
@@ -71,7 +70,7 @@ def beyond_the_fence(
     return places[far].drop_duplicates()[:MOST_FAR_PLACES], set(places["site"][~far].unique())
 
 
-def lowest_lots(counts: list[pd.Series], most: int) -> pd.Series:
+def lowest_keys(counts: list[pd.Series], most: int) -> pd.Series:
     """Merge results of `some_places`, and keep the `most` places with the lowest lots."""
     total = pd.concat(counts).groupby(level=[0, 1]).sum()
     return total.iloc[np.argsort(shares_of(total.index.to_frame().to_numpy(), 0))[:most]]
@@ -93,7 +92,7 @@ class TableTiles:
     def around(cls, source: LargeSource, rows: pd.Series, side: int, folder: Path) -> "TableTiles":
         """Cut the plane into tiles of about `side` squared rows each.
 
-        `rows` is the number of rows at each sampled place: the `lowest_lots` of every part's
+        `rows` is the number of rows at each sampled place: the `lowest_keys` of every part's
         `some_places`.
         """
         places, share = rows.index.to_frame().to_numpy(float), rows.sum() / source.cells

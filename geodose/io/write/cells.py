@@ -9,14 +9,13 @@ import pandas as pd
 import pyarrow
 import pyarrow.parquet
 
-from geodose.atomic import writing_output
+from geodose.atomic import check_writable, writing_output
 from geodose.errors import InputError
 from geodose.io import limits
-from geodose.io.folders import check_writable
 from geodose.io.read.source import READERS
 from geodose.io.write import sets
 from geodose.io.write.csv import write_csv
-from geodose.io.write.geopackage import write_geopackage
+from geodose.io.write.vectors import write_geopackage
 from geodose.spatial import substrate_store
 from geodose.spatial.substrate import Substrate
 

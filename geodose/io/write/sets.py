@@ -7,16 +7,19 @@ from typing import Any
 
 import pandas as pd
 
-from geodose.atomic import writing_output
+from geodose.atomic import check_writable, writing_output
 from geodose.errors import InputError, require
 from geodose.io.coordinates import Coordinates, read_coordinates, with_coordinates
-from geodose.io.folders import check_writable
 from geodose.io.read.images import GEOTIFF, geotiffs_in
 from geodose.io.table import Table
 from geodose.io.write.csv import write_csv
-from geodose.io.write.geopackage import has_other_layers, write_geopackage
 from geodose.io.write.pixels import find_pixels, is_even
-from geodose.io.write.shapefile import is_our_archive, write_shapefile
+from geodose.io.write.vectors import (
+    has_other_layers,
+    is_our_archive,
+    write_geopackage,
+    write_shapefile,
+)
 
 NEEDS = {
     ".gpkg": "geopandas",

@@ -11,9 +11,8 @@ from sklearn.model_selection import KFold
 
 from geodose.arrays import Floats
 from geodose.errors import require
-from geodose.methods.block import Block
-from geodose.methods.fit import Fit
-from geodose.methods.protocol import Method, Sets
+from geodose.methods.protocol import Block, Method, Sets
+from geodose.models.fit import Fit
 
 PAIRS_AT_ONCE = 2**22  # MAPIE holds several (query, observed unit) matrices
 

@@ -10,16 +10,15 @@ from pydantic import Field
 from scipy.special import ndtri
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.effects.estimates import Advice, Effects, Estimate
 from geodose.errors import require
 from geodose.inference.gates import Refusal
-from geodose.methods.block import Block
-from geodose.methods.effects import Advice, Effects, Estimate
-from geodose.methods.fit import Fit
-from geodose.methods.protocol import Method, Sets
-from geodose.models.covariance import CovarianceLaw, predecessors
+from geodose.methods.protocol import Block, Method, Sets
+from geodose.models.covariance import MaternModel, predecessors
+from geodose.models.fit import Fit
 from geodose.models.learners import Rescaling
 from geodose.spatial.graph import groups
-from geodose.spatial.ruler import MARKS_LOG2, Ruler
+from geodose.spatial.quantiser import MARKS_LOG2, Quantiser
 
 CovarianceName = Literal["exponential", "matern-1.5", "matern-2.5"]
 SMOOTHNESS = {"exponential": 0.5, "matern-1.5": 1.5, "matern-2.5": 2.5}
@@ -77,7 +76,9 @@ class Kriging(Method):
         covariance = contrast @ process.slope_covariance(fit.streams("kriging", "effects"))
         covariance = covariance @ contrast.T
         estimate, error = contrast @ trend.slopes, np.sqrt(covariance.diagonal())
-        effects = Effects(estimate, error, covariance, freedom=len(process.site) - len(terms.T))
+        effects = Effects(
+            estimate, error, covariance, degrees_of_freedom=len(process.site) - len(terms.T)
+        )
         chosen = np.where(allowed, estimate, -np.inf).argmax(axis=1)
         gain, reach = estimate[chosen].mean(), effects.half_width(fit.alpha)[chosen].mean()
         return Advice(effects, chosen, Estimate(gain, gain - reach, gain + reach))
@@ -94,7 +95,7 @@ class Kriging(Method):
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class TrendTerms:
     """A constant, the features, the dose and its square."""
 
     rescaling: Rescaling
@@ -108,7 +109,7 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    terms: Terms
+    terms: TrendTerms
     slopes: Floats  # zero for a term that was dropped
     outcome: Rescaling
 
@@ -122,7 +123,7 @@ class Process:
     """What GPBoost fitted, as plain arrays in standardised units."""
 
     trend: Trend
-    ruler: Ruler
+    quantiser: Quantiser
     places: Floats
     site: Ints
     basis: Floats  # (term, regressor): the regressors are orthonormal sums of the trend's terms
@@ -136,7 +137,7 @@ class Process:
         """The covariance of the trend's slopes, worked out here as GPBoost gives only variances."""
         nugget, variance, reach = self.parameters
         total = nugget + variance
-        law = CovarianceLaw(total, reach, max(nugget / total, 1e-6), SMOOTHNESS[self.covariance])
+        law = MaternModel(total, reach, max(nugget / total, 1e-6), SMOOTHNESS[self.covariance])
         earlier = predecessors(self.places, self.site, self.neighbours, rng)
         contrasts = []
         for column in np.ascontiguousarray(self.regressors.T):
@@ -146,7 +147,7 @@ class Process:
 
     def at(self, coords: Floats, site: Ints) -> tuple[Floats, Floats]:
         """The field's mean and an outcome's standard deviation, in the outcome's units."""
-        places = self.ruler.marks(coords, site) / 2**MARKS_LOG2
+        places = self.quantiser.marks(coords, site) / 2**MARKS_LOG2
         mean, variance = np.zeros(len(site)), np.full(len(site), self.parameters[:2].sum())
         observed_at = groups(self.site)
         for number, asked in groups(site).items():
@@ -176,7 +177,7 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
     """The process, fitted by maximum likelihood, or the refusal that says why it cannot be."""
     observed = fit.observed
     design = fit.cells(observed.unit).with_dose(observed.dose)
-    terms = Terms(Rescaling.of(design), observed.dose is not None)
+    terms = TrendTerms(Rescaling.of(design), observed.dose is not None)
     rescaling = Rescaling.of(observed.outcome)
     columns, outcome = terms(design), rescaling(observed.outcome)
     basis = orthonormal_basis(columns)
@@ -188,9 +189,9 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
 
     # Among equally near neighbours GPBoost's choice depends on the other places in the call. A
     # random shift of less than one step of the ruler breaks those ties.
-    ruler = Ruler.of(observed.coords, observed.site)
+    quantiser = Quantiser.of(observed.coords, observed.site)
     shift = fit.streams("kriging", "ties").uniform(-0.5, 0.5, observed.coords.shape)
-    places = (ruler.marks(observed.coords, observed.site) + shift) / 2**MARKS_LOG2
+    places = (quantiser.marks(observed.coords, observed.site) + shift) / 2**MARKS_LOG2
     # GPBoost takes its first guess of the range from the first site, so the largest goes first.
     sizes = np.bincount(observed.site)
     order = np.argsort(-sizes[observed.site], kind="stable")
@@ -211,7 +212,7 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
         return Refusal.NUMERICAL
     return Process(
         Trend(terms, slopes, rescaling),
-        ruler,
+        quantiser,
         places,
         observed.site,
         basis,

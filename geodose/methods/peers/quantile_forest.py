@@ -9,9 +9,8 @@ from pydantic import Field
 
 from geodose.arrays import Floats
 from geodose.errors import require
-from geodose.methods.block import Block
-from geodose.methods.fit import Fit
-from geodose.methods.protocol import Method, Sets
+from geodose.methods.protocol import Block, Method, Sets
+from geodose.models.fit import Fit
 from geodose.models.learners import STEPS_PER_SPREAD, Rescaling
 
 # The forest keeps every tree's rows, so by default a large sample gets fewer trees.

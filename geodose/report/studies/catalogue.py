@@ -9,13 +9,17 @@ import pandas as pd
 
 from geodose.design.plugins import find
 from geodose.engine.stored_run import Run
-from geodose.report.studies.audits import exact_against_vecchia, factorisation
-from geodose.report.studies.binomial import binomial_tests
+from geodose.report.studies.answers import Tables
+from geodose.report.studies.audits import binomial_tests, exact_against_vecchia, factorisation
+from geodose.report.studies.comparisons import (
+    comparators,
+    designs,
+    matched_width,
+    paired_differences,
+    treatment_density,
+)
 from geodose.report.studies.effects import effects
 from geodose.report.studies.moran import morans_i
-from geodose.report.studies.paired import matched_width, paired_differences
-from geodose.report.studies.sensitivity import comparators, designs, treatment_density
-from geodose.report.studies.summaries import Tables
 from geodose.report.studies.support import (
     endpoints,
     false_support,

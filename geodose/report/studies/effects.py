@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 
 from geodose.arrays import Floats
-from geodose.engine.manifest import read_manifest
-from geodose.engine.reducer import KEYS
+from geodose.engine.store.manifest import read_manifest
+from geodose.engine.store.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.metrics.fields import ADVICE_FIELDS
-from geodose.report.studies.answers import replications
-from geodose.report.studies.summaries import Tables
+from geodose.report.studies.answers import Tables, replications
 
 SIZES = ("outcome", "width", *ADVICE_FIELDS.keys() - {"prescribed"})
 ROUNDING = 1e-9  # an interval of no width, as at the reference dose, still holds its zero

@@ -9,8 +9,7 @@ from scipy.stats import norm
 
 from geodose.arrays import Floats
 from geodose.engine.stored_run import Run
-from geodose.report.studies.answers import first_replication
-from geodose.report.studies.summaries import Tables, answered
+from geodose.report.studies.answers import Tables, answered, first_replication
 from geodose.spatial.graph import Graph
 
 FEWEST_PAIRS = 30

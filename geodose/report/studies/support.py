@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from geodose.engine.reducer import KEYS
+from geodose.engine.store.reducer import KEYS
 from geodose.engine.stored_run import Run
-from geodose.metrics.bootstrap import ratio
-from geodose.report.studies.summaries import (
+from geodose.metrics.summary import ratio
+from geodose.report.studies.answers import (
     FIGURES,
     Tables,
     answered,

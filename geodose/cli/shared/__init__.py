@@ -1,1 +1,0 @@
-"""What several commands use: options, progress, tables and signals."""

@@ -1,0 +1,1 @@
+"""Dask clusters: local, SLURM, PBS or already running. Nothing here knows of experiments."""

@@ -1,0 +1,51 @@
+"""The choice of where a run's tasks go. Importing this starts and loads nothing."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from geodose.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_OPTIONS = {
+    "workers": "--workers",
+    "profile": "--cluster",
+    "scheduler": "--scheduler",
+    "client": "a client",
+}
+
+
+@dataclass(frozen=True)
+class Compute:
+    """At most one of these; with none, one local worker for each usable core.
+
+    workers: the number of local worker processes.
+    profile: a TOML file that describes SLURM or PBS jobs.
+    scheduler: the address or scheduler file of a running Dask cluster.
+    client: a connected Dask client, which is left open.
+    """
+
+    workers: int | None = None
+    profile: Path | None = None
+    scheduler: str | None = None
+    client: "Client | None" = None
+
+    def __post_init__(self) -> None:
+        given = [option for name, option in _OPTIONS.items() if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"--workers must be at least 1, not {self.workers}.")
+
+    @property
+    def is_local(self) -> bool:
+        return self.profile is None and self.scheduler is None and self.client is None
+
+    def validate(self) -> None:
+        """Read and check the profile, if there is one, without starting anything."""
+        if self.profile is not None:
+            from geodose.clusters.profile import read_profile
+
+            read_profile(Path(self.profile))

@@ -1,1 +1,0 @@
-"""The Earth-observation pipeline: footprints and rasters in, a substrate out."""

@@ -1,0 +1,119 @@
+"""Which doses to ask about, and to compare with, where the user does not say."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geodose.arrays import Bools, Floats, Ints
+from geodose.errors import InputError
+from geodose.io.units import Units
+from geodose.models.dose_space import DoseSpace
+from geodose.models.support import NEAR_A_LEVEL, DoseSupport
+from geodose.spatial.graph import groups
+
+MOST_STEPS = 12
+ROUND_STEPS = (1, 2, 2.5, 5, 10)
+MOST_LISTED = 14
+
+
+def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS) -> Floats:
+    """The default doses: a trial's levels, and round numbers across any other observed doses.
+
+    A level is a dose that many rows share. Only doses that the data support are returned.
+    """
+    space = support.space
+    doses, between = list(space.atoms), observed[~space.is_atom(observed)]
+    low, high = np.quantile(between, [0.01, 0.99]) if len(between) else (0.0, 0.0)
+    if high > low:
+        least = np.ptp(np.quantile(observed, [0.01, 0.99])) / steps or (high - low) / steps
+        power = 10.0 ** np.floor(np.log10(least))
+        step = power * next(size for size in ROUND_STEPS if size * power >= least * (1 - 1e-9))
+        grid = [float(f"{n * step:.12g}") for n in range(int(low // step), int(high // step) + 2)]
+        doses += [d for d in grid if all(abs(d - atom) > step / 2 for atom in space.atoms)]
+    found = np.unique(doses)
+    found = found[support.gates(found) == 0]
+    if len(found) < 2:  # the doses lie in a few narrow clumps, which no round number meets
+        found = np.unique(np.quantile(observed, np.linspace(0, 1, steps), method="nearest"))
+        found = found[support.gates(found) == 0]
+    if len(found) < 2:
+        raise InputError(
+            "Too few rows share a dose, or lie near one, to compare two doses. Add rows."
+        )
+    return found
+
+
+def check_doses_vary(observed: Floats, site: Ints) -> None:
+    if not any(np.ptp(observed[units]) for units in groups(site).values()):
+        raise InputError(
+            "Every site received a single dose, so its effect cannot be told from the sites' own "
+            "differences. If the sites are the plots of one field, leave the site column out."
+        )
+
+
+def within_reach(doses: Floats, observed: Floats, support: DoseSupport) -> Bools:
+    """Whether each dose is supported, or lies between two that are."""
+    given = np.unique(observed)
+    given = given[support.gates(given) == 0]
+    between = (doses >= given.min(initial=np.inf)) & (doses <= given.max(initial=-np.inf))
+    return between | (support.gates(doses) == 0)
+
+
+def checked_reference(
+    reference: float | None, doses: Floats, observed: Floats, support: DoseSupport
+) -> float:
+    """The dose that effects are measured from. One beyond the data's reach is refused.
+
+    By default it is the lowest supported one of `doses`, or if there is none, of `usual_doses`.
+    """
+    if reference is None:
+        supported = doses[support.gates(doses) == 0]
+        return float((supported if len(supported) else usual_doses(observed, support)).min())
+    reference = float(support.meant(np.array([finite_number(reference, "The reference")]))[0])
+    if not within_reach(np.array([reference]), observed, support)[0]:
+        raise InputError(
+            f"The reference dose {reference:g} lies beyond the doses that the data support, so "
+            f"nothing can be compared with it. {try_instead(observed, support)}"
+        )
+    return reference
+
+
+def level_notes(asked: Any, support: DoseSupport) -> list[str]:
+    """A note on the asked doses that were rounded to a trial's level, or an empty list."""
+    doses = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").dropna().unique()
+    pairs = zip(doses, support.meant(doses.astype(float)), strict=True)
+    taken = [f"{dose:.10g} as {level:.10g}" for dose, level in pairs if dose != level]
+    listed = ", ".join(taken[:MOST_LISTED]) + ", ..." * (len(taken) > MOST_LISTED)
+    note = (
+        f"Took {listed}: a dose within {NEAR_A_LEVEL:.0%} of the range of a level means that level."
+    )
+    return [note] * bool(taken)
+
+
+def try_instead(observed: Floats, support: DoseSupport) -> str:
+    doses = usual_doses(observed, support)
+    shown = doses[:: -(-len(doses) // MOST_LISTED)]
+    return f"Supported doses include {', '.join(f'{dose:g}' for dose in shown)}."
+
+
+def finite_number(value: object, what: str) -> float:
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return number + 0.0
+
+
+def observed_doses(units: Units) -> Floats:
+    """The doses of the rows that also have an outcome. Empty without a treatment."""
+    if units.treatment is None:
+        return np.empty(0)
+    dose = units.substrate.column(units.treatment)
+    return dose[np.isfinite(dose) & np.isfinite(units.substrate.column(units.outcome))]
+
+
+def dose_support(observed: Floats, bandwidth: float) -> DoseSupport:
+    """Which doses the observed ones support, with all sites taken as one."""
+    return DoseSupport(DoseSpace.of(observed, bandwidth), observed, np.zeros(len(observed), int))

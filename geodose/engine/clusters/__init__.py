@@ -1,1 +1,0 @@
-"""Dask clusters: local, SLURM, PBS or already running."""

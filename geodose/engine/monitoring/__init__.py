@@ -1,0 +1,1 @@
+"""A live run's progress, on the dashboard and in the terminal."""

@@ -1,0 +1,1 @@
+"""Footprints, rasters, points and polygons to a table of cells: the substrate."""

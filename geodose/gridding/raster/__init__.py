@@ -1,0 +1,1 @@
+"""Rasters, time series of them and satellite scenes, summarised over cells."""

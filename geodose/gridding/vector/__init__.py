@@ -1,0 +1,1 @@
+"""Points and polygons, cleaned and summarised over cells."""

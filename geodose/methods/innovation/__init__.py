@@ -1,1 +1,0 @@
-"""M7, innovation calibration."""

@@ -1,1 +1,0 @@
-"""M3, M4 and M6, the methods that permute a block of units."""
