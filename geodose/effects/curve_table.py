@@ -14,14 +14,13 @@ from geodose.arrays import Floats, Ints
 from geodose.effects.average import NO_ZONE, MeanCurve
 from geodose.effects.doses import check_doses_vary, checked_reference, usual_doses, within_reach
 from geodose.effects.model import EffectModel
-from geodose.effects.points import Points
+from geodose.effects.points import OWN_PLACE, Points
 from geodose.errors import InputError
 from geodose.inference.gates import Refusal
 from geodose.io.columns import as_labels, as_numbers
 from geodose.io.encoding import Encoding, Rows
 from geodose.io.names import column_name, matches
 from geodose.io.table import Table
-from geodose.methods.rehearsal.base_learners import OWN_PLACE
 from geodose.models.fit import Fit
 from geodose.models.support import DoseSupport
 from geodose.spatial.neighbours import NeighbourIndex

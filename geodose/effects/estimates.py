@@ -1,13 +1,12 @@
 """Average effects of doses against a reference dose, with their intervals and their band."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from geodose.arrays import Bools, Floats, Ints
-from geodose.models.fit import Fit
+from geodose.arrays import Floats
 
 DRAWS = 20_000
 
@@ -48,52 +47,3 @@ class Effects:
         largest = np.abs(rng.standard_normal((DRAWS, len(root))) @ root).max(axis=1, initial=0)
         largest /= np.sqrt(rng.chisquare(self.degrees_of_freedom, DRAWS) / self.degrees_of_freedom)
         return np.maximum(np.quantile(largest, 1 - alpha) * self.error, self.half_width(alpha))
-
-
-class Advice(NamedTuple):
-    """A method's effects and best doses on a planted response.
-
-    Both are measured against the lowest dose, and a dose costs nothing.
-    """
-
-    effects: Effects
-    chosen: Ints  # the index of each cell's best dose
-    gain: Estimate  # the mean gain per cell from the chosen doses
-
-
-@runtime_checkable
-class Advises(Protocol):
-    """A calibrated method that can also estimate average effects and choose doses."""
-
-    def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
-        """The advice for these units, or None if the method has no fit.
-
-        `allowed` is (unit, dose), with at least one dose for each unit.
-        """
-
-
-def advice_fields(method: Advises, fit: Fit) -> dict[str, Floats]:
-    """The method's advice on a planted response, as stored fields with a value for each query."""
-    sample = fit.sample
-    doses = np.array(sample.planted_doses)
-    allowed = sample.gates().reshape(-1, len(doses)) == 0
-    units, advised = sample.queries.unit[:: len(doses)], allowed.any(axis=1)
-    if not advised.any() or not (
-        advice := method.advise(fit, units[advised], doses, allowed[advised])
-    ):
-        return {}
-    effects, gain = advice.effects, advice.gain
-    reach, band = effects.half_width(fit.alpha), effects.band_half_width(fit.alpha)
-    values = {
-        "effect_lower": effects.estimate - reach,
-        "effect_upper": effects.estimate + reach,
-        "band_lower": effects.estimate - band,
-        "band_upper": effects.estimate + band,
-        "prescribed": advice.chosen[:, None] == np.arange(len(doses)),
-        "gain_lower": gain.lower,
-        "gain_upper": gain.upper,
-    }
-    fields = {name: np.full(allowed.shape, np.nan) for name in values}
-    for name, value in values.items():
-        fields[name][advised] = value
-    return {name: field.ravel() for name, field in fields.items()}

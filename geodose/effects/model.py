@@ -10,10 +10,9 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.effects.average import NO_ZONE, MeanCurve
 from geodose.effects.estimates import Effects
 from geodose.effects.parts import OF_THE_REGRESSION, Without
-from geodose.effects.points import Points
+from geodose.effects.points import NEAREST, OWN_PLACE, Points
 from geodose.effects.policy import CellCurves, Choice, HeldOutCheck, Policy, find_policy
 from geodose.effects.regression import ResponseFit
-from geodose.methods.rehearsal.base_learners import NEAREST, OWN_PLACE
 from geodose.models.fit import Fit
 from geodose.models.learners import Rescaling
 from geodose.spatial.neighbours import NeighbourIndex

@@ -17,6 +17,10 @@ from geodose.models.learners import Rescaling
 from geodose.spatial.neighbours import spacing
 from geodose.spatial.quantiser import Quantiser
 
+NEAREST = 16
+# Units within this many spacings are at a point's own place. It must not be below SAME_PLACE in
+# spatial/splits.py, or an outcome could enter its own set.
+OWN_PLACE = 0.26
 NEW = -1  # in place of a number, where nothing was fitted
 PATCHES_ACROSS = 4  # squares do not line up with patches, so they are wide enough to cut few
 LARGEST_SHARE = 0.2  # of the units in one square: holding out more would leave too little to fit

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.effects.estimates import Advises, advice_fields
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
-from geodose.methods.protocol import Block, Method, Sets, UnitReader
+from geodose.methods.protocol import Advises, Block, Method, Sets, UnitReader
 from geodose.models.fit import Fit, for_sites
 from geodose.models.outcome import FittedOutcome, OutcomeModel, fit_outcome
 from geodose.models.sample import Queries, Sample
@@ -117,3 +116,30 @@ def calibrate_methods(fit: Fit, methods: Mapping[str, Method]) -> Calibrated:
             if sample.planted_doses and isinstance(method, Advises)
         },
     )
+
+
+def advice_fields(method: Advises, fit: Fit) -> dict[str, Floats]:
+    """The method's advice on a planted response, as stored fields with a value for each query."""
+    sample = fit.sample
+    doses = np.array(sample.planted_doses)
+    allowed = sample.gates().reshape(-1, len(doses)) == 0
+    units, advised = sample.queries.unit[:: len(doses)], allowed.any(axis=1)
+    if not advised.any() or not (
+        advice := method.advise(fit, units[advised], doses, allowed[advised])
+    ):
+        return {}
+    effects, gain = advice.effects, advice.gain
+    reach, band = effects.half_width(fit.alpha), effects.band_half_width(fit.alpha)
+    values = {
+        "effect_lower": effects.estimate - reach,
+        "effect_upper": effects.estimate + reach,
+        "band_lower": effects.estimate - band,
+        "band_upper": effects.estimate + band,
+        "prescribed": advice.chosen[:, None] == np.arange(len(doses)),
+        "gain_lower": gain.lower,
+        "gain_upper": gain.upper,
+    }
+    fields = {name: np.full(allowed.shape, np.nan) for name in values}
+    for name, value in values.items():
+        fields[name][advised] = value
+    return {name: field.ravel() for name, field in fields.items()}

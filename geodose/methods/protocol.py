@@ -7,11 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from geodose.arrays import Floats, Ints, unmasked
+from geodose.arrays import Bools, Floats, Ints, unmasked
+from geodose.effects.estimates import Effects, Estimate
 from geodose.models.fit import Fit, Observed
 from geodose.models.outcome import OutcomeModel
 from geodose.spatial.substrate import Cells
@@ -247,3 +248,25 @@ class Method(ABC):
     def claim(self) -> str:
         """Optional: a sentence on what is known of its coverage, for the summary and the report."""
         return "Coverage is measured only."
+
+
+class Advice(NamedTuple):
+    """A method's effects and best doses on a planted response.
+
+    Both are measured against the lowest dose, and a dose costs nothing.
+    """
+
+    effects: Effects
+    chosen: Ints  # the index of each cell's best dose
+    gain: Estimate  # the mean gain per cell from the chosen doses
+
+
+@runtime_checkable
+class Advises(Protocol):
+    """A calibrated method that can also estimate average effects and choose doses."""
+
+    def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
+        """The advice for these units, or None if the method has no fit.
+
+        `allowed` is (unit, dose), with at least one dose for each unit.
+        """

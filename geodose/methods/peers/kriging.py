@@ -10,10 +10,10 @@ from pydantic import Field
 from scipy.special import ndtri
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.effects.estimates import Advice, Effects, Estimate
+from geodose.effects.estimates import Effects, Estimate
 from geodose.errors import require
 from geodose.inference.gates import Refusal
-from geodose.methods.protocol import Block, Method, Sets
+from geodose.methods.protocol import Advice, Block, Method, Sets
 from geodose.models.covariance import MaternModel, predecessors
 from geodose.models.fit import Fit
 from geodose.models.learners import Rescaling

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from geodose.arrays import Floats, Ints
 from geodose.effects.parts import Without
-from geodose.effects.points import NEW, Points
+from geodose.effects.points import NEAREST, NEW, OWN_PLACE, Points
 from geodose.effects.regression import Coefficients, Regression
 from geodose.models.field import TwoScaleModel, as_matrix
 from geodose.models.forest import BaggedForest
@@ -96,10 +96,6 @@ class RegressorTrend:
         return self.users.outcome(total / np.where(new, folds, 1))
 
 
-NEAREST = 16
-# Units within this many spacings are at a point's own place. It must not be below SAME_PLACE in
-# spatial/splits.py, or an outcome could enter its own set.
-OWN_PLACE = 0.26
 FARTHEST = 1000.0
 MOST_LEVERAGE = 0.7
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.effects.estimates import Advice
 from geodose.effects.model import EffectModel
 from geodose.effects.parts import Part, Without
 from geodose.effects.policy import Choice, best
@@ -19,7 +18,7 @@ from geodose.effects.regression import ResponseFit
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.inference.quantiles import WeightedScores
-from geodose.methods.protocol import Block, Method, Sets
+from geodose.methods.protocol import Advice, Block, Method, Sets
 from geodose.methods.rehearsal.base_learners import Members, Neighbourhood, UsersRegressor
 from geodose.methods.rehearsal.cross_validation import Stacking, Stage, rehearse
 from geodose.methods.rehearsal.half_widths import WEIGHT_OF_KIND, Sides, score_of
