@@ -19,11 +19,11 @@ from geodose.engine.stored_run import Run
 from geodose.errors import InputError
 from geodose.inference.gates import Refusal
 from geodose.io import limits
+from geodose.io.coordinates import is_even
 from geodose.io.read.images import GEOTIFF
 from geodose.io.table import Grid
 from geodose.io.tiled.sampling import TileCounts
 from geodose.io.tiled.tiles import GridTiles, LargeSource
-from geodose.io.write.pixels import is_even
 from geodose.io.write.sets import PARTS_MARK, check_path
 from geodose.seeds import digest
 

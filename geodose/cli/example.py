@@ -14,7 +14,8 @@ def example(
     out: Annotated[Path, written("The .csv or .parquet to write.")] = Path("trial.csv"),
 ) -> None:
     """Write a generated nitrogen trial, to try the other commands on."""
-    from geodose.io.write.tables import check_table_output, write_table
+    from geodose.io.write.sets import check_table_output
+    from geodose.io.write.tables import write_table
     from geodose.simulation.example import example_trial
 
     if out.expanduser().exists():

@@ -26,10 +26,9 @@ from geodose.engine.execution.scan import scan_data
 from geodose.engine.execution.session import start_session
 from geodose.errors import InputError
 from geodose.io import limits
-from geodose.io.coordinates import read_coordinates
+from geodose.io.coordinates import find_strays, is_among, read_coordinates
 from geodose.io.crs import parse_crs, project, scale_error
 from geodose.io.read.source import read_table, shape_of
-from geodose.io.strays import find_strays, is_among
 from geodose.io.table import Table
 from geodose.io.tiled.tiles import first_rows
 from geodose.io.units import Units

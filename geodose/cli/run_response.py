@@ -17,7 +17,8 @@ from geodose.effects.doses import level_notes, observed_doses
 from geodose.engine.execution.scan import scan_data
 from geodose.engine.execution.session import start_session
 from geodose.io.encoding import Encoding
-from geodose.io.write.tables import check_table_output, write_table
+from geodose.io.write.sets import check_table_output
+from geodose.io.write.tables import write_table
 from geodose.models.support import DoseSupport
 from geodose.terminal import console, say
 from geodose.text import printable

@@ -16,9 +16,8 @@ from geodose.errors import InputError
 from geodose.gridding.measurements import match
 from geodose.gridding.recipe import Footprints, locate
 from geodose.io.crs import reproject, required_crs
-from geodose.io.read.geojson import check_features
 from geodose.io.read.source import data_in
-from geodose.io.read.vectors import ignoring_measures
+from geodose.io.read.vectors import check_features, ignoring_measures
 from geodose.settings import read_text
 
 

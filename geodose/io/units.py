@@ -10,20 +10,27 @@ import pandas as pd
 from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError
 from geodose.io.columns import (
+    FillValues,
     as_feature,
     as_labels,
     as_numbers,
     date_notes,
     label_warnings,
+    nodata_warnings,
     one_hot,
 )
-from geodose.io.coordinates import Coordinates, read_coordinates
+from geodose.io.coordinates import (
+    Coordinates,
+    find_strays,
+    is_among,
+    read_coordinates,
+    stray_notes,
+    without_places,
+)
 from geodose.io.crs import middle_of, parse_crs, project, scale_error, unwrap
-from geodose.io.fill_values import FillValues, nodata_warnings
 from geodose.io.limits import MAX_SITES, MAX_VALUES, check_size
 from geodose.io.names import check_feature_count, find_names
 from geodose.io.read.source import Source, read_table
-from geodose.io.strays import find_strays, is_among, stray_notes, without_places
 from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
 from geodose.spatial.adjacency import Adjacency, find_adjacency
 from geodose.spatial.graph import edges, keep_edges

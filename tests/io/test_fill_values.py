@@ -6,7 +6,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from geodose.io.fill_values import nodata_warnings
+from geodose.io.columns import nodata_warnings
 from geodose.io.names import find_names
 from geodose.io.read.source import ReadOptions
 from geodose.io.tiled.sampling import count_tiles

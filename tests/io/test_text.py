@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from geodose.errors import InputError
 from geodose.io.columns import as_numbers
 from geodose.io.read.source import ReadOptions, read_table
-from geodose.io.write.csv import write_csv
+from geodose.io.write.tables import write_csv
 
 
 @pytest.fixture

@@ -14,11 +14,10 @@ from geodose.effects.regression import MOST_FITTED
 from geodose.engine.execution.session import Session, batched
 from geodose.errors import InputError
 from geodose.io import limits
-from geodose.io.coordinates import read_coordinates
+from geodose.io.coordinates import Fence, read_coordinates, stray_notes
 from geodose.io.encoding import Encoding
 from geodose.io.names import find_names
 from geodose.io.read.source import shape_of
-from geodose.io.strays import Fence, stray_notes
 from geodose.io.table import ReadOptions, Table
 from geodose.io.tiled import sampling, table_tiles, tiles
 from geodose.io.tiled.sampling import TileCounts

@@ -13,7 +13,7 @@ import pandas as pd
 from geodose.atomic import replacing
 from geodose.engine.store.manifest import Job
 from geodose.engine.store.progress import FAILURES, TABLES
-from geodose.io.write.csv import write_csv
+from geodose.io.write.tables import write_csv
 
 NOT_TRIED = "Not tried, since several like it failed with"
 

@@ -20,13 +20,11 @@ from geodose.arrays import Bools, Floats
 from geodose.errors import InputError, explain
 from geodose.gridding.raster.layers import check_class_count
 from geodose.gridding.recipe import Monitor, Rates, Recipe, VectorLayer, locate
-from geodose.io.columns import as_feature, as_numbers
-from geodose.io.coordinates import read_coordinates
+from geodose.io.columns import as_feature, as_numbers, nodata_warnings
+from geodose.io.coordinates import find_strays, is_among, read_coordinates
 from geodose.io.crs import LONGITUDE_LATITUDE, Bounds, bounds_of, reproject, required_crs, unwrap
-from geodose.io.fill_values import nodata_warnings
 from geodose.io.names import coordinate_pairs, find_column
 from geodose.io.read.source import read_table
-from geodose.io.strays import find_strays, is_among
 from geodose.io.table import ReadOptions, Table
 from geodose.spatial.neighbours import point_spacing
 

@@ -16,21 +16,19 @@ from geodose.io.crs import parse_crs
 from geodose.io.limits import check_size
 from geodose.io.read.archives import chosen_in, is_archive, is_one_data_set, is_zarr, unpacked
 from geodose.io.read.delimited import read_delimited
-from geodose.io.read.geojson import (
-    GEOJSON_SUFFIXES,
-    SEQUENCES,
-    check_sequence,
-    with_dates_as_written,
-)
 from geodose.io.read.images import IMAGES, geotiffs_in, image_shape, read_image
 from geodose.io.read.numbers import is_nodata, parse_numbers, percent_notes
 from geodose.io.read.parquet import parquet_shape, read_parquet
 from geodose.io.read.vectors import (
+    GEOJSON_SUFFIXES,
+    SEQUENCES,
     VECTORS,
+    check_sequence,
     from_frame,
     is_vector,
     read_vector,
     shapefile_parts,
+    with_dates_as_written,
     with_text_geometry,
 )
 from geodose.io.read.workbooks import read_excel

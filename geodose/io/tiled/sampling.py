@@ -17,9 +17,8 @@ import pandas as pd
 
 from geodose.arrays import Bools, Floats
 from geodose.errors import InputError
-from geodose.io.columns import as_labels
+from geodose.io.columns import FillValues, as_labels
 from geodose.io.coordinates import read_coordinates
-from geodose.io.fill_values import FillValues
 from geodose.io.limits import MAX_SITES
 from geodose.io.table import Table
 from geodose.io.tiled.tiles import Tile, Tiles

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from geodose.arrays import Bools, Floats, Ints
 from geodose.atomic import replacing
 from geodose.errors import InputError
-from geodose.io.strays import Fence
+from geodose.io.coordinates import Fence
 from geodose.io.tiled.sampling import shares_of
 from geodose.io.tiled.tiles import HALO, PATCH_SIDE, LargeSource, Tile
 

@@ -18,10 +18,9 @@ from pandas.api.types import is_numeric_dtype
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.io.columns import as_feature, as_labels, as_numbers
-from geodose.io.coordinates import read_coordinates
+from geodose.io.coordinates import is_among, read_coordinates, without_places
 from geodose.io.names import Names, find_column
 from geodose.io.read.source import read_part
-from geodose.io.strays import is_among, without_places
 from geodose.io.table import Grid, Part, ReadOptions, Table
 
 FIRST_ROWS, FIRST_PIXELS = 10_000, 100

@@ -14,7 +14,7 @@ from geodose.errors import InputError
 from geodose.io import limits
 from geodose.io.read.source import READERS
 from geodose.io.write import sets
-from geodose.io.write.csv import write_csv
+from geodose.io.write.tables import write_csv
 from geodose.io.write.vectors import write_geopackage
 from geodose.spatial import substrate_store
 from geodose.spatial.substrate import Substrate

@@ -13,11 +13,10 @@ import xarray as xr
 
 from geodose.arrays import Ints
 from geodose.errors import InputError
-from geodose.io.coordinates import Coordinates
+from geodose.io.coordinates import NO_ROW, Coordinates, find_pixels
 from geodose.io.crs import parse_crs
 from geodose.io.limits import MAX_VALUES
 from geodose.io.table import Table
-from geodose.io.write.pixels import NO_ROW, find_pixels
 
 FORMAT_KEY = "geodose_sets_format"
 MAX_LEGEND = 1_000

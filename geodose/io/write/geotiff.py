@@ -18,7 +18,7 @@ from rasterio.windows import Window
 
 from geodose.arrays import Floats
 from geodose.atomic import write_and_verify
-from geodose.io.write.pixels import NO_ROW, pixel_size
+from geodose.io.coordinates import NO_ROW, pixel_size
 
 SMALLEST_TILE = 128  # that GDAL's COG driver takes
 LARGEST_TILE = 256

@@ -9,11 +9,16 @@ import pandas as pd
 
 from geodose.atomic import check_writable, writing_output
 from geodose.errors import InputError, require
-from geodose.io.coordinates import Coordinates, read_coordinates, with_coordinates
+from geodose.io.coordinates import (
+    Coordinates,
+    find_pixels,
+    is_even,
+    read_coordinates,
+    with_coordinates,
+)
 from geodose.io.read.images import GEOTIFF, geotiffs_in
 from geodose.io.table import Table
-from geodose.io.write.csv import write_csv
-from geodose.io.write.pixels import find_pixels, is_even
+from geodose.io.write.tables import write_csv
 from geodose.io.write.vectors import (
     has_other_layers,
     is_our_archive,
@@ -58,6 +63,12 @@ def check_path(path: Path, source: Path | None) -> None:
     if suffix in NEEDS:
         require(NEEDS[suffix], f"Writing {path.name}")
     check_harmless(path, source)
+
+
+def check_table_output(path: Path, source: Path | None) -> None:
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"{path.name} names no format for a table. End it in .csv or .parquet.")
+    check_harmless(path.expanduser().absolute(), source)
 
 
 def check_harmless(path: Path, source: Path | None) -> None:

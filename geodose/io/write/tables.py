@@ -1,21 +1,38 @@
-"""Writing a small table that has no places."""
+"""Writing a small table that has no places.
+
+CSV output that a spreadsheet shows as written.
+"""
 
 from pathlib import Path
 
 import pandas as pd
 
-from geodose.atomic import writing_output
-from geodose.errors import InputError
-from geodose.io.write.csv import write_csv
-from geodose.io.write.sets import check_harmless
+from geodose.atomic import replacing, writing_output
 
-SUFFIXES = (".csv", ".parquet")
+FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def check_table_output(path: Path, source: Path | None) -> None:
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path.name} names no format for a table. End it in .csv or .parquet.")
-    check_harmless(path.expanduser().absolute(), source)
+def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
+    """Write UTF-8 without the index, atomically.
+
+    Text that a spreadsheet could run as a formula gets an apostrophe in front.
+    """
+    guarded = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            guarded.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text))
+    guarded.columns = [_as_text(name) for name in frame.columns]
+    with replacing(Path(path)) as draft:
+        guarded.to_csv(draft, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def _as_text(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    runs = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(FORMULA_STARTS)
+    # The csv module leaves a lone carriage return unquoted, where it would start a new row.
+    text = cell.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if runs else text
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
