@@ -18,8 +18,7 @@ from geodose.io.units import Units, load_units
 from geodose.seeds import Streams, digest
 from geodose.simulation.controlled import controlled_lattice
 from geodose.simulation.stand_in import stand_in
-from geodose.spatial import lattice_views
-from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate import Substrate, coarsen, with_half_the_edges, with_rook_graph
 
 LATTICE = re.compile(r"lattice-([1-9]\d{1,2})")
 PATCH, PATCHES = 4096, 25
@@ -134,15 +133,15 @@ def view(substrate: Substrate, configuration: Configuration) -> Substrate:
         eligible &= (low <= substrate.column(name)) & (substrate.column(name) <= high)
     substrate = replace(substrate, eligible=eligible)
     if configuration.coarsen > 1:
-        return lattice_views.coarsen(substrate, configuration.coarsen)
+        return coarsen(substrate, configuration.coarsen)
     return substrate
 
 
 def as_methods_see_it(substrate: Substrate, graph: str) -> Substrate:
     if graph == "rook":
-        return lattice_views.with_rook_graph(substrate)
+        return with_rook_graph(substrate)
     if graph == "half":
-        return lattice_views.with_half_the_edges(substrate, Streams("half the edges")())
+        return with_half_the_edges(substrate, Streams("half the edges")())
     return substrate
 
 

@@ -17,7 +17,7 @@ from geodose.effects.estimates import Estimate
 from geodose.effects.points import Points
 from geodose.effects.regression import HUBER, WHITENING_NEIGHBOURS, ResponseFit, Whitening
 from geodose.effects.terms import HalfRanked, Terms
-from geodose.models.field import as_matrix
+from geodose.models.covariance import as_matrix
 from geodose.models.learners import Rescaling
 from geodose.spatial import splits
 from geodose.spatial.neighbours import NeighbourIndex

@@ -18,8 +18,7 @@ from geodose.effects.parts import OF_THE_REGRESSION, Without
 from geodose.effects.points import Points, Scales
 from geodose.effects.terms import LAND, Prior, Terms
 from geodose.errors import TooFewUnits
-from geodose.models.covariance import predecessors
-from geodose.models.field import TwoScaleModel, as_matrix, fit_field
+from geodose.models.covariance import TwoScaleModel, as_matrix, fit_field, predecessors
 from geodose.models.fit import Fit
 from geodose.spatial.graph import groups
 from geodose.spatial.neighbours import NeighbourIndex

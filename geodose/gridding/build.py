@@ -11,8 +11,7 @@ from geodose.errors import require
 from geodose.gridding.measurements import Measurements
 from geodose.gridding.recipe import Recipe, read_recipe, validate
 from geodose.spatial.graph import queen
-from geodose.spatial.lattice_views import coarsen
-from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate import Substrate, coarsen
 
 if TYPE_CHECKING:
     from geodose.gridding.cells import SiteCells

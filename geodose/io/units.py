@@ -32,8 +32,7 @@ from geodose.io.limits import MAX_SITES, MAX_VALUES, check_size
 from geodose.io.names import check_feature_count, find_names
 from geodose.io.read.source import Source, read_table
 from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
-from geodose.spatial.adjacency import Adjacency, find_adjacency
-from geodose.spatial.graph import edges, keep_edges
+from geodose.spatial.graph import Adjacency, edges, find_adjacency, keep_edges
 from geodose.spatial.substrate import Substrate
 
 Column: TypeAlias = Floats | pd.Categorical

@@ -1,12 +1,18 @@
-"""Neighbour graphs, as symmetric CSR matrices of ones with an empty diagonal."""
+"""The neighbour graph that suits the units: lattice cells, polygons or scattered points.
 
+Neighbour graphs, as symmetric CSR matrices of ones with an empty diagonal.
+"""
+
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.spatial.lattice import Lattice, find_lattice
 from geodose.spatial.quantiser import in_marks
 
 Graph: TypeAlias = sparse.csr_array
@@ -75,3 +81,117 @@ def unpadded(table: Ints, size: int) -> Graph:
     starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(np.int32)
     ones = np.ones(starts[-1], np.int8)
     return sparse.csr_array((ones, table[present], starts), shape=(len(table), size))
+
+
+MAX_POLYGON_NEIGHBOURS = 32  # the stored table of neighbours is as wide as the largest degree
+
+
+@dataclass(frozen=True, eq=False)
+class Adjacency:
+    graph: Graph
+    cell_size: float | None
+    notes: list[str]
+
+
+def find_adjacency(
+    native: Floats, planar: Floats, site: Ints, shapes: np.ndarray | None, in_degrees: bool
+) -> Adjacency:
+    """The units' graph, their cell size if they are square cells, and notes for the user.
+
+    Lattices are sought in the `native` coordinates, and distances taken in the `planar` ones.
+    """
+    lattices = _site_lattices(native, site)
+    first, place_of = _places(native if lattices is None else lattices[0], site)
+    cell_size = None
+    if lattices is not None:
+        cells, found = lattices
+        graph = queen(cells[first], site[first], 1.0)
+        cell_size, kind = _describe(found, in_degrees)
+        note = f"The units are {kind}, each joined to the up to eight around it."
+    elif shapes is not None and _are_polygons(shapes):
+        graph = _contiguity(shapes[first], planar[first], site[first])
+        note = "The units are polygons, each joined to those it touches, or else to the nearest."
+    else:
+        graph = nearest_neighbours(planar[first], site[first])
+        note = f"The units are scattered points, each joined to its {POINT_NEIGHBOURS} nearest."
+    notes = [note]
+    if repeats := len(native) - len(first):
+        notes.append(f"{repeats:,} row(s) repeat the place of another. Each is kept as a unit.")
+    return Adjacency(_spread_over_units(graph, place_of), cell_size, notes)
+
+
+def _site_lattices(points: Floats, site: Ints) -> tuple[Floats, list[Lattice]] | None:
+    """Each unit's cell and the sites' lattices, or None if some site is no lattice."""
+    cells, found = np.zeros(points.shape), []
+    for members in groups(site).values():
+        if lattice := find_lattice(points[members]):
+            cells[members] = lattice.cells
+            found.append(lattice)
+        elif np.ptp(points[members], axis=0).any():
+            return None
+    return (cells, found) if found else None
+
+
+def _describe(lattices: list[Lattice], in_degrees: bool) -> tuple[float | None, str]:
+    width, height = max(lattices, key=lambda lattice: len(lattice.cells)).step
+    if not all(
+        np.allclose(lattice.step, (width, height), rtol=0.01, atol=0) for lattice in lattices
+    ):
+        return None, "cells of lattices that differ by site"
+    if in_degrees:
+        return None, f"cells of {width:.6g} by {height:.6g} degrees"
+    if all(lattice.is_square for lattice in lattices):
+        return float(width), f"square cells of size {width:.6g}"
+    return None, f"cells of {width:.6g} by {height:.6g}"
+
+
+def _places(points: Floats, site: Ints) -> tuple[Ints, Ints]:
+    """One unit of each distinct place, and each unit's place. Places sort by site, x and y."""
+    order = np.lexsort((points[:, 1], points[:, 0], site))
+    is_new = np.append(True, np.diff(np.column_stack([points, site])[order], axis=0).any(axis=1))
+    place_of = np.empty(len(order), np.int64)
+    place_of[order] = np.cumsum(is_new) - 1
+    return order[is_new], place_of
+
+
+def _spread_over_units(graph: Graph, place_of: Ints) -> Graph:
+    """The graph of units from that of places, with at most two more neighbours each.
+
+    A place's units form a chain, and its nth is joined to the nth of each neighbouring place.
+    """
+    units = np.argsort(place_of, kind="stable")
+    count = np.bincount(place_of)
+    start = np.cumsum(count) - count
+    here, there = edges(graph)
+    layers = np.minimum(count[here], count[there])
+    nth = np.arange(layers.sum()) - np.repeat(np.cumsum(layers) - layers, layers)
+    chained = np.flatnonzero(np.diff(place_of[units]) == 0)
+    first = np.concatenate([np.repeat(start[here], layers) + nth, chained])
+    second = np.concatenate([np.repeat(start[there], layers) + nth, chained + 1])
+    return from_edges(units[first], units[second], len(units))
+
+
+def _are_polygons(shapes: np.ndarray) -> bool:
+    import shapely
+
+    return bool((shapely.get_dimensions(shapes) == 2).all())
+
+
+def _contiguity(shapes: np.ndarray, centres: Floats, site: Ints) -> Graph:
+    import shapely
+
+    shapes = shapely.make_valid(shapes)
+    # Borders that were computed apart miss each other in the last digits.
+    slack = 1e-6 * np.sqrt(np.median(shapely.area(shapes)))
+    pairs = shapely.STRtree(shapes).query(shapes, "dwithin", distance=slack)
+    first, second = pairs[:, (pairs[0] != pairs[1]) & (site[pairs[0]] == site[pairs[1]])]
+    distance = pd.Series(np.linalg.norm(centres[first] - centres[second], axis=1))
+    rank = np.maximum(*(distance.groupby(end).rank(method="first") for end in (first, second)))
+    near = np.asarray(rank <= MAX_POLYGON_NEIGHBOURS)
+    firsts, seconds = [first[near]], [second[near]]
+    joined = np.isin(np.arange(len(shapes)), [first[near], second[near]])
+    for members in groups(site).values():
+        if len(members) > 1 and len(islands := members[~joined[members]]):
+            firsts.append(islands)
+            seconds.append(members[KDTree(centres[members]).query(centres[islands], [2])[1][:, 0]])
+    return from_edges(np.concatenate(firsts), np.concatenate(seconds), len(shapes))

@@ -3,8 +3,12 @@ import pytest
 from scipy.linalg import expm
 from sklearn.ensemble import ExtraTreesRegressor
 
-from geodose.models.covariance import predecessors
-from geodose.models.field import SMALLEST_NUGGET, TwoScaleModel, fit_field
+from geodose.models.covariance import (
+    SMALLEST_TWO_SCALE_NUGGET,
+    TwoScaleModel,
+    fit_field,
+    predecessors,
+)
 from geodose.models.forest import BaggedForest
 
 PARAMETERS = np.array([1.0, np.log(2.0), 0.8, -0.4, 1.5, np.log(8.0), 0.0, 0.3])
@@ -14,7 +18,10 @@ def dense_covariance(coords, field):
     gaps, total = coords[:, None] - coords, 0.0
     shares = np.exp(field.parameters[::4]) / (1 + np.exp(field.parameters[::4]).sum())
     for share, (_, reach, plus, cross), smooth in zip(
-        shares * (1 - SMALLEST_NUGGET), field.parameters.reshape(2, 4), (0, 1), strict=True
+        shares * (1 - SMALLEST_TWO_SCALE_NUGGET),
+        field.parameters.reshape(2, 4),
+        (0, 1),
+        strict=True,
     ):
         metric = expm([[plus, cross], [cross, -plus]])
         lag = np.sqrt(np.einsum("abi,ij,abj->ab", gaps, metric, gaps)) / np.exp(reach)

@@ -4,9 +4,9 @@ from scipy.spatial.distance import cdist
 
 from geodose import InputError, open_substrate
 from geodose.spatial import graph as graphs
-from geodose.spatial import lattice_views, splits
+from geodose.spatial import splits
 from geodose.spatial.splits import Role
-from geodose.spatial.substrate import Substrate
+from geodose.spatial.substrate import Substrate, coarsen, with_rook_graph
 from geodose.spatial.substrate_store import StoredSubstrate, write_substrate
 
 
@@ -28,7 +28,7 @@ def test_queen_and_rook_graphs_match_distances_within_sites(substrate):
     distance = cdist(substrate.coords, substrate.coords) / 90
     allowed = (substrate.site[:, None] == substrate.site) & (distance > 0)
     np.testing.assert_array_equal(substrate.graph.toarray(), allowed & (distance < 1.5))
-    rook = lattice_views.with_rook_graph(substrate).graph
+    rook = with_rook_graph(substrate).graph
     np.testing.assert_array_equal(rook.toarray(), allowed & (distance < 1.1))
 
 
@@ -63,7 +63,7 @@ def test_a_site_that_is_left_out_only_tests(substrate):
 
 
 def test_coarse_cells_are_anchored_and_need_all_their_children(substrate):
-    coarse = lattice_views.coarsen(substrate)
+    coarse = coarsen(substrate)
     assert (coarse.coords % 180 == 90).all()
     children = cdist(coarse.coords, substrate.coords, "chebyshev") < 90
     np.testing.assert_array_equal(coarse.eligible, ~(children & ~substrate.eligible).any(axis=1))

@@ -16,7 +16,7 @@ from geodose.arrays import Floats, Ints
 from geodose.effects.parts import Without
 from geodose.effects.points import NEAREST, NEW, OWN_PLACE, Points
 from geodose.effects.regression import Coefficients, Regression
-from geodose.models.field import TwoScaleModel, as_matrix
+from geodose.models.covariance import TwoScaleModel, as_matrix
 from geodose.models.forest import BaggedForest
 from geodose.models.learners import Rescaling
 from geodose.spatial.neighbours import HaloIndex, NeighbourIndex
