@@ -3,6 +3,7 @@
 import numpy as np
 
 from geodose.arrays import Floats, Ints
+from geodose.inference.error_size import patch_share
 
 RUNS = 6  # few, so that each is large enough to be nearly independent of the others
 
@@ -35,8 +36,7 @@ class WeightedScores:
         if (total := self.cumulative[-1]) > 0:
             misses = scores > result.quantile(alpha, np.zeros(1))[0]
             run = np.arange(len(scores)) * RUNS // len(scores)
-            excess = np.bincount(run, weights * (misses - weights @ misses / total)) / total
-            one_patch = excess @ excess * RUNS / (RUNS - 1) / (alpha * (1 - alpha))
+            one_patch = patch_share(misses, weights, run, runs=RUNS, alpha=alpha, total=total)
             # Capped so that the allowance alone never makes a set unbounded.
             result.least_target_weight = total * min(one_patch, alpha)
         return result
