@@ -6,6 +6,7 @@ LARGE = 500_000  # cells, above which a source is read by tiles if its format al
 MAX_COLUMNS = 10_000
 # Of whatever is read whole:
 MAX_UNITS = 5_000_000
+MAX_SETS = 10_000_000  # rows x doses
 MAX_VALUES = 200_000_000  # rows x columns: 1.6 GB as float64
 MAX_TEXT_BYTES = 2_000_000_000
 MAX_UNPACKED_BYTES = 2_000_000_000
@@ -32,8 +33,8 @@ def check_size(name: str, rows: int, columns: int) -> None:
     if rows > MAX_UNITS:
         raise InputError(
             f"{name} has at least {rows:,} rows or pixels, and the limit is {MAX_UNITS:,} for data "
-            "that are read whole. Give the geodose command a Parquet, GeoTIFF, NetCDF or Zarr "
-            "file, which it reads in tiles at any size."
+            "that are read whole. Give a Parquet, GeoTIFF, NetCDF or Zarr file, which is read in "
+            "tiles at any size."
         )
     if rows * columns > MAX_VALUES:
         raise InputError(

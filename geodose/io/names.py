@@ -128,7 +128,7 @@ class Names:
 
     @property
     def responses(self) -> list[str]:
-        return [name for name in (self.outcome, self.treatment) if name is not None]
+        return [name for name in (self.outcome, self.treatment) if name]
 
     @property
     def needed(self) -> list[str]:

@@ -87,7 +87,8 @@ def predict(scheduler, field, tmp_path, monkeypatch, capsys):
     (tmp_path / "own_predict_methods.py").write_text(PLUGINS)
 
     def run(*arguments, data="field.csv", out="sets.csv"):
-        words = ["predict", data, "--out", out, "--scheduler", scheduler, *LINEAR, *arguments]
+        learner = () if "--learner" in arguments else LINEAR
+        words = ["predict", data, "--out", out, "--scheduler", scheduler, *learner, *arguments]
         monkeypatch.setattr(sys, "argv", ["geodose", *map(str, words)])
         with pytest.raises(SystemExit) as stopped:
             main()

@@ -39,13 +39,13 @@ def cube_shape(path: Path) -> tuple[int, ...]:
     if path.is_dir() and is_substrate(path):
         return (StoredSubstrate(path).size,)
     with cf.open_cube(path, decode_times=False) as data:
-        return tuple(data.sizes[dim] for dim in _dimensions(data, path.name))
+        return tuple(data.sizes[dim] for dim in dataset_dimensions(data, path.name))
 
 
 def from_dataset(
     data: xr.Dataset, name: str, options: ReadOptions, part: Part | None = None
 ) -> Table:
-    axes, dims = cf.grid_axes(data), _dimensions(data, name)
+    axes, dims = cf.grid_axes(data), dataset_dimensions(data, name)
     data, notes = _with_transparency(data, axes, options)
     if part:
         data = data.isel(dict(zip(dims, part.slices, strict=True)))
@@ -61,6 +61,8 @@ def from_dataset(
         key: v for key, v in variables.items() if part is None or part.wants(key) or key in degrees
     }
     check_size(name, math.prod(sizes.values()), len(variables))
+    if part:
+        variables = _loaded(variables)
     columns = {key: _values(values, sizes, options) for key, values in variables.items()}
     is_rotated = has_axes and cf.is_rotated(data, axes, crs)
     if has_axes:
@@ -152,6 +154,21 @@ def _without_band(
     return data, None
 
 
+def _loaded(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """The variables of one part, with any Dask arrays among them computed together.
+
+    This often runs inside a task, so it starts no further tasks unless the chunks live on a cluster.
+    """
+    if not any(variable.chunks for variable in variables.values()):
+        return variables
+    import dask
+    from distributed import futures_of
+
+    lazy = list(variables.values())
+    scheduler = None if futures_of(lazy) else "synchronous"
+    return dict(zip(variables, dask.compute(*lazy, scheduler=scheduler), strict=True))
+
+
 def _counts_pixels(axis: xr.DataArray) -> bool:
     """Such an axis places nothing, where each pixel has its own longitude and latitude."""
     values = axis.to_numpy()
@@ -173,7 +190,7 @@ def _unrotated(table: Table) -> Table:
     return replace(table, frame=frame, crs=LONGITUDE_LATITUDE, grid=None, aliases={})
 
 
-def _dimensions(data: xr.Dataset, name: str) -> tuple[str, ...]:
+def dataset_dimensions(data: xr.Dataset, name: str = "X") -> tuple[str, ...]:
     """Those of the grid, or those that the coordinates run along, or else the only one."""
     if axes := cf.grid_axes(data):
         return axes

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table"
+Origin: TypeAlias = "Path | xr.Dataset"  # what can be read a part at a time
 Reader = Callable[..., Table]  # of a path and options, and for those in SHAPES of a Part too
 
 
@@ -83,6 +85,12 @@ OTHER_FORMATS = {
 }
 
 
+def is_dataset(source: object) -> bool:
+    """Whether it is an xarray Dataset. This does not import xarray, which is slow."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(source, xarray.Dataset)
+
+
 def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
     """Read a path, DataFrame, GeoDataFrame or xarray Dataset. A Table has been read already."""
     if isinstance(source, Table):
@@ -124,19 +132,28 @@ def data_in(path: Path, layer: str | None) -> Iterator[tuple[Path, str | None]]:
             yield chosen_in(folder, path.name, layer, READERS.keys() - {".vrt"})
 
 
-def shape_of(source: Path) -> tuple[int, ...] | None:
+def shape_of(source: Origin) -> tuple[int, ...] | None:
     """A grid's height and width, or a table's length. None if the format must be read whole."""
+    if not isinstance(source, str | os.PathLike):
+        from geodose.io.read.datasets import dataset_dimensions
+
+        return tuple(source.sizes[dimension] for dimension in dataset_dimensions(source))
     path = _existing(source)
     with _reading(path):
         measure = None if is_archive(path) else SHAPES.get(_reader_for(path))
         return measure(path) if measure else None
 
 
-def read_part(source: Path, options: ReadOptions, part: Part) -> Table:
+def read_part(source: Origin, options: ReadOptions, part: Part) -> Table:
     """Of a source that has a shape."""
-    path = _existing(source)
-    with _reading(path):
-        table = _reader_for(path)(path, options, part)
+    if isinstance(source, Path):
+        path = _existing(source)
+        with _reading(path):
+            table = replace(_reader_for(path)(path, options, part), path=path)
+    else:
+        from geodose.io.read.datasets import from_dataset
+
+        table = from_dataset(source, "X", options, part)
     frame = table.frame
     if part.labels is not None:
         # Text such as "none" is a label or a gap by its whole column, which a part cannot see.
@@ -144,7 +161,7 @@ def read_part(source: Path, options: ReadOptions, part: Part) -> Table:
         frame = parse_numbers(frame.drop(columns=labels.columns), options.decimal, usual=".").join(
             labels
         )
-    return _tidy(replace(table, frame=frame, path=path), options, parsed=True)
+    return _tidy(replace(table, frame=frame), options, parsed=True)
 
 
 @contextmanager

@@ -62,7 +62,8 @@ def has_other_layers(path: Path, layer: str) -> bool:
 
 
 MARK = b"geodose"  # the archive's comment, so that no other archive is ever replaced
-SHORT_NAMES = {"local_positivity": "positivity"}  # the format allows ten letters
+# The format allows ten letters.
+SHORT_NAMES = {"local_positivity": "positivity", "extrapolation": "extrapol"}
 REACH = 1.5  # a Voronoi cell is cut at this multiple of the median distance to a farthest corner
 MOST_SPACINGS = 40
 DBF_END = b"\x1a"
