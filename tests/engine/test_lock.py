@@ -49,11 +49,11 @@ def test_without_locks_a_live_run_shows_and_blocks_and_a_dead_one_does_neither(
     assert not is_live(tmp_path)
 
 
-def test_a_driver_on_another_machine_is_known_by_its_beat(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.2)
+def test_a_driver_on_another_machine_is_known_by_its_heartbeat(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.2)
     lease, ending = tmp_path / "live-other.json", threading.Event()
     lease.write_text(json.dumps({"host": "far", "pid": 1, "dashboard": None, "started": 1.0}))
-    beating = threading.Thread(target=lock._beat, args=(lease, ending))
+    beating = threading.Thread(target=lock._keep_renewing, args=(lease, ending))
     beating.start()
     try:
         assert is_live(tmp_path)

@@ -16,8 +16,9 @@ from engine.lab import BLOCKS, command, snapshot, threads
 
 import geodose
 from geodose import InputError
-from geodose.engine.monitoring import progress_bar
-from geodose.engine.monitoring.reporter import CoveragePlots, TimeLeft, coverage_rows, in_words
+from geodose.engine.monitoring import reporter
+from geodose.engine.monitoring.reporter import TimeLeft, in_words
+from geodose.engine.monitoring.status import CoveragePlots, coverage_rows
 from geodose.engine.store.lock import is_live, read_driver
 from geodose.methods.names import with_name
 from geodose.metrics.summary import summary_rows
@@ -137,8 +138,8 @@ def test_the_time_left_leaves_out_resumed_blocks_and_the_wait_for_workers():
 
 def test_a_log_gets_a_line_each_tenth_and_each_silent_minute(capsys, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: 0)
-    monkeypatch.setattr(progress_bar, "time", clock)
-    watch = progress_bar.LogLines()
+    monkeypatch.setattr(reporter, "time", clock)
+    watch = reporter.LogLines()
     for done in range(1000):
         watch(SimpleNamespace(finished=done, blocks=1000, failures=[]))
     clock.monotonic = lambda: 61

@@ -1,6 +1,7 @@
-"""Makes a folder ready for a run, if it is new or holds the same experiment.
+"""Makes a folder ready for a run: a new one, or the continuation of the one that is there.
 
-Whether a plan may continue a run that has finished blocks, and what it inherits.
+Finished blocks are kept only if this experiment, with these inputs and this geodose, would give
+the same ones. A changed experiment or input is refused.
 """
 
 import json
@@ -15,10 +16,10 @@ from geodose.atomic import DRAFTS
 from geodose.engine.execution.plan import Plan
 from geodose.engine.store import manifest as manifests
 from geodose.engine.store import progress
-from geodose.engine.store import results as store
 from geodose.engine.store.manifest import SUBSTRATES, Manifest, read_manifest, substrate_path
 from geodose.engine.store.records import TABLES, read_failures, remove_tables
 from geodose.engine.store.reducer import Reducer
+from geodose.engine.store.results import prepare_store
 from geodose.errors import InputError
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import open_substrate, write_substrate
@@ -27,7 +28,46 @@ from geodose.spatial.substrate_store import open_substrate, write_substrate
 INCIDENTAL = {"name", "description", "folder", "studies", "replications"}
 
 
-def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]) -> Manifest:
+def prepare_folder(
+    folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None]
+) -> Manifest:
+    """Make the locked folder ready for this plan, and keep whatever it has finished.
+
+    Returns the manifest to go on with, which on a resume keeps the earlier block size.
+    """
+    manifest = plan.manifest
+    _remove_drafts(folder)
+    if (folder / manifests.NAME).exists():
+        earlier = read_manifest(folder)
+        if not (progress.has_blocks(folder) or _has_results(folder, earlier)):
+            # Nothing was finished, so a corrected experiment may take its place.
+            _remove(folder / progress.STORE)
+            _remove(folder / SUBSTRATES)
+        elif earlier.results_revision == manifest.results_revision:
+            manifest = _resumed(folder, earlier, manifest, say)
+        else:
+            finished = _kept_if_finished(folder, earlier, manifest, say)
+            if finished:
+                return finished
+            _set_aside(folder, earlier, say)
+        has_new_layout = manifest.layouts != earlier.layouts
+        if has_new_layout:
+            remove_tables(folder)
+        if has_new_layout or not progress.has_blocks(folder):
+            (folder / progress.PROGRESS).unlink(missing_ok=True)
+    manifest.write(folder)
+    for name, substrate in plan.substrates.items():
+        path = substrate_path(folder, name)
+        if not _is_stored(substrate, path):
+            _remove(path)
+            write_substrate(substrate, path, chunk_size)
+    prepare_store(folder, manifest)
+    return manifest
+
+
+def _resumed(
+    folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
+) -> Manifest:
     """The manifest to go on with. A changed experiment or input is refused."""
     _refuse_change(folder, earlier, now)
     for name, layout in earlier.layouts.items():
@@ -42,7 +82,7 @@ def resumed(folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str],
     return now.model_copy(update={"block_size": earlier.block_size, "versions": versions})
 
 
-def kept_if_finished(
+def _kept_if_finished(
     folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
 ) -> Manifest | None:
     """Handle a run with another results revision, whose sets this geodose would not reproduce.
@@ -54,11 +94,11 @@ def kept_if_finished(
     is_later = earlier.results_revision > now.results_revision
     which = "a later" if is_later else "an earlier"
     origin = f"{folder} was computed by {which} geodose ({earlier.versions['geodose']})"
-    added = any(
+    adds_replications = any(
         layout.queries.keys() - earlier.layouts[name].queries.keys()
         for name, layout in now.layouts.items()
     )
-    if added or Reducer(earlier).recover(folder):
+    if adds_replications or Reducer(earlier).recover(folder):  # which gives the missing blocks
         if is_later:
             raise InputError(f"{origin}, so this one cannot add to it. Upgrade geodose.")
         return None
@@ -82,10 +122,13 @@ def _all_versions(earlier: Manifest, now: Manifest, say: Callable[[str], None]) 
 
 
 def _refuse_change(folder: Path, earlier: Manifest, now: Manifest) -> None:
+    """Raise if a setting, an input or a module has changed, or if replications were dropped."""
     advice = "Restore it to resume, or choose another --out."
-    if change := _first_difference(_identity(earlier), _identity(now), ""):
+    change = _first_difference(_identity(earlier), _identity(now), key="")
+    if change:
         raise InputError(f"{folder} holds a different experiment: {change}. {advice}")
-    before, after = earlier.fingerprints, now.fingerprints
+    before = earlier.fingerprints
+    after = now.fingerprints
     changed = [path for path, content in after.items() if content not in before.values()]
     changed += [path for path, content in before.items() if content not in after.values()]
     if changed:
@@ -112,47 +155,14 @@ def _identity(manifest: Manifest) -> dict[str, Any]:
 
 
 def _first_difference(before: Any, after: Any, key: str) -> str:
+    """A phrase that names the first setting under `key` that differs, or "" if none does."""
     if not (isinstance(before, dict) and isinstance(after, dict)):
         return "" if before == after else f"{key} was {before!r} and is now {after!r}"
-    changes = (
-        _first_difference(before.get(name), after.get(name), f"{key}.{name}".lstrip("."))
-        for name in before | after
-    )
-    return next(filter(None, changes), "")
-
-
-def prepare_folder(
-    folder: Path, plan: Plan, chunk_size: int, say: Callable[[str], None]
-) -> Manifest:
-    """Make the locked folder ready for this plan, and keep whatever it has finished.
-
-    Returns the manifest to go on with, which on a resume keeps the earlier block size.
-    """
-    manifest = plan.manifest
-    _remove_drafts(folder)
-    if (folder / manifests.NAME).exists():
-        earlier = read_manifest(folder)
-        if progress.has_blocks(folder) or _has_results(folder, earlier):
-            if earlier.results_revision == manifest.results_revision:
-                manifest = resumed(folder, earlier, manifest, say)
-            elif finished := kept_if_finished(folder, earlier, manifest, say):
-                return finished
-            else:
-                _set_aside(folder, earlier, say)
-        else:  # nothing was finished, so a corrected experiment may take its place
-            for part in (store.NAME, SUBSTRATES):
-                _remove(folder / part)
-        if manifest.layouts != earlier.layouts:
-            remove_tables(folder)
-        if manifest.layouts != earlier.layouts or not progress.has_blocks(folder):
-            (folder / progress.NAME).unlink(missing_ok=True)
-    manifest.write(folder)
-    for name, substrate in plan.substrates.items():
-        if not _is_stored(substrate, path := substrate_path(folder, name)):
-            _remove(path)
-            write_substrate(substrate, path, chunk_size)
-    store.prepare_store(folder, manifest)
-    return manifest
+    for name in before | after:
+        change = _first_difference(before.get(name), after.get(name), f"{key}.{name}".lstrip("."))
+        if change:
+            return change
+    return ""
 
 
 def _set_aside(folder: Path, earlier: Manifest, say: Callable[[str], None]) -> None:
@@ -163,7 +173,7 @@ def _set_aside(folder: Path, earlier: Manifest, say: Callable[[str], None]) -> N
     aside = folder / f"results-revision-{earlier.results_revision}"
     aside.mkdir(exist_ok=True)
     shutil.copy2(folder / manifests.NAME, aside)
-    for name in (*TABLES, progress.FAILURES, "report", "report.html", SUBSTRATES, store.NAME):
+    for name in (*TABLES, progress.FAILURES, "report", "report.html", SUBSTRATES, progress.STORE):
         if (folder / name).exists():
             (folder / name).rename(aside / name)
     say(
@@ -174,14 +184,14 @@ def _set_aside(folder: Path, earlier: Manifest, say: Callable[[str], None]) -> N
 
 
 def _has_results(folder: Path, earlier: Manifest) -> bool:
-    """Whether the tables hold finished work, as they do if only the store was deleted."""
+    """Whether the tables describe finished work, as they do if only the store was deleted."""
     all_failed = len(read_failures(folder)) == earlier.block_count
     return (folder / TABLES[0]).exists() and not all_failed
 
 
 def _remove_drafts(folder: Path) -> None:
-    """What writers left behind when they were killed."""
-    for pattern in (DRAFTS, f"{SUBSTRATES}/.*.partial", f"{store.NAME}/**/*.partial"):
+    """Delete what writers left behind when they were killed."""
+    for pattern in (DRAFTS, f"{SUBSTRATES}/.*.partial", f"{progress.STORE}/**/*.partial"):
         for draft in folder.glob(pattern):
             _remove(draft)
 
@@ -194,24 +204,23 @@ def _remove(path: Path) -> None:
 
 
 def _is_stored(substrate: Substrate, path: Path) -> bool:
-    """Whether `path` holds this substrate. Values are compared, as damage may be readable."""
+    """Whether `path` contains this substrate. Values are compared, as damage may be readable."""
     try:
         stored = open_substrate(path)
-        return (
-            all(
-                np.array_equal(getattr(stored, name), getattr(substrate, name), equal_nan=True)
-                for name in ("coords", "site", "eligible", "row", "columns")
-            )
-            and all(
-                np.array_equal(getattr(stored.graph, name), getattr(substrate.graph, name))
-                for name in ("indptr", "indices")
-            )
-            and _description(stored) == _description(substrate)
+        same_arrays = all(
+            np.array_equal(getattr(stored, name), getattr(substrate, name), equal_nan=True)
+            for name in ("coords", "site", "eligible", "row", "columns")
         )
+        same_graph = all(
+            np.array_equal(getattr(stored.graph, name), getattr(substrate.graph, name))
+            for name in ("indptr", "indices")
+        )
+        return same_arrays and same_graph and _description(stored) == _description(substrate)
     except Exception:  # damaged metadata can fail in any way
         return False
 
 
 def _description(substrate: Substrate) -> str:
-    names = list(substrate.columns), substrate.site_names
+    """All that a substrate has besides its arrays, as text that can be compared."""
+    names = [list(substrate.columns), substrate.site_names]
     return json.dumps([names, substrate.cell_size, substrate.crs, substrate.attrs], sort_keys=True)

@@ -24,12 +24,14 @@ from geodose.design.config import Experiment
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 
 
-class Source(NamedTuple):
+class ModuleSource(NamedTuple):
+    """A module's file, and what it contained when the run began."""
+
     path: str
     text: bytes
 
 
-_loaded: dict[str, Source] = {}  # what this process last imported under each name
+_loaded: dict[str, ModuleSource] = {}  # what this process last imported under each name
 
 
 class OwnModules:
@@ -41,12 +43,13 @@ class OwnModules:
 
     def __init__(self, experiment: Experiment) -> None:
         self.folder = str(experiment.folder)
-        self.sources: dict[str, Source] = {}
+        self.sources: dict[str, ModuleSource] = {}
         waiting = plugins.named_modules(experiment)
         importlib.invalidate_caches()
         while waiting:
             name = waiting.pop()
-            if name not in self.sources and (source := self._find(name)):
+            source = None if name in self.sources else self._find(name)
+            if source:
                 self.sources[name] = source
                 waiting += _imports_of(name, source)
             if "." in name:
@@ -54,8 +57,10 @@ class OwnModules:
 
     @property
     def fingerprints(self) -> dict[str, str]:
+        """The SHA-256 digest of each module, by its name."""
         return {
-            name: hashlib.sha256(s.text).hexdigest() for name, s in sorted(self.sources.items())
+            name: hashlib.sha256(source.text).hexdigest()
+            for name, source in sorted(self.sources.items())
         }
 
     def install(self) -> None:
@@ -64,7 +69,7 @@ class OwnModules:
             return
         plugins.make_importable(self.folder)
         if any(_is_stale(name, source) for name, source in self.sources.items()):
-            for name in self.sources:  # all, for each may hold objects of another
+            for name in self.sources:  # all, for each may refer to objects of another
                 sys.modules.pop(name, None)
         _loaded.update(self.sources)
         sys.meta_path.insert(0, self)
@@ -82,11 +87,12 @@ class OwnModules:
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         """Python's import system calls this."""
-        if (source := self.sources.get(name)) is None:
+        source = self.sources.get(name)
+        if source is None:
             return None
-        return spec_from_file_location(name, source.path, loader=_Recorded(name, source))
+        return spec_from_file_location(name, source.path, loader=_RecordedLoader(name, source))
 
-    def _find(self, name: str) -> Source | None:
+    def _find(self, name: str) -> ModuleSource | None:
         """The module's source, found without importing it. None if it is not the user's own."""
         top = name.partition(".")[0]
         if top == "geodose" or top in sys.stdlib_module_names or not top:
@@ -96,16 +102,19 @@ class OwnModules:
         libraries = [entry for entry in sys.path if _is_library(entry)]
         places: Sequence[str] = [*libraries, self.folder, *sys.path]
         for part in name.split("."):
-            if not places or (spec := PathFinder.find_spec(part, list(places))) is None:
+            spec = PathFinder.find_spec(part, list(places)) if places else None
+            if spec is None:
                 return None
             places = spec.submodule_search_locations or ()
         if not (spec and spec.origin and spec.origin.endswith(".py")) or _is_library(spec.origin):
             return None
-        return Source(spec.origin, Path(spec.origin).read_bytes())
+        return ModuleSource(spec.origin, Path(spec.origin).read_bytes())
 
 
-class _Recorded(SourceFileLoader):
-    def __init__(self, name: str, source: Source) -> None:
+class _RecordedLoader(SourceFileLoader):
+    """Imports a module from its recorded text, whatever its file now contains."""
+
+    def __init__(self, name: str, source: ModuleSource) -> None:
         super().__init__(name, source.path)
         self.text = source.text
 
@@ -113,19 +122,20 @@ class _Recorded(SourceFileLoader):
         return self.source_to_code(self.text, self.path)
 
 
-def _is_stale(name: str, source: Source) -> bool:
-    """Whether this process may hold other code under this name.
+def _is_stale(name: str, source: ModuleSource) -> bool:
+    """Whether this process may have other code under this name.
 
     A module that the caller imported is kept if that is safe, for they may have set things in it.
     """
-    if name in _loaded or name not in sys.modules:
-        return _loaded.get(name, source) != source
+    if name in _loaded:
+        return _loaded[name] != source
+    if name not in sys.modules:
+        return False
     path = Path(source.path)
     if getattr(sys.modules[name], "__file__", None) != source.path or not path.is_file():
         return True
-    return (
-        path.stat().st_mtime >= psutil.Process().create_time() or path.read_bytes() != source.text
-    )
+    edited_since_start = path.stat().st_mtime >= psutil.Process().create_time()
+    return edited_since_start or path.read_bytes() != source.text
 
 
 def _is_library(path: str) -> bool:
@@ -133,17 +143,17 @@ def _is_library(path: str) -> bool:
     return bool(installed) or any(map(Path(path).is_relative_to, _LIBRARIES))
 
 
-def _imports_of(name: str, source: Source) -> Iterator[str]:
+def _imports_of(name: str, source: ModuleSource) -> Iterator[str]:
+    """The full name of everything that a module imports. Not every name is itself a module."""
     try:
         tree = ast.parse(source.text)
     except (SyntaxError, ValueError):  # importing it will say so
         return
     package = name if Path(source.path).stem == "__init__" else name.rpartition(".")[0]
+    depth = len(package.split(".")) if package else 0  # how far a relative import can go up
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level <= len(package.split(".")) * bool(
-            package
-        ):
+        elif isinstance(node, ast.ImportFrom) and node.level <= depth:
             module = resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{module}.{alias.name}" for alias in node.names)

@@ -1,4 +1,8 @@
-"""What workers run. Each task follows from paths and seeds, so any of them can be run again."""
+"""What workers run. Each task follows from paths and seeds, so any of them can be run again.
+
+`fit` fits one job, and its result stays on the workers. `infer` answers blocks with it, stores
+them, and returns only their tally to the driver.
+"""
 
 import pickle
 import time
@@ -52,8 +56,8 @@ class FitRequest:
     workspace: Workspace
     replication: Replication
     learner: str
-    substrate: str
-    seen_substrate: str
+    substrate: str  # its name in the run's folder
+    seen_substrate: str  # the same units, with the graph that methods get
     strata: Strata
 
 
@@ -78,7 +82,7 @@ class Fitted(Answering):
     """A fitted job: its calibrated methods, and the truth that their sets are scored against."""
 
     calibrated: Calibrated
-    facts: dict[str, Floats | Ints]  # the query fields, outcomes included; methods never see them
+    query_fields: dict[str, Floats | Ints]  # outcomes included; methods never see them
     strata: Strata
     workspace: Workspace
     seconds: float
@@ -87,17 +91,22 @@ class Fitted(Answering):
 
     def answer(self, rows: slice, block: int) -> tuple[Floats, list[Floats]]:
         reader = self.redrawn or _chunked(self.workspace, self.substrate)
-        facts = {name: np.asarray(values[rows], float) for name, values in self.facts.items()}
-        truth = facts["outcome"], facts["latent_outcome"]
-        scored = answer_block(self.calibrated, rows, reader, *truth).values()
-        unknown = np.full(len(facts["unit"]), np.nan)
-        tables = (facts | method.fields for method in scored)
-        answers = np.array([[table.get(name, unknown) for name in FIELDS] for table in tables])
-        return answers, [method.intervals for method in scored]
+        queries = {
+            name: np.asarray(values[rows], float) for name, values in self.query_fields.items()
+        }
+        scored = answer_block(
+            self.calibrated, rows, reader, queries["outcome"], queries["latent_outcome"]
+        )
+        unknown = np.full(len(queries["unit"]), np.nan)
+        answers = []
+        for method in scored.values():
+            fields = queries | method.fields
+            answers.append([fields.get(name, unknown) for name in FIELDS])
+        return np.array(answers), [method.intervals for method in scored.values()]
 
 
 class BlockToAnswer(NamedTuple):
-    """One block to answer."""
+    """A block's queries among those of its job, and its place in the store."""
 
     rows: slice
     where: Address
@@ -124,51 +133,60 @@ def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
     started = time.perf_counter()
     nuisances, truth, methods = fit_sample(request, trained)
     calibrated = calibrate_methods(nuisances, methods)
-    sample, workspace = nuisances.sample, request.workspace
-    facts = request.strata.describe(sample)
-    facts |= {"outcome": truth.observed, "latent_outcome": truth.latent}
+    sample = nuisances.sample
+    query_fields = request.strata.describe(sample)
+    query_fields |= {"outcome": truth.observed, "latent_outcome": truth.latent}
     if sample.oracle:
-        facts["oracle_refuses"] = _oracle_refuses(nuisances, calibrated)
-    stored = _whole(workspace, request.substrate)
+        query_fields["oracle_refuses"] = _oracle_refuses(nuisances, calibrated)
+    stored = _whole(request.workspace, request.substrate)
     redrawn = None if sample.substrate.columns is stored.columns else sample.substrate
-    seconds = time.perf_counter() - started
     return Fitted(
-        calibrated, facts, request.strata, workspace, seconds, request.seen_substrate, redrawn
+        calibrated=calibrated,
+        query_fields=query_fields,
+        strata=request.strata,
+        workspace=request.workspace,
+        seconds=time.perf_counter() - started,
+        substrate=request.seen_substrate,
+        redrawn=redrawn,
     )
 
 
 def fit_sample(
     request: FitRequest, trained: FittedOutcome | None = None
 ) -> tuple[Fit, Truth, dict[str, Method]]:
-    replication, cache = request.replication, request.workspace.fit_cache
-    methods = plugins.make_methods(replication.experiment)
+    """Draw a job's sample, and fit its outcome model unless that comes `trained` already.
+
+    Returns the fit, the targets' true outcomes, and the methods by label, not yet calibrated.
+    """
+    methods = plugins.make_methods(request.replication.experiment)
+    substrate, seen = _substrates(request)
     nuisances, truth = fit_replication(
-        replication, *_substrates(request), _learner(request), methods.values(), trained, cache
+        request.replication,
+        substrate,
+        seen,
+        learner=_learner(request),
+        methods=methods.values(),
+        trained=trained,
+        cache=request.workspace.fit_cache,
     )
     return nuisances, truth, methods
 
 
-def infer(orders: list[BlockToAnswer], fitted: Answering) -> Done:
-    """Answer these blocks, store their rows, and hand back only their tally."""
-    started, total = time.perf_counter(), None
-    for rows, where in orders:
+def infer(blocks: list[BlockToAnswer], fitted: Answering) -> Done:
+    """Answer these blocks, store their answers, and return only their tally."""
+    started = time.perf_counter()
+    total = None
+    for rows, where in blocks:
         answers, intervals = fitted.answer(rows, where[-1])
-        # Dask cannot stop a running task, and by now the folder may hold another experiment.
-        if (lease := fitted.workspace.lease) and not lease.exists():
-            raise FileNotFoundError(f"{lease} is gone, so the run that ordered this has ended.")
-        # A worker that was cut off may come back with a block that another has finished since.
-        store = _results(fitted.workspace)
-        if store.has_chunk(where) and (earlier := store.read(where)) is not None:
-            answers = earlier
-        else:
-            store.write(where, answers, intervals)
-        total = merged(total, tally(answers, fitted.strata))
-    return Done(cast(Tally, total), fitted.seconds, (time.perf_counter() - started) / len(orders))
+        stored = _store_once(fitted.workspace, where, answers, intervals)
+        total = merged(total, tally(stored, fitted.strata))
+    block_seconds = (time.perf_counter() - started) / len(blocks)
+    return Done(cast(Tally, total), fitted.seconds, block_seconds)
 
 
 def fit_and_infer(jobs: list[tuple[FitRequest, list[BlockToAnswer]]]) -> list[Done]:
     """Fit and answer several jobs in one task, where each is too short for a task of its own."""
-    return [infer(orders, fit(request)) for request, orders in jobs]
+    return [infer(blocks, fit(request)) for request, blocks in jobs]
 
 
 def pickled_size(value: object) -> int:
@@ -181,8 +199,25 @@ def pickled_size(value: object) -> int:
     return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
 
 
+def _store_once(
+    workspace: Workspace, where: Address, answers: Floats, intervals: list[Floats]
+) -> Floats:
+    """Store a block unless it is stored already. Returns the answers that are in the store."""
+    # Dask cannot stop a running task, and by now the folder may belong to another experiment.
+    lease = workspace.lease
+    if lease and not lease.exists():
+        raise FileNotFoundError(f"{lease} is gone, so the run that ordered this has ended.")
+    # A worker that was cut off may come back with a block that another has finished since.
+    store = _results(workspace)
+    earlier = store.read(where) if store.has_chunk(where) else None
+    if earlier is not None:
+        return earlier
+    store.write(where, answers, intervals)
+    return answers
+
+
 def _substrates(request: FitRequest) -> tuple[Substrate, Substrate]:
-    """The true one, and the one with the graph that methods get."""
+    """The true substrate, and the one with the graph that methods get."""
     workspace = request.workspace
     return _whole(workspace, request.substrate), _whole(workspace, request.seen_substrate)
 
@@ -192,7 +227,7 @@ def _learner(request: FitRequest) -> Any:
 
 
 def _oracle_refuses(nuisances: Fit, calibrated: Calibrated) -> Floats:
-    """1 for each query that would be refused under the true treatment law, and else 0.
+    """1 for each query that would be refused under the true treatment model, and else 0.
 
     A set that a method returns for such a query counts as false support.
     """
@@ -202,16 +237,19 @@ def _oracle_refuses(nuisances: Fit, calibrated: Calibrated) -> Floats:
         transport, pool.residual, nuisances.cells(pool.unit), pool.dose, nuisances.centres
     )
     block = calibrated.block(slice(None), nuisances.sample.substrate)
-    return (gates.first(transport.positivity(block.centre), weights.read(block).gates) > 0) * 1.0
+    refusal = gates.first(transport.positivity(block.centre), weights.read(block).gates)
+    return (refusal > 0).astype(float)
 
 
 @lru_cache(4)
 def _whole(workspace: Workspace, name: str) -> Substrate:
+    """A substrate in memory, for fitting."""
     return _chunked(workspace, name).load()
 
 
 @lru_cache(8)
 def _chunked(workspace: Workspace, name: str) -> StoredSubstrate:
+    """A substrate that is read chunk by chunk, for answering blocks."""
     return StoredSubstrate(substrate_path(workspace.folder, name))
 
 

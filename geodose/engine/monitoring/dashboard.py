@@ -1,4 +1,7 @@
-"""The geodose page of Dask's dashboard. The driver sends figures, and the scheduler serves them."""
+"""The geodose page of Dask's dashboard. The driver sends figures, and the scheduler serves them.
+
+The scheduler imports this module, so it must not import the numerical libraries.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -22,27 +25,28 @@ _templates = jinja2.Environment(
 )
 
 
-class Page:
+class DashboardPage:
     """Adds the page to the dashboard, and sends it this run's figures from the driver.
 
     A page that cannot be shown never stops a run. Its `address` is then None.
     """
 
     def __init__(self, client: Client, attempt: str) -> None:
-        self.client, self.attempt = client, attempt
+        self.client = client
+        self.attempt = attempt  # tells this run from others on the same scheduler
         self.address: str | None = None
 
-    def __enter__(self) -> "Page":
+    def __enter__(self) -> "DashboardPage":
         with _quietly():
-            if place := self.client.run_on_scheduler(
-                dask_internals.add_dashboard_page, PAGE, _Handler
-            ):
+            place = self.client.run_on_scheduler(dask_internals.add_dashboard_page, PAGE, _Handler)
+            if place:
                 host, port, prefix = place
                 root = format_dashboard_link(host, port).removesuffix("/status")
                 self.address = f"{root}{prefix}/{PAGE}"
         return self
 
     def show(self, view: dict[str, Any]) -> None:
+        """Replace this run's figures on the page."""
         if self.address and self.client.status == "running":
             with _quietly():
                 self.client.set_metadata([PAGE, self.attempt], view | {"client": self.client.id})
@@ -63,10 +67,13 @@ def _quietly() -> Iterator[None]:
 
 
 class _Handler(web.RequestHandler):
+    """Serves the page from the scheduler, with the figures of every live run."""
+
     def initialize(self, scheduler: Scheduler, navigation: dict[str, Any]) -> None:
-        self.scheduler, self.navigation = scheduler, navigation
+        self.scheduler = scheduler
+        self.navigation = navigation
 
     def get(self) -> None:
-        # A driver that was killed never withdrew its figures.
+        # Only of connected drivers, since one that was killed never withdrew its figures.
         runs = dask_internals.live_metadata(PAGE, self.scheduler).values()
         self.write(_templates.get_template("dashboard.html").render(self.navigation, runs=runs))

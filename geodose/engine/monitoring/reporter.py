@@ -1,103 +1,94 @@
-"""Tells the caller of each step of a run, and the dashboard and the folder every few seconds.
-
-Each configuration's coverage so far, for the dashboard, at a cost that does not grow.
-"""
+"""Reports a live run's progress: in the terminal or log, on the dashboard, and in its folder."""
 
 import math
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from geodose.arrays import Floats
 from geodose.clusters.connection import Connection
-from geodose.engine.monitoring.dashboard import Page
-from geodose.engine.monitoring.status import number, running_figures
+from geodose.engine.monitoring.dashboard import DashboardPage
+from geodose.engine.monitoring.status import CoveragePlots, progress_line, running_figures
 from geodose.engine.store.progress import write_progress
 from geodose.engine.store.records import Failure, write_failures
 from geodose.engine.store.reducer import Reducer
-from geodose.methods.names import with_name
-from geodose.metrics.summary import local_q05, rates, ratio
-from geodose.metrics.tally import Totals
+from geodose.terminal import console, say
 
-DRAWS = 400
-MOST_PLOTS, MOST_CLUSTERS = 120, 200
-
-
-class CoveragePlots:
-    def __init__(self, reducer: Reducer) -> None:
-        self._reducer = reducer
-        self._rows: dict[tuple[str, str], tuple[int, list[dict[str, Any]]]] = {}
-
-    def current(self) -> dict[str, Any]:
-        """The data of the dashboard's plots, as plain text and numbers. All share one axis."""
-        experiment = self._reducer.manifest.experiment
-        plots: list[dict[str, Any]] = []
-        for key, totals in list(self._reducer.totals.items())[:MOST_PLOTS]:
-            if self._rows.get(key, (-1,))[0] != totals.additions:
-                self._rows[key] = totals.additions, coverage_rows(totals, experiment.methods)
-            title = key[0] if len(experiment.learners) == 1 else f"{key[0]}, {key[1]}"
-            plots.append({"title": title, "rows": self._rows[key][1]})
-        aim = 1 - experiment.alpha
-        marks = [x for plot in plots for row in plot["rows"] for x in row["marks"].values()]
-        return {
-            "plots": plots,
-            "not_plotted": len(self._reducer.totals) - len(plots),
-            "aim": aim,
-            "axis_start": max(math.floor(10 * min(aim - 0.1, *marks, 1) + 1e-9) / 10, 0),
-        }
-
-
-def coverage_rows(totals: Totals, methods: list[str]) -> list[dict[str, Any]]:
-    rate = rates({name: sums.sum(axis=1) for name, sums in totals.named("site").items()})
-    lowest, groups, rows = local_q05(totals), totals.by_folded_cluster(), []
-    for index, method in enumerate(methods):
-        low, high = _interval(groups["covered"][index], groups["scored"][index])
-        marks = {
-            "coverage": rate["coverage"][index],
-            "low": low,
-            "high": high,
-            "q05": lowest[index],
-        }
-        rows.append(
-            {
-                "method": with_name(method),
-                "marks": {name: float(x) for name, x in marks.items() if not math.isnan(x)},
-                "coverage": number(rate["coverage"][index]),
-                "width": number(rate["mean_width"][index], "#.3g"),
-                "returned": number(rate["return_rate"][index], ".0%"),
-            }
-        )
-    return rows
-
-
-def _interval(covered: Floats, scored: Floats) -> tuple[float, float]:
-    """The 95% bootstrap interval of coverage, from sums by cluster. NaN with under two."""
-    used = scored > 0
-    if used.sum() < 2:
-        return math.nan, math.nan
-    group = np.arange(used.sum()) % MOST_CLUSTERS
-    covered, scored = (np.bincount(group, sums[used]).astype(float) for sums in (covered, scored))
-    counts = _resamples(len(scored))
-    low, high = np.quantile(ratio(counts @ covered, counts @ scored), [0.025, 0.975])
-    return float(low), float(high)
-
-
-@lru_cache(16)
-def _resamples(clusters: int) -> Floats:
-    """How often each draw takes each cluster. They are fixed, so the interval does not flicker."""
-    even = np.full(clusters, 1 / clusters)
-    return np.random.default_rng(0).multinomial(clusters, even, DRAWS).astype(float)
-
-
-SHORTEST_PAUSE, LONGEST_PAUSE = 1.0, 5.0  # seconds between reports
+SHORTEST_PAUSE = 1.0  # seconds between reports
+LONGEST_PAUSE = 5.0
 PAUSE_SHARE = 0.02  # of the time so far, since the figures of a long run change slowly
 REPORTS_REMEMBERED = 300  # so that the time left follows workers that come and go
+LONGEST_SILENCE = 60  # seconds between the lines of a log
+
+
+class Reporter:
+    """Passes on the reducer's state while a run computes. Use it in `with`.
+
+    At every `tick` it calls `watch`, which comes from `showing_progress`. Every few seconds it
+    also updates the dashboard's page, progress.json and failures.json.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        reducer: Reducer,
+        page: DashboardPage,
+        connection: Connection,
+        watch: Callable[[Reducer], None],
+    ) -> None:
+        self._folder = folder
+        self._reducer = reducer
+        self._page = page
+        self._connection = connection
+        self._watch = watch
+        self._plots = CoveragePlots(reducer)
+        self._time_left = TimeLeft(reducer.finished)
+        self._started = time.monotonic()
+        self._next_report = -math.inf
+        self._shown_state: object = None
+        self._written_failures: list[Failure] = []
+
+    def __enter__(self) -> "Reporter":
+        self.tick()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._write_failures()
+
+    def tick(self) -> None:
+        if time.monotonic() >= self._next_report:
+            self._write_failures()
+            self._show_figures()
+            now = time.monotonic()
+            pause = PAUSE_SHARE * (now - self._started)
+            self._next_report = now + min(max(pause, SHORTEST_PAUSE), LONGEST_PAUSE)
+        self._watch(self._reducer)
+
+    def _show_figures(self) -> None:
+        """Update progress.json and the dashboard's page, unless nothing has changed."""
+        reducer = self._reducer
+        done = reducer.finished + len(reducer.failures)
+        seconds_left = self._time_left.seconds(done, reducer.blocks, time.monotonic())
+        outlook = [in_words(seconds_left), self._connection.jobs()]
+        state = (reducer.finished, done, outlook)
+        if state == self._shown_state:
+            return
+        self._shown_state = state
+        figures = running_figures(reducer, self._folder) | {"outlook": outlook}
+        write_progress(self._folder, figures)
+        if self._page.address:
+            self._page.show(figures | self._plots.current())
+
+    def _write_failures(self) -> None:
+        failures = self._reducer.failures
+        if failures != self._written_failures:
+            with suppress(OSError):  # the disk that failed a block may fail this too
+                write_failures(self._folder, failures)
+                self._written_failures = list(failures)
 
 
 class TimeLeft:
@@ -111,70 +102,67 @@ class TimeLeft:
         self._steps: deque[tuple[float, int]] = deque(maxlen=REPORTS_REMEMBERED)
 
     def seconds(self, done: int, total: int, now: float) -> float | None:
+        """The time left when `done` of `total` blocks are done. None until the pace is known."""
         if done > self._done:
             self._done = done
             self._steps.append((now, done))
         if len(self._steps) < 2:
             return None
-        since, before = self._steps[0]
-        return (total - done) * (now - since) / (self._done - before)
+        since, done_before = self._steps[0]
+        return (total - done) * (now - since) / (self._done - done_before)
 
 
 def in_words(seconds: float | None) -> str:
+    """The time left, as a line for people."""
     if seconds is None:
         return "Time left: not known yet"
-    hours, minutes = divmod(round(seconds / 60), 60)
     if seconds < 60:
         return "Time left: under a minute"
-    return f"Time left: about {f'{hours} h ' if hours else ''}{minutes} min"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    if hours:
+        return f"Time left: about {hours} h {minutes} min"
+    return f"Time left: about {minutes} min"
 
 
-class Reporter:
-    def __init__(
-        self,
-        folder: Path,
-        reducer: Reducer,
-        page: Page,
-        connection: Connection,
-        watch: Callable[[Reducer], None],
-    ) -> None:
-        self.folder, self.reducer, self.page, self.watch = folder, reducer, page, watch
-        self.connection, self.plots = connection, CoveragePlots(reducer)
-        self.time_left = TimeLeft(reducer.finished)
-        self.began, self.due = time.monotonic(), -math.inf
-        self.shown: object = None
-        self.written: list[Failure] = []
+@contextmanager
+def showing_progress(verbose: bool) -> Iterator[Callable[[Reducer], None]]:
+    """Yield the function to call as blocks finish.
 
-    def __enter__(self) -> "Reporter":
-        self()
-        return self
+    If `verbose`, it draws a bar on a terminal, and prints a plain line now and then in a log.
+    """
+    if not verbose:
+        yield lambda reducer: None
+        return
+    if not console.is_terminal:
+        yield LogLines()
+        return
+    columns = [*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()]
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("blocks", total=None)
 
-    def __call__(self) -> None:
-        if time.monotonic() >= self.due:
-            self._write_failures()
-            self._show()
-            now = time.monotonic()
-            self.due = now + min(
-                max(PAUSE_SHARE * (now - self.began), SHORTEST_PAUSE), LONGEST_PAUSE
-            )
-        self.watch(self.reducer)
+        def watch(reducer: Reducer) -> None:
+            if bar.tasks[0].total is None:  # resumed blocks must not count towards the speed
+                bar.reset(task, total=reducer.blocks, completed=reducer.finished)
+            failed = len(reducer.failures)
+            label = f"blocks ({failed} failed)" if failed else "blocks"
+            bar.update(task, completed=reducer.finished + failed, description=label)
 
-    def __exit__(self, *error: object) -> None:
-        self._write_failures()
+        yield watch
 
-    def _show(self) -> None:
-        reducer, done = self.reducer, self.reducer.finished + len(self.reducer.failures)
-        left = self.time_left.seconds(done, reducer.blocks, time.monotonic())
-        outlook = [in_words(left), self.connection.jobs()]
-        if (state := (reducer.finished, done, outlook)) != self.shown:
-            self.shown = state
-            figures = running_figures(reducer, self.folder) | {"outlook": outlook}
-            write_progress(self.folder, figures)
-            if self.page.address:
-                self.page.show(figures | self.plots.current())
 
-    def _write_failures(self) -> None:
-        if self.reducer.failures != self.written:
-            with suppress(OSError):  # the disk that failed a block may fail this too
-                write_failures(self.folder, self.reducer.failures)
-                self.written = list(self.reducer.failures)
+class LogLines:
+    """Prints a line at each tenth of the run, and at least one a minute."""
+
+    def __init__(self) -> None:
+        self._started = time.monotonic()
+        self._last_printed = self._started
+        self._tenth = 0
+
+    def __call__(self, reducer: Reducer) -> None:
+        now = time.monotonic()
+        tenth = 10 * (reducer.finished + len(reducer.failures)) // reducer.blocks
+        if tenth > self._tenth or now - self._last_printed > LONGEST_SILENCE:
+            self._tenth = tenth
+            self._last_printed = now
+            elapsed = timedelta(seconds=round(now - self._started))
+            say(f"[{elapsed}] {progress_line(reducer)}")

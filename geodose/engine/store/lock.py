@@ -2,7 +2,7 @@
 
 The operating system's lock decides where there is one. Some cluster file systems have none, or one
 that each machine keeps to itself. So a driver also holds a lease: a file `live-ID.json` that names
-it, and whose modification time it renews every few seconds. Each renewal is a beat.
+it, and whose modification time it renews every few seconds. Each renewal is a heartbeat.
 """
 
 import json
@@ -22,8 +22,8 @@ from geodose.errors import InputError
 
 LOCK = "run.lock"
 LEASES = "live-*.json"
-BEAT_SECONDS = 5.0
-MISSED_BEATS = 3  # after which a driver on another machine counts as dead
+HEARTBEAT_SECONDS = 5.0
+MISSED_HEARTBEATS = 3  # after which a driver on another machine counts as dead
 STALE_SECONDS = 120  # a lease this old is dead; generous, since machines' clocks differ
 
 
@@ -47,7 +47,9 @@ class Lease(NamedTuple):
     path: Path
 
     def write(self, dashboard: str | None = None) -> None:
-        driver = Driver(socket.gethostname(), os.getpid(), dashboard, _start_of(os.getpid()))
+        """Name this process as the driver, with the address of its dashboard page."""
+        pid = os.getpid()
+        driver = Driver(socket.gethostname(), pid, dashboard, started=_start_time(pid))
         with replacing(self.path) as draft:
             draft.write_text(json.dumps(driver._asdict()))
 
@@ -59,20 +61,17 @@ def locked(folder: Path) -> Iterator[Lease]:
     What a dead run left behind is no obstacle.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    lease, ending = Lease(folder / LEASES.replace("*", uuid4().hex)), threading.Event()
+    lease = Lease(folder / LEASES.replace("*", uuid4().hex))
+    ending = threading.Event()
     with (folder / LOCK).open("ab") as file:
-        has_lock = _take(file)
+        has_lock = _take_lock(file)
         if has_lock is False:
-            raise _taken(folder, next(iter(_leases(folder).values()), None))
+            raise _in_use_error(folder, read_driver(folder))
         try:
             # Before looking for others, so that of two that start together at least one backs off.
             lease.write()
-            threading.Thread(target=_beat, args=(lease.path, ending), daemon=True).start()
-            for path in set(folder.glob(LEASES)) - {lease.path}:
-                driver = _read(path)
-                if driver and _may_be_alive(path, driver, has_lock) and _beats(path, driver):
-                    raise _taken(folder, driver, f" If it is not, delete {path}.")
-                path.unlink(missing_ok=True)
+            threading.Thread(target=_keep_renewing, args=(lease.path, ending), daemon=True).start()
+            _remove_other_leases(lease, has_lock)
             yield lease
         finally:
             ending.set()
@@ -90,9 +89,9 @@ def is_live(folder: Path) -> bool:
             is_free = _try_lock(file, shared=True)
     except OSError:
         is_free = None
-    return is_free is False or any(
-        _may_be_alive(path, driver, is_free) for path, driver in _leases(folder).items()
-    )
+    if is_free is False:
+        return True
+    return any(_may_be_alive(path, driver, is_free) for path, driver in _leases(folder).items())
 
 
 def read_driver(folder: Path) -> Driver | None:
@@ -100,23 +99,36 @@ def read_driver(folder: Path) -> Driver | None:
     return next(iter(_leases(folder).values()), None)
 
 
-def _taken(folder: Path, driver: Driver | None, way_out: str = "") -> InputError:
+def _remove_other_leases(own: Lease, lock_was_free: bool | None) -> None:
+    """Delete the leases of dead drivers, and raise if another driver is alive."""
+    folder = own.path.parent
+    for path in set(folder.glob(LEASES)) - {own.path}:
+        driver = _read_lease(path)
+        if driver and _may_be_alive(path, driver, lock_was_free) and _is_alive(path, driver):
+            raise _in_use_error(folder, driver, f" If it is not, delete {path}.")
+        path.unlink(missing_ok=True)
+
+
+def _in_use_error(folder: Path, driver: Driver | None, advice: str = "") -> InputError:
     who = f" (process {driver.pid} on {driver.host})" if driver else ""
     return InputError(
         f"Another run is live in {folder}{who}. Wait for it, stop it, or choose another --out."
-        + way_out
+        + advice
     )
 
 
-def _take(file: BinaryIO) -> bool | None:
-    deadline = time.monotonic() + 1  # `is_live` holds it for an instant
-    while (taken := _try_lock(file, shared=False)) is False and time.monotonic() < deadline:
+def _take_lock(file: BinaryIO) -> bool | None:
+    """Try for the exclusive lock for a second, since `is_live` may have it for an instant."""
+    deadline = time.monotonic() + 1
+    taken = _try_lock(file, shared=False)
+    while taken is False and time.monotonic() < deadline:
         time.sleep(0.05)
+        taken = _try_lock(file, shared=False)
     return taken
 
 
 def _try_lock(file: BinaryIO, shared: bool) -> bool | None:
-    """False if someone else has it, and None if the file system has no locks."""
+    """True if the lock was taken, False if another has it, and None where there are no locks."""
     if sys.platform == "win32":
         return None
     import fcntl
@@ -131,30 +143,32 @@ def _try_lock(file: BinaryIO, shared: bool) -> bool | None:
 
 
 def _may_be_alive(path: Path, driver: Driver, lock_is_free: bool | None) -> bool:
+    """Judge a driver without waiting: here by its process, and elsewhere by its lease's age."""
     if driver.started is None:
         return False
     if driver.host == socket.gethostname():
-        return not lock_is_free and _start_of(driver.pid) == driver.started
-    return time.time() - _touched(path) < STALE_SECONDS
+        return not lock_is_free and _start_time(driver.pid) == driver.started
+    return time.time() - _modified_time(path) < STALE_SECONDS
 
 
-def _beats(path: Path, driver: Driver) -> bool:
-    """Whether a driver that may be alive is so. On another machine, wait for a beat to tell."""
+def _is_alive(path: Path, driver: Driver) -> bool:
+    """Confirm a driver that passed `_may_be_alive`. On another machine, wait for a heartbeat."""
     if driver.host == socket.gethostname():
         return True
-    before, deadline = _touched(path), time.monotonic() + MISSED_BEATS * BEAT_SECONDS
-    while _touched(path) == before and time.monotonic() < deadline:
-        time.sleep(BEAT_SECONDS / 10)
-    return _touched(path) > before
+    before = _modified_time(path)
+    deadline = time.monotonic() + MISSED_HEARTBEATS * HEARTBEAT_SECONDS
+    while _modified_time(path) == before and time.monotonic() < deadline:
+        time.sleep(HEARTBEAT_SECONDS / 10)
+    return _modified_time(path) > before
 
 
-def _beat(path: Path, ending: threading.Event) -> None:
-    while not ending.wait(BEAT_SECONDS):
+def _keep_renewing(path: Path, ending: threading.Event) -> None:
+    while not ending.wait(HEARTBEAT_SECONDS):
         with suppress(OSError):
             os.utime(path)
 
 
-def _touched(path: Path) -> float:
+def _modified_time(path: Path) -> float:
     try:
         with path.open("rb") as file:  # opening makes NFS ask its server
             return os.fstat(file.fileno()).st_mtime
@@ -162,7 +176,7 @@ def _touched(path: Path) -> float:
         return 0.0
 
 
-def _start_of(pid: int) -> float | None:
+def _start_time(pid: int) -> float | None:
     """When the process started, or None if it has ended.
 
     It is in seconds from the machine's boot, so that setting the clock does not change it.
@@ -170,18 +184,20 @@ def _start_of(pid: int) -> float | None:
     import psutil
 
     with suppress(psutil.Error):
-        if (process := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
+        process = psutil.Process(pid)
+        if process.status() != psutil.STATUS_ZOMBIE:
             return round(process.create_time() - psutil.boot_time(), 1)
     return None
 
 
 def _leases(folder: Path) -> dict[Path, Driver]:
-    """The latest first."""
-    paths = sorted(folder.glob(LEASES), key=_touched, reverse=True)
-    return {path: driver for path in paths if (driver := _read(path))}
+    """The driver of each readable lease, the most recently renewed first."""
+    paths = sorted(folder.glob(LEASES), key=_modified_time, reverse=True)
+    drivers = {path: _read_lease(path) for path in paths}
+    return {path: driver for path, driver in drivers.items() if driver}
 
 
-def _read(path: Path) -> Driver | None:
+def _read_lease(path: Path) -> Driver | None:
     with suppress(OSError, ValueError, TypeError):
         return Driver(**json.loads(path.read_text()))
     return None

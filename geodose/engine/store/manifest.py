@@ -1,6 +1,7 @@
 """run.json: what a run is. With it the stored blocks can be read, without inputs or user code."""
 
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,12 +42,14 @@ class Layout(BaseModel):
     label: str
     strata: Strata
     queries: dict[int, int]  # by replication
-    # Only where large land is answered by tiles, as one replication: each block's tile, and where
+    # Only where large data are answered by tiles, as one replication: each block's tile, and where
     # it starts and stops among that tile's queries. The substrate is then the sample.
     tiles: list[tuple[int, int, int]] | None = None
 
 
 class Manifest(BaseModel):
+    """The contents of run.json. docs/formats.md describes each key."""
+
     geodose_run_format: int = FORMAT
     results_revision: int = 1  # format 1 did not record it
     experiment: Experiment
@@ -67,6 +70,7 @@ class Manifest(BaseModel):
                         yield Job(name, learner, replication)
 
     def blocks(self, job: Job) -> range:
+        """The numbers of a job's blocks."""
         layout = self.layouts[job.configuration]
         return range(self._blocks_for(layout, layout.queries[job.replication]))
 
@@ -74,18 +78,21 @@ class Manifest(BaseModel):
         """The queries that a block answers: of its job, or of its tile."""
         layout = self.layouts[job.configuration]
         if layout.tiles:
-            return slice(*layout.tiles[block][1:])
+            _, start, stop = layout.tiles[block]
+            return slice(start, stop)
         queries = layout.queries[job.replication]
         return slice(block * self.block_size, min((block + 1) * self.block_size, queries))
 
     def _blocks_for(self, layout: Layout, queries: int) -> int:
-        return len(layout.tiles) if layout.tiles else -(-queries // self.block_size)
+        """The number of blocks in a job with this many queries."""
+        return len(layout.tiles) if layout.tiles else math.ceil(queries / self.block_size)
 
     @property
     def most_blocks(self) -> int:
         """The largest number of blocks that any job has."""
         return max(
-            self._blocks_for(one, max(one.queries.values())) for one in self.layouts.values()
+            self._blocks_for(layout, max(layout.queries.values()))
+            for layout in self.layouts.values()
         )
 
     @property
@@ -98,15 +105,18 @@ class Manifest(BaseModel):
 
     @property
     def block_count(self) -> int:
-        each = sum(
-            self._blocks_for(one, n) for one in self.layouts.values() for n in one.queries.values()
+        per_learner = sum(
+            self._blocks_for(layout, queries)
+            for layout in self.layouts.values()
+            for queries in layout.queries.values()
         )
-        return each * len(self.experiment.learners)
+        return per_learner * len(self.experiment.learners)
 
     @property
     def query_count(self) -> int:
-        each = sum(sum(layout.queries.values()) for layout in self.layouts.values())
-        return each * len(self.experiment.learners)
+        """The number of queries that each method answers."""
+        per_learner = sum(sum(layout.queries.values()) for layout in self.layouts.values())
+        return per_learner * len(self.experiment.learners)
 
     def write(self, folder: Path) -> None:
         with replacing(folder / NAME) as draft:
@@ -114,6 +124,7 @@ class Manifest(BaseModel):
 
 
 def read_manifest(folder: Path) -> Manifest:
+    """Read a run's run.json. Raises InputError if it has none, or one of a newer format."""
     not_a_run = InputError(f"{folder} is not a geodose run: it has no readable {NAME}.")
     try:
         stored: Any = json.loads((folder / NAME).read_text("utf-8"))

@@ -13,12 +13,14 @@ from typing import Any
 
 from geodose.atomic import replacing
 
-NAME, STORE = "progress.json", "results.zarr"
+PROGRESS = "progress.json"
+STORE = "results.zarr"
 TABLES = ("summary.csv", "strata.csv", "refusals.csv")
 FAILURES = "failures.json"
-CHUNK = re.compile(r"c([./]\d+){6}")
+CHUNK = re.compile(r"c([./]\d+){6}")  # the key of a chunk of the six-dimensional `answers`
 # A store beyond either of these takes over a few seconds to read.
-MOST_READ_BLOCKS, MOST_READ_ANSWERS = 2000, 5_000_000
+MOST_READ_BLOCKS = 2000
+MOST_READ_ANSWERS = 5_000_000
 
 
 def is_slow_to_read(blocks: int, answers: int) -> bool:
@@ -43,31 +45,37 @@ def _names_in(folder: Path) -> list[str]:
 
 
 def has_blocks(folder: Path) -> bool:
+    """Whether the run in this folder has stored any block."""
     return any(chunk_names(folder / STORE / "answers"))
 
 
+def count_blocks(folder: Path) -> int:
+    """How many blocks have a file in this run's folder. Damaged ones count too."""
+    return sum(1 for _ in chunk_names(folder / STORE / "answers"))
+
+
 def write_progress(folder: Path, figures: dict[str, Any]) -> None:
-    # The disk that failed a block may fail this too.
-    with suppress(OSError), replacing(folder / NAME) as draft:
+    """Save the figures, if possible: a full disk must not hide the error that it caused."""
+    with suppress(OSError), replacing(folder / PROGRESS) as draft:
         draft.write_text(json.dumps(figures), "utf-8")
 
 
 def read_progress(folder: Path) -> dict[str, Any] | None:
     """The saved figures. None if they are missing, or are stale and the store is quick to read."""
     try:
-        figures = json.loads((folder / NAME).read_text("utf-8"))
+        figures = json.loads((folder / PROGRESS).read_text("utf-8"))
         if figures["slow_to_read"]:
             return figures
-        written = (folder / NAME).stat().st_mtime_ns
+        written = (folder / PROGRESS).stat().st_mtime_ns
         parts = [folder / "run.json", folder / STORE, *(folder / STORE).rglob("*")]
         unchanged = all(path.stat().st_mtime_ns <= written for path in parts)
-        stored = sum(1 for _ in chunk_names(folder / STORE / "answers"))
-        return figures if unchanged and stored == figures["finished"] else None
+        return figures if unchanged and count_blocks(folder) == figures["finished"] else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
 def status_word(finished: int, failed: int, blocks: int, live: bool) -> str:
+    """The status of a run with these counts of blocks: finished, running, failed or stopped."""
     if finished == blocks:
         return "finished"
     if live:

@@ -1,7 +1,4 @@
-"""The CSV tables in a run's folder.
-
-failures.json: the blocks that raised an error, as opposed to the queries that were refused.
-"""
+"""What a run writes for people to read: its CSV tables, and failures.json."""
 
 import json
 from contextlib import suppress
@@ -15,11 +12,14 @@ from geodose.engine.store.manifest import Job
 from geodose.engine.store.progress import FAILURES, TABLES
 from geodose.io.write.tables import write_csv
 
+# Starts the error of a block that was skipped.
 NOT_TRIED = "Not tried, since several like it failed with"
 
 
 @dataclass(frozen=True)
 class Failure:
+    """A block that raised an error. A query that a method refuses is not a failure."""
+
     configuration: str
     learner: str
     replication: int
@@ -33,6 +33,7 @@ class Failure:
 
 
 def write_failures(folder: Path, failures: list[Failure]) -> None:
+    """Write failures.json, or delete it if there are none."""
     if not failures:
         (folder / FAILURES).unlink(missing_ok=True)
         return
@@ -41,13 +42,14 @@ def write_failures(folder: Path, failures: list[Failure]) -> None:
 
 
 def read_failures(folder: Path) -> list[Failure]:
+    """The failures in failures.json. There are none if it is missing or damaged."""
     with suppress(OSError, ValueError, TypeError):
         return [Failure(**entry) for entry in json.loads((folder / FAILURES).read_text("utf-8"))]
     return []
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write CSV with six significant digits. Further ones hold only rounding error."""
+    """Write CSV with six significant digits. Further digits are only rounding error."""
     floats = table.select_dtypes("float").map(lambda value: float(f"{value:.6g}"))
     write_csv(table.assign(**floats), path)
 
