@@ -84,7 +84,10 @@ with warnings.catch_warnings():
 
 @pytest.mark.slow
 def test_workers_that_started_ahead_end_with_a_driver_that_is_killed_while_it_plans(lab):
-    stall = "import time, geodose.engine.execution.plan as p; p.make_plan = lambda *_: time.sleep(600); "
+    stall = (
+        "import time, geodose.engine.execution.plan as plan; "
+        "plan.make_plan = lambda *arguments, **keywords: time.sleep(600); "
+    )
     driver = lab.start("--workers", 1, program=stall + MAIN)
     workers = wait_until(driver.children, seconds=180)
     driver.kill()

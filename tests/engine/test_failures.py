@@ -2,6 +2,7 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 from clusters.rig import wait_until
@@ -13,7 +14,7 @@ from geodose import InputError
 from geodose.clusters.compute import Compute
 from geodose.clusters.task_pool import RETRIES
 from geodose.design.load import load_experiment
-from geodose.engine.execution.driver import execute
+from geodose.engine.execution import driver
 from geodose.engine.execution.plan import make_plan
 from geodose.engine.execution.session import start_session
 from geodose.engine.store.results import stored_addresses
@@ -107,7 +108,9 @@ def test_a_callers_client_is_left_open_and_clean(lab):
     assert own.result() == 1
 
 
-def test_an_interrupted_run_leaves_the_cluster_clean_and_stores_nothing_later(lab, expected):
+def test_an_interrupted_run_leaves_the_cluster_clean_and_stores_nothing_later(
+    lab, expected, monkeypatch
+):
     def interrupt(reducer):
         if (lab.folder / "holding").exists():
             raise KeyboardInterrupt
@@ -115,8 +118,9 @@ def test_an_interrupted_run_leaves_the_cluster_clean_and_stores_nothing_later(la
     lab.set("hold")
     plan = make_plan(load_experiment(lab.toml), print, BLOCK_SIZE)
     session = start_session(lab.out, Compute(client=lab.client), print)
-    with pytest.raises(KeyboardInterrupt), session as opened:
-        execute(plan, opened, watch=interrupt)
+    with pytest.raises(KeyboardInterrupt), session as opened, monkeypatch.context() as patch:
+        patch.setattr(driver, "showing_progress", lambda verbose: nullcontext(interrupt))
+        driver.execute(plan, opened)
     wait_until(lambda: not lab.client.run_on_scheduler(leftovers), seconds=10)
     lab.clear("hold")
     workers = lab.client.cluster.workers.values()
