@@ -26,6 +26,7 @@ _HOMES = {
     "plot_response": "geodose.plots.sets",
     "plot_support": "geodose.plots.sets",
     "run_experiment": "geodose.api.experiments",
+    "write_report": "geodose.api.reports",
     "write_substrate": "geodose.spatial.substrate_store",
 }
 __all__ = list(_HOMES)

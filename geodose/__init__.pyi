@@ -1,5 +1,6 @@
 from geodose.api.estimator import ConformalDoseRegressor as ConformalDoseRegressor
 from geodose.api.experiments import run_experiment as run_experiment
+from geodose.api.reports import write_report as write_report
 from geodose.engine.stored_run import open_run as open_run
 from geodose.errors import InputError as InputError
 from geodose.gridding.build import build_substrate as build_substrate

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 ABSENT = "\N{EN DASH}"
-LATEX_SPECIALS = str.maketrans(
+MAX_SLUG_LENGTH = 80
+MAX_ONE_PAGE_ROWS = 40  # a longer LaTeX table breaks across pages
+LATEX_ESCAPES = str.maketrans(
     {
-        **{mark: f"\\{mark}" for mark in "&%$#_{}"},
+        **{character: f"\\{character}" for character in "&%$#_{}"},
         # Braced, or LaTeX could join it to the \\ that ends the row before, or form a ligature.
-        **{mark: f"{{{mark}}}" for mark in "[]*`"},
+        **{character: f"{{{character}}}" for character in "[]*`"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
         "^": r"\textasciicircum{}",
@@ -21,10 +23,23 @@ LATEX_SPECIALS = str.maketrans(
         "|": r"\textbar{}",
     }
 )
-LONGEST_FLOAT = 40  # rows; a longer table breaks across pages
+
+
+def printable(text: str) -> str:
+    """The text on one line, without control characters."""
+    spaced = "".join(character if character.isprintable() else " " for character in text)
+    return " ".join(spaced.split())
+
+
+def slug(text: str) -> str:
+    """The text as a file name that is safe on any system. Different texts may share one."""
+    ascii_text = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    hyphenated = re.sub(r"[^a-z0-9]+", "-", ascii_text.lower())
+    return hyphenated[:MAX_SLUG_LENGTH].strip("-") or "unnamed"
 
 
 def cell(value: Any) -> str:
+    """One value of a table as text. A number's size decides its decimals."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
@@ -38,7 +53,14 @@ def cell(value: Any) -> str:
         return f"{value:,.0f}"
     if size == 0 or size >= 0.01:
         return f"{value:.3f}"
-    return f"{value:.4f}" if size >= 0.001 else f"{value:.1e}"
+    if size >= 0.001:
+        return f"{value:.4f}"
+    return f"{value:.1e}"
+
+
+def cells(table: pd.DataFrame) -> list[list[str]]:
+    """The table's values as text, row by row."""
+    return [[cell(value) for value in row] for row in table.itertuples(index=False, name=None)]
 
 
 def heading(column: str) -> str:
@@ -46,44 +68,47 @@ def heading(column: str) -> str:
 
 
 def is_numeric(table: pd.DataFrame) -> list[bool]:
+    """For each column, whether it has numbers, which are aligned to the right."""
     return [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
-
-
-def cells(table: pd.DataFrame) -> list[list[str]]:
-    return [[cell(value) for value in row] for row in table.itertuples(index=False, name=None)]
-
-
-def printable(text: str) -> str:
-    """On one line, without control characters."""
-    return " ".join("".join(mark if mark.isprintable() else " " for mark in text).split())
-
-
-def slug(text: str) -> str:
-    """Safe as a file name on any system. Different texts may share one."""
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
-    return re.sub(r"[^a-z0-9]+", "-", plain)[:80].strip("-") or "unnamed"
 
 
 def latex(table: pd.DataFrame, caption: str) -> str:
     """The table as LaTeX, which needs the packages booktabs, graphicx and longtable."""
-
-    def row(texts: list[str]) -> str:
-        return " & ".join(map(_escape, texts)) + r" \\"
-
-    columns = "".join("r" if numeric else "l" for numeric in is_numeric(table))
-    head = [r"\toprule", row([heading(name) for name in table.columns]), r"\midrule"]
-    body = [*map(row, cells(table)), r"\bottomrule"]
-    title = rf"\caption{{{_escape(caption)}}}"
-    if len(table) > LONGEST_FLOAT:
-        start = [r"{\scriptsize\setlength{\tabcolsep}{3pt}", rf"\begin{{longtable}}{{{columns}}}"]
-        lines = [*start, title + r" \\", *head, r"\endhead", *body, r"\end{longtable}}"]
+    alignment = "".join("r" if numeric else "l" for numeric in is_numeric(table))
+    head = [r"\toprule", _latex_row([heading(name) for name in table.columns]), r"\midrule"]
+    body = [*map(_latex_row, cells(table)), r"\bottomrule"]
+    title = rf"\caption{{{_latex_text(caption)}}}"
+    if len(table) > MAX_ONE_PAGE_ROWS:
+        lines = [
+            r"{\scriptsize\setlength{\tabcolsep}{3pt}",
+            rf"\begin{{longtable}}{{{alignment}}}",
+            title + r" \\",
+            *head,
+            r"\endhead",
+            *body,
+            r"\end{longtable}}",
+        ]
     else:
-        shrink = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-        start = [r"\begin{table}", r"\centering", title, shrink, rf"\begin{{tabular}}{{{columns}}}"]
-        lines = [*start, *head, *body, r"\end{tabular}}", r"\end{table}"]
+        lines = [
+            r"\begin{table}",
+            r"\centering",
+            title,
+            # Shrinks the table only if it is wider than the text.
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\begin{{tabular}}{{{alignment}}}",
+            *head,
+            *body,
+            r"\end{tabular}}",
+            r"\end{table}",
+        ]
     return "\n".join([r"% \usepackage{booktabs,graphicx,longtable}", *lines, ""])
 
 
-def _escape(text: str) -> str:
-    escaped = printable(text).translate(LATEX_SPECIALS)
-    return re.sub(r"-(?=-)", "-{}", escaped).replace(ABSENT, "--")
+def _latex_row(texts: list[str]) -> str:
+    return " & ".join(map(_latex_text, texts)) + r" \\"
+
+
+def _latex_text(text: str) -> str:
+    escaped = printable(text).translate(LATEX_ESCAPES)
+    escaped = re.sub(r"-(?=-)", "-{}", escaped)  # or two hyphens would become a dash
+    return escaped.replace(ABSENT, "--")

@@ -43,6 +43,7 @@ def for_the_caller(message: str) -> str:
         return message
     message = NODATA_WITH_VALUE.sub(r'`read={"nodata": [\1]}`', message)
     message = message.replace("--domain 0 inf", '`domain=(0, float("inf"))`')
+    message = message.replace("`geodose report --out`", "`out`")
     return FLAG.sub(lambda flag: ARGUMENT_OF_FLAG.get(flag[0], flag[0]), message)
 
 

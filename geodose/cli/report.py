@@ -16,17 +16,10 @@ def report(
     ] = False,
 ) -> None:
     """Write one HTML page, and tables and figures for a paper."""
-    from geodose.engine.stored_run import open_run
-    from geodose.report.findings import cautions
-    from geodose.report.output import FILES, PAGE
-    from geodose.report.page import write_report
+    from geodose.api.reports import write_report
     from geodose.terminal import say
 
-    run = open_run(folder)
-    destination = (out or run.folder).expanduser()
-    studies = write_report(run, destination, trust)
-    for line in cautions(run, studies):
-        say(line)
-    say(f"Wrote {destination / PAGE}. CSV, LaTeX, PNG and PDF files are in {destination / FILES}.")
-    if any(study.failed for study in studies):
+    result = write_report(folder, out, trust=trust, verbose=True)
+    say(f"Wrote {result.page}. CSV, LaTeX, PNG and PDF files are in {result.files}.")
+    if result.failed_studies:
         raise Exit(1)

@@ -1,1 +1,4 @@
-"""Every figure that geodose draws."""
+"""Every figure that geodose draws. The functions take tables and arrays, and read no run.
+
+Each figure is a plain Matplotlib `Figure` that pyplot does not track, so none needs closing.
+"""

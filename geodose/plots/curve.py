@@ -1,5 +1,6 @@
 """The figure of a response curve."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,13 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from geodose.arrays import unmasked
+from geodose.arrays import Floats, unmasked
 from geodose.effects.curve_table import COLUMNS
 from geodose.errors import InputError
-from geodose.plots.sets import PALE, REFUSED, RETURNED
+from geodose.plots.style import BLUE, ORANGE, PALE_BLUE, panel_grid
 
-MOST_ACROSS = 3
+MAX_COLUMNS = 3
 GREY = "#777777"
+HISTOGRAM_BINS = 80
+HISTOGRAM_HEIGHT = 0.13  # as a share of the panel's
 
 
 def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> Figure:
@@ -36,26 +39,25 @@ def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> 
     for name in COLUMNS:
         if name not in curve:
             raise InputError(f"This is not a response curve: it has no column {name!r}.")
-    first = str(curve.columns[0])
-    panels = {"": curve}
-    if first != "dose":
-        panels = {f"{first} {zone}": rows for zone, rows in curve.groupby(first, sort=False)}
-    across = min(len(panels), MOST_ACROSS)
-    down = -(-len(panels) // across)
-    inches = (7, 4.6) if len(panels) == 1 else (3.6 * across + 0.8, 2.9 * down + 0.9)
-    figure = Figure(inches, layout="constrained")
-    grid = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False)
-    for spare in grid.flat[len(panels) :]:
-        spare.remove()
     doses = np.fromiter([] if observed is None else unmasked(observed), float)
+    doses = doses[np.isfinite(doses)]
+
+    zones = _zones(curve)
+    columns = min(len(zones), MAX_COLUMNS)
+    rows = math.ceil(len(zones) / columns)
+    inches = (7, 4.6) if len(zones) == 1 else (3.6 * columns + 0.8, 2.9 * rows + 0.9)
+    figure = Figure(inches, layout="constrained")
+    panels = panel_grid(figure, len(zones), columns)
     entries: dict[str, Artist] = {}
-    for axes, (title, rows) in zip(grid.flat, panels.items(), strict=False):
-        entries |= _draw(axes, rows.sort_values("dose"), curve.attrs.get("alpha"))
-        if np.isfinite(doses).any():
-            entries["observed doses"] = _draw_doses(axes, doses[np.isfinite(doses)])
+    for axes, (title, zone) in zip(panels, zones.items(), strict=True):
+        entries |= _draw_effects(axes, zone.sort_values("dose"), curve.attrs.get("alpha"))
+        if len(doses):
+            _draw_histogram(axes, doses)
+            entries["observed doses"] = Patch(color=GREY)
         axes.set_title(title, parse_math=False, fontsize="medium")
         axes.set_xlabel(curve.attrs.get("treatment") or "dose", parse_math=False)
         axes.tick_params(labelbottom=True)
+
     label = f"change in mean {curve.attrs.get('outcome') or 'outcome'}"
     if "reference" in curve.attrs:
         label += f" from dose {curve.attrs['reference']:g}"
@@ -64,30 +66,52 @@ def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> 
     return figure
 
 
-def _draw(axes: Axes, rows: pd.DataFrame, alpha: float | None) -> dict[str, Artist]:
+def _zones(curve: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Each zone's rows, by the title of its panel. Zones are in a column before `dose`."""
+    first = str(curve.columns[0])
+    if first == "dose":
+        return {"": curve}
+    return {f"{first} {zone}": rows for zone, rows in curve.groupby(first, sort=False)}
+
+
+def _draw_effects(axes: Axes, rows: pd.DataFrame, alpha: float | None) -> dict[str, Artist]:
+    """Draw one zone's curve, from rows sorted by dose. Returns legend entries."""
     level = f"{100 * (1 - alpha):g}% " if alpha else ""
-    given, dose = rows.dropna(subset="effect"), rows["dose"]
+    estimated = rows.dropna(subset="effect")
     axes.axhline(0, color=GREY, linewidth=0.6)
-    axes.fill_between(dose, rows["band_lower"], rows["band_upper"], color=PALE, linewidth=0)
-    axes.vlines(given["dose"], given["effect_lower"], given["effect_upper"], color=RETURNED)
-    axes.plot(dose, rows["effect"], color=RETURNED)
-    entries: dict[str, Artist] = {f"{level}band for the whole curve": Patch(color=PALE)}
-    for between, name in ((False, f"effect and {level}interval"), (True, "interpolated")):
-        if len(some := given[given["interpolated"] == between]):
-            face = "white" if between else RETURNED
-            (entries[name],) = axes.plot(some["dose"], some["effect"], "o", c=RETURNED, mfc=face)
-    if len(refused := dose[rows["effect"].isna()]):
-        middle = axes.get_xaxis_transform()
+    axes.fill_between(
+        rows["dose"], rows["band_lower"], rows["band_upper"], color=PALE_BLUE, linewidth=0
+    )
+    axes.vlines(estimated["dose"], estimated["effect_lower"], estimated["effect_upper"], color=BLUE)
+    axes.plot(rows["dose"], rows["effect"], color=BLUE)
+
+    entries: dict[str, Artist] = {f"{level}band for the whole curve": Patch(color=PALE_BLUE)}
+    kinds = ((False, f"effect and {level}interval", BLUE), (True, "interpolated", "white"))
+    for is_interpolated, label, face in kinds:
+        marked = estimated[estimated["interpolated"] == is_interpolated]
+        if len(marked):
+            (entries[label],) = axes.plot(
+                marked["dose"], marked["effect"], "o", color=BLUE, markerfacecolor=face
+            )
+    refused = rows.loc[rows["effect"].isna(), "dose"]
+    if len(refused):
+        heights = [0.5] * len(refused)  # as a share of the panel's height
         (entries["refused"],) = axes.plot(
-            refused, [0.5] * len(refused), "x", c=REFUSED[0], transform=middle
+            refused, heights, "x", color=ORANGE, transform=axes.get_xaxis_transform()
         )
     axes.use_sticky_edges = False
     axes.set_ymargin(0.22)  # room for the observed doses
     return entries
 
 
-def _draw_doses(axes: Axes, doses: np.ndarray) -> Artist:
-    counts, edges = np.histogram(doses, 80)
-    heights, foot = 0.13 * counts / counts.max(), axes.get_xaxis_transform()
-    axes.bar(edges[:-1], heights, np.diff(edges), align="edge", color=GREY, transform=foot)
-    return Patch(color=GREY)
+def _draw_histogram(axes: Axes, doses: Floats) -> None:
+    """Draw the observed doses along the bottom of the panel."""
+    counts, edges = np.histogram(doses, HISTOGRAM_BINS)
+    axes.bar(
+        edges[:-1],
+        height=HISTOGRAM_HEIGHT * counts / counts.max(),
+        width=np.diff(edges),
+        align="edge",
+        color=GREY,
+        transform=axes.get_xaxis_transform(),
+    )

@@ -1,25 +1,32 @@
-"""Figures as PNG files in the folder of --plots.
+"""What the figures share: colours, Matplotlib settings, grids of panels, and saving."""
 
-One look for every figure, and one colour and marker for each method.
-"""
-
+import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import cycle
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import matplotlib
-from matplotlib.figure import Figure
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
 from geodose.atomic import explaining_failure, replacing_files
 from geodose.methods.names import with_name
 from geodose.text import printable
 
-# Markers differ too, so that figures survive grey print and colour blindness.
-KNOWN = {
+BLUE = "#0072b2"  # estimates and returned sets
+PALE_BLUE = "#cfe5f3"  # bands around them
+ORANGE = "#d55e00"  # refusals
+BROWN = "#8c510a"  # unbounded sets
+PALE_GREY = "#d4d4d4"  # cells without a value
+
+# Each method's colour and marker. Markers differ too, for grey print and colour blindness.
+METHOD_STYLES = {
     "M1": ("#555555", "o"),
     "M2": ("#E69F00", "^"),
     "M3": ("#56B4E9", "v"),
@@ -38,9 +45,9 @@ KNOWN = {
 }
 OTHER_COLOURS = ("#882255", "#117733", "#B8860B", "#332288", "#44AA99", "#EE6677", "#000000")
 OTHER_MARKERS = "os^Dv"
-AIM: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.8, "zorder": 1}
-SETTINGS: Any = {
-    "text.parse_math": False,  # a name may hold dollar signs
+
+RC_PARAMS: Any = {
+    "text.parse_math": False,  # a name may contain dollar signs
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
@@ -49,44 +56,77 @@ SETTINGS: Any = {
     "legend.frameon": False,
     "pdf.fonttype": 42,
 }
+LEGEND_LINE_CHARACTERS = 130  # fit across a report's figure
+LEGEND_MARKER_CHARACTERS = 10  # the room that a marker and its padding take
 
 
 class Palette:
+    """A colour and a marker for each method of a run, the same in all of its figures."""
+
     def __init__(self, methods: Sequence[str]) -> None:
         others = zip(cycle(OTHER_COLOURS), cycle(OTHER_MARKERS))
-        self._looks = {method: KNOWN.get(method) or next(others) for method in methods}
+        self._styles = {method: METHOD_STYLES.get(method) or next(others) for method in methods}
 
     def colour(self, method: str) -> str:
-        return self._looks[method][0]
+        return self._styles[method][0]
 
-    def look(self, method: str) -> dict[str, Any]:
-        return {"color": self.colour(method), "marker": self._looks[method][1]}
+    def style(self, method: str) -> dict[str, Any]:
+        """Keywords for `Axes.plot`."""
+        colour, marker = self._styles[method]
+        return {"color": colour, "marker": marker}
 
     def legend(self, figure: Figure, methods: Sequence[str]) -> None:
-        handles = [Line2D([], [], linestyle="", **self.look(method)) for method in methods]
-        labels = [short(with_name(method)) for method in methods]
-        columns = min(len(labels), 130 // (max(map(len, labels)) + 10))
+        """Add a legend of these methods above the figure."""
+        handles = [Line2D([], [], linestyle="", **self.style(method)) for method in methods]
+        labels = [shortened(with_name(method)) for method in methods]
+        entry_characters = max(map(len, labels)) + LEGEND_MARKER_CHARACTERS
+        columns = min(len(labels), LEGEND_LINE_CHARACTERS // entry_characters)
         figure.legend(handles, labels, loc="outside upper center", ncols=columns)
 
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Apply the report's matplotlib settings in place of the user's own, such as usetex."""
+    """Apply geodose's Matplotlib settings in place of the user's own, such as usetex."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
-        matplotlib.rcParams.update(SETTINGS)
+        matplotlib.rcParams.update(RC_PARAMS)
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show such names
         yield
 
 
-def short(name: str, longest: int = 34) -> str:
+def panel_grid(figure: FigureBase, count: int, columns: int, shared: bool = True) -> list[Axes]:
+    """Add `count` panels, row by row. If `shared`, they all have the same axis limits."""
+    rows = math.ceil(count / columns)
+    grid = figure.subplots(rows, columns, sharex=shared, sharey=shared, squeeze=False)
+    for unused in grid.flat[count:]:
+        unused.remove()
+    return list(grid.flat[:count])
+
+
+def legend_below(figure: FigureBase, entries: Mapping[str, Artist], columns: int = 1) -> None:
+    """Add a legend under the figure. Its labels, the keys of `entries`, may be whole sentences."""
+    labels = [fill(label, 80) for label in entries]
+    legend = figure.legend(
+        entries.values(), labels, loc="outside lower left", ncols=columns, frameon=False
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def shortened(name: str, longest: int = 34) -> str:
     """The name with its middle cut out if it is too long. Names tend to differ at the ends."""
-    name, half = printable(name), longest // 2
-    return name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}"
+    name = printable(name)
+    if len(name) <= longest:
+        return name
+    half = longest // 2
+    return f"{name[: half - 1]}…{name[-half:]}"
 
 
 def save_figures(figures: dict[str, Figure], folder: Path) -> None:
-    """All of them or none, so that the folder never mixes the plots of two runs."""
+    """Write each figure to `folder`/NAME.png.
+
+    All are written or none, so that the folder never mixes the plots of two runs.
+    """
     paths = [folder / f"{name}.png" for name in figures]
     with explaining_failure(folder), replacing_files(paths) as drafts:
         for figure, draft in zip(figures.values(), drafts, strict=True):

@@ -1,4 +1,7 @@
-"""Puts a report's files in place. Only files that geodose wrote, still unchanged, are replaced."""
+"""Puts a report's files in place. Only files that geodose wrote, still unchanged, are replaced.
+
+To recognise them, a hidden file in the report's folder records the hash of each file written.
+"""
 
 import hashlib
 import json
@@ -13,14 +16,16 @@ from geodose.atomic import explaining_failure, replacing_files
 from geodose.errors import InputError
 from geodose.text import slug
 
-LEDGER = ".geodose-report.json"  # the hash of each file that was written
 PAGE = "report.html"
-FILES = "report"
-OWN_STUDY = "own"  # starts the file names of a researcher's own studies
+FILES = "report"  # the folder of tables and figures, beside the page
+LEDGER = ".geodose-report.json"  # the record of hashes, in that folder
+OWN_STUDY_PREFIX = "own"  # starts the file names of a researcher's own studies
+
+Hashes = dict[str, list[str]]  # by a file's path from the destination
 
 
 @dataclass
-class Drafts:
+class ReportDrafts:
     """A scratch folder that mirrors the destination."""
 
     folder: Path
@@ -28,7 +33,8 @@ class Drafts:
 
     def new(self, name: str) -> Path:
         """A path without a suffix that no other table or figure has."""
-        stem, number = slug(name), 1
+        stem = slug(name)
+        number = 1
         while stem in self.stems:
             number += 1
             stem = f"{slug(name)}-{number}"
@@ -37,7 +43,7 @@ class Drafts:
 
 
 @contextmanager
-def publishing(out: Path) -> Iterator[Drafts]:
+def publishing(out: Path) -> Iterator[ReportDrafts]:
     """Yield a scratch folder for the report's files, and then copy them to `out`.
 
     If any of them would replace a file of the user's, or cannot be written, none is replaced.
@@ -47,7 +53,7 @@ def publishing(out: Path) -> Iterator[Drafts]:
         TemporaryDirectory(prefix="geodose-report-") as scratch,
     ):
         (Path(scratch) / FILES).mkdir()
-        yield Drafts(Path(scratch))
+        yield ReportDrafts(Path(scratch))
         try:
             _publish(Path(scratch), out)
         except OSError as error:
@@ -58,36 +64,60 @@ def publishing(out: Path) -> Iterator[Drafts]:
 
 
 def _publish(scratch: Path, out: Path) -> None:
-    drafts = {p.relative_to(scratch).as_posix(): p for p in scratch.rglob("*") if p.is_file()}
-    ledger = _read_ledger(out)
+    """Copy the drafts to `out`, and remove the files of an earlier report that they outdate."""
+    drafts = {
+        path.relative_to(scratch).as_posix(): path for path in scratch.rglob("*") if path.is_file()
+    }
+    ours = _unchanged_files(out)
+    _require_replaceable(out, list(drafts), ours)
 
-    def is_ours(name: str) -> bool:
+    # Both the old and the new hashes are recorded, and before any file is replaced. After an
+    # interruption, either version of a file then still counts as ours.
+    hashes = dict(ours)
+    for name, path in drafts.items():
+        hashes[name] = [*ours.get(name, []), _hash(path)]
+    destinations = [out / FILES / LEDGER, *(out / name for name in drafts)]
+    with replacing_files(destinations) as (ledger_draft, *copies):
+        ledger_draft.write_text(json.dumps(hashes, indent=1), "utf-8")
+        for path, copy in zip(drafts.values(), copies, strict=True):
+            shutil.copyfile(path, copy)
+
+    is_whole_report = PAGE in drafts
+    if is_whole_report:
+        for name in ours.keys() - drafts.keys():
+            # The tables of a researcher's own studies stay: only --trust could make them again.
+            if not name.startswith(f"{FILES}/{OWN_STUDY_PREFIX}-"):
+                (out / name).unlink()
+
+
+def _unchanged_files(out: Path) -> Hashes:
+    """The files of an earlier report that are as geodose wrote them, each with its hash."""
+    recorded = _read_ledger(out)
+    names = [PAGE, *(f"{FILES}/{path.name}" for path in (out / FILES).glob("*"))]
+    unchanged = {}
+    for name in names:
         path = out / name
-        return path.is_file() and not path.is_symlink() and _hash(path) in ledger.get(name, [])
+        if path.is_file() and not path.is_symlink():
+            current = _hash(path)
+            if current in recorded.get(name, []):
+                unchanged[name] = [current]
+    return unchanged
 
-    taken = [name for name in drafts if (out / name).exists() and not is_ours(name)]
-    links = [name for name in (*drafts, FILES, f"{FILES}/{LEDGER}") if (out / name).is_symlink()]
-    if in_the_way := taken + links:
+
+def _require_replaceable(out: Path, names: list[str], ours: Hashes) -> None:
+    """Refuse to replace a file of the user's, or to write through a symbolic link."""
+    users_files = [name for name in names if (out / name).exists() and name not in ours]
+    links = [name for name in (*names, FILES, f"{FILES}/{LEDGER}") if (out / name).is_symlink()]
+    in_the_way = users_files + links
+    if in_the_way:
         raise InputError(
             f"{out / min(in_the_way)} is in the way: geodose did not write it, or it was edited "
             "since. Move it, or choose another folder with `geodose report --out`."
         )
-    present = [PAGE, *(f"{FILES}/{path.name}" for path in (out / FILES).glob("*"))]
-    ours = {name: [_hash(out / name)] for name in present if is_ours(name)}
-    # Record old and new hashes first, so that after an interruption both still count as ours.
-    ledger = ours | {name: [*ours.get(name, []), _hash(path)] for name, path in drafts.items()}
-    destinations = [out / FILES / LEDGER, *(out / name for name in drafts)]
-    with replacing_files(destinations) as (ledger_draft, *copies):
-        ledger_draft.write_text(json.dumps(ledger, indent=1), "utf-8")
-        for path, copy in zip(drafts.values(), copies, strict=True):
-            shutil.copyfile(path, copy)
-    outdated = ours.keys() - drafts.keys() if PAGE in drafts else set()
-    for name in outdated:
-        if not name.startswith(f"{FILES}/{OWN_STUDY}-"):  # those need --trust to be made again
-            (out / name).unlink()
 
 
-def _read_ledger(out: Path) -> dict[str, list[str]]:
+def _read_ledger(out: Path) -> Hashes:
+    """The recorded hashes. A missing or damaged record counts as an empty one."""
     with suppress(OSError, ValueError, AttributeError, TypeError):
         stored = json.loads((out / FILES / LEDGER).read_text("utf-8"))
         return {name: list(hashes) for name, hashes in stored.items()}

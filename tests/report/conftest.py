@@ -8,7 +8,6 @@ from engine.lab import threads
 from report.names import CONFIGURATION, METHOD, SITES
 
 import geodose
-from geodose.report.page import write_report
 
 
 @pytest.fixture(scope="package")
@@ -20,7 +19,8 @@ def client():
 @pytest.fixture(scope="package")
 def reported(tmp_path_factory, client):
     """A finished run on two fields with awkward names, and its report."""
-    folder, rng = tmp_path_factory.mktemp("reported"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("reported")
+    rng = np.random.default_rng(0)
     x, y = np.indices((40, 20)).reshape(2, -1)
     dose = rng.uniform(size=len(x))
     crop = np.sin(x / 3) + dose + rng.normal(0, 0.3, len(x))
@@ -37,7 +37,7 @@ def reported(tmp_path_factory, client):
     }
     settings = {"replications": 1, "targets": "all", "client": client, "block_size": 100}
     run = geodose.run_experiment(experiment, folder / "run", **settings)
-    write_report(run, run.folder)
+    geodose.write_report(run)
     return run.folder
 
 

@@ -6,8 +6,7 @@ import sys
 
 import pandas as pd
 import pytest
-from engine import lab
-from engine.lab import command
+from engine.lab import chunks, command
 from report.names import CONFIGURATION, METHOD
 
 import geodose
@@ -16,16 +15,11 @@ from geodose.engine.store.records import Failure, write_failures
 from geodose.errors import InputError
 from geodose.report.findings import cautions, findings
 from geodose.report.output import PAGE, publishing
-from geodose.report.page import write_report
 
 QUIET_CHROMIUM = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
     *("--disable-component-update", "--disable-sync"),
 ]
-
-
-def chunks(folder):
-    return lab.chunks(folder)
 
 
 def name_study(folder, name, home):
@@ -53,7 +47,7 @@ def test_every_exhibit_has_both_of_its_files_under_a_plain_name(reported):
     assert {"map", "coverage", "strata"} <= {stem.partition("-")[0] for stem in stems["png"]}
 
 
-def test_tables_and_findings_hold_the_summarys_figures(reported):
+def test_tables_and_findings_give_the_summarys_figures(reported):
     table = pd.read_csv(reported / "report/overall.csv")
     summary = pd.read_csv(reported / "summary.csv")
     assert table.mean_coverage.tolist() == pytest.approx(summary.coverage.tolist())
@@ -115,10 +109,36 @@ def test_code_named_by_a_run_is_imported_only_on_trust(copy, tmp_path, monkeypat
     code = f"open({str(marker)!r}, 'w').close()\ndef study(run):\n    return 1 / 0"
     (tmp_path / "strangers_study.py").write_text(code)
     name_study(copy, "strangers_study:study", tmp_path)
-    assert "--trust" in write_report(geodose.open_run(copy), copy)[0].problem
+    (caution,) = geodose.write_report(copy).cautions
+    assert "add `trust=True`" in caution and "add --trust" in (copy / PAGE).read_text()
     assert not marker.exists()
     assert command("report", copy, "--trust").exit_code == 1
     assert marker.exists() and "ZeroDivisionError" in (copy / PAGE).read_text()
+    assert geodose.write_report(copy, trust=True).failed_studies == ["strangers_study:study"]
+
+
+def test_the_command_and_the_function_write_the_same_report(copy, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("geodose.report.page._write_figure", lambda *_: {"image": ""})  # slow
+    chunks(copy)[0].write_bytes(b"cut short")
+    printed = command("report", copy, "--out", tmp_path / "command").output
+    written = geodose.write_report(str(copy), str(tmp_path / "function"))
+
+    assert written.page.read_text() == (tmp_path / "command" / PAGE).read_text()
+    ours, theirs = (
+        {path.name: path.read_bytes() for path in folder.iterdir()}
+        for folder in (written.files, tmp_path / "command/report")
+    )
+    assert "overall.csv" in ours and ours == theirs
+    (caution,) = written.cautions
+    assert "partial" in caution and caution in " ".join(printed.split())
+    assert caution in caplog.messages
+
+
+def test_from_python_a_file_in_the_way_names_the_argument(copy, monkeypatch):
+    monkeypatch.setattr("geodose.report.page.Contents.sections", lambda *_: [])  # slow to draw
+    (copy / PAGE).write_text("mine")
+    with pytest.raises(InputError, match="another folder with `out`"):
+        geodose.write_report(copy)
 
 
 def test_a_new_report_replaces_its_own_files_and_leaves_the_users(tmp_path):
@@ -158,7 +178,9 @@ def test_names_that_share_a_slug_get_files_of_their_own(tmp_path):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
 def test_the_page_stands_alone_in_a_browser(reported, tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
-    address, requests, complaints = shutil.copy(reported / PAGE, tmp_path), [], []
+    address = shutil.copy(reported / PAGE, tmp_path)
+    requests = []
+    complaints = []
     with playwright.sync_playwright() as driver:
         chromium = shutil.which("chromium")
         browser = driver.chromium.launch(executable_path=chromium, args=QUIET_CHROMIUM)

@@ -39,7 +39,8 @@ def test_extensions_of_the_benchmark_train_on_its_data(name):
 
 
 def test_the_controlled_experiments_have_their_stated_size():
-    experiment, counts = load_experiment("controlled"), {}
+    experiment = load_experiment("controlled")
+    counts = {}
     for name in experiment.configurations:
         part = re.match("ST|S|L", name)[0]
         counts[part] = counts.get(part, 0) + len(experiment.replications_of(name))
@@ -73,12 +74,13 @@ def test_a_wrong_study_fails_before_the_run(study, message, tmp_path):
 @pytest.mark.slow
 def test_the_nsw_study_runs_on_synthetic_mines(run_of, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    land, rng = simulation_substrate("stand-in"), np.random.default_rng(0)
-    land = land.take(np.flatnonzero(pd.Series(land.site).groupby(land.site).cumcount() < 400))
+    rng = np.random.default_rng(0)
+    mines = simulation_substrate("stand-in")
+    mines = mines.take(np.flatnonzero(pd.Series(mines.site).groupby(mines.site).cumcount() < 400))
     names = [*load_experiment("nsw").data.features, "pv_change", "pv_2025"]
-    columns = pd.DataFrame(rng.normal(0, 0.1, (len(land), len(names))), columns=names)
-    columns["ue_max"] = rng.uniform(0, 21, len(land))
-    write_substrate(replace(land, columns=columns), tmp_path / "nsw.zarr")
+    columns = pd.DataFrame(rng.normal(0, 0.1, (len(mines), len(names))), columns=names)
+    columns["ue_max"] = rng.uniform(0, 21, len(mines))
+    write_substrate(replace(mines, columns=columns), tmp_path / "nsw.zarr")
     with pytest.raises(InputError, match="outcome's year"):
         queries("nsw", data={"features": ["pv_2025"]})
 

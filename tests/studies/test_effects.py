@@ -12,12 +12,12 @@ from geodose.methods.peers import kriging
 from geodose.report.studies.effects import by_replication
 
 
-def test_the_study_holds_each_methods_advice_against_the_planted_truth(tmp_path):
+def test_the_study_scores_each_methods_prescription_against_the_planted_truth(tmp_path):
     pytest.importorskip("gpboost")
-    field(nothing, side=30).to_csv(tmp_path / "land.csv", index=False)
+    field(nothing, side=30).to_csv(tmp_path / "field.csv", index=False)
     hump = {"split": "random", "planted_design": "plots", "planted_response": "hump"}
     experiment = {
-        "data": {"path": tmp_path / "land.csv", "outcome": "crop", "features": ["soil"]},
+        "data": {"path": tmp_path / "field.csv", "outcome": "crop", "features": ["soil"]},
         "configurations": {"hump": hump},
         "methods": ["M1", "M8", "kriging"],
     }
@@ -29,11 +29,11 @@ def test_the_study_holds_each_methods_advice_against_the_planted_truth(tmp_path)
     assert list(table.index) == ["M8", "kriging"] and table["varied"].tolist() == [1, 0]
     queries = run.queries().query("method == 'M8'")
     chosen, means = queries.query("prescribed == 1"), queries.groupby("dose")["outcome"].mean()
-    deviation = field(nothing, side=30)["crop"].std(ddof=0)
+    baseline_sd = field(nothing, side=30)["crop"].std(ddof=0)
     assert chosen["unit"].is_unique and len(chosen) == 99
     ours, top = table.loc["M8"], queries.query("dose == 1").iloc[0]
     assert ours["over_best_flat"] == pytest.approx(
-        (chosen["outcome"].mean() - means.max()) / deviation
+        (chosen["outcome"].mean() - means.max()) / baseline_sd
     )
     assert ours["coverage"] == pytest.approx(chosen["covered"].mean())
     assert ours["interval_holds"] == (

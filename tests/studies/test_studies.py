@@ -7,9 +7,8 @@ from scipy.stats import binomtest, bootstrap
 
 from geodose.design.plugins import STUDIES
 from geodose.report.studies.answers import overall
-from geodose.report.studies.audits import adjusted_pvalues
+from geodose.report.studies.audits import adjusted_pvalues, moran
 from geodose.report.studies.catalogue import BUILT_IN, conduct
-from geodose.report.studies.moran import moran
 from geodose.spatial import graph as graphs
 
 LATTICE = {"scenario": "controlled", "substrate": "lattice-25", "split": "given"}
@@ -124,7 +123,7 @@ def test_a_refused_configuration_lowers_the_return_rate_and_not_the_coverage(run
     assert row.mean_coverage == pytest.approx(run.queries().query("method == 'M6'").covered.mean())
 
 
-def test_the_laws_factorise_where_they_must_and_only_there(run_of):
+def test_the_distributions_factorise_where_they_must_and_only_there(run_of):
     table = tables(run_of("factorisation", replications=1, targets=4), "factorisation")[""]
     assert table.must_agree.tolist() == table.agrees.tolist() == [True, True, False, False, False]
 

@@ -1,1 +1,4 @@
-"""Studies: functions from a stored run to tables. They never start a computation of sets."""
+"""Studies: functions from a stored run to tables. They never start a computation of sets.
+
+A study's docstring is shown in the report: its first line as the title, and the rest as a note.
+"""

@@ -1,4 +1,4 @@
-"""From the names of studies to their results."""
+"""Finds studies by name, runs them, and collects their tables."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -9,88 +9,99 @@ import pandas as pd
 
 from geodose.design.plugins import find
 from geodose.engine.stored_run import Run
+from geodose.report.studies import audits, comparisons, effects, support
 from geodose.report.studies.answers import Tables
-from geodose.report.studies.audits import binomial_tests, exact_against_vecchia, factorisation
-from geodose.report.studies.comparisons import (
-    comparators,
-    designs,
-    matched_width,
-    paired_differences,
-    treatment_density,
-)
-from geodose.report.studies.effects import effects
-from geodose.report.studies.moran import morans_i
-from geodose.report.studies.support import (
-    endpoints,
-    false_support,
-    latent_coverage,
-    site_transfer,
-    stresses,
-)
 
-Study = Callable[[Run], Any]
+Study = Callable[[Run], Any]  # returns a DataFrame, or a dict of them by subtitle
+
 FOR_ANY_RUN: list[Study] = [
-    *(stresses, matched_width, paired_differences, false_support, latent_coverage, morans_i),
-    effects,
+    support.stresses,
+    comparisons.matched_width,
+    comparisons.paired_differences,
+    support.false_support,
+    support.latent_coverage,
+    audits.morans_i,
+    effects.effects,
 ]
 ON_REQUEST: list[Study] = [
-    *(binomial_tests, exact_against_vecchia, factorisation, treatment_density),
-    *(comparators, endpoints, site_transfer, designs),
+    audits.binomial_tests,
+    audits.exact_against_vecchia,
+    audits.factorisation,
+    comparisons.treatment_density,
+    comparisons.comparators,
+    support.endpoints,
+    support.site_transfer,
+    comparisons.designs,
 ]
 BUILT_IN = {study.__name__: study for study in FOR_ANY_RUN + ON_REQUEST}
 
 
 @dataclass(frozen=True)
-class Result:
+class StudyResult:
+    """A study's tables, or the reason why it has none."""
+
     name: str
     title: str
     note: str = ""
-    tables: Tables = field(default_factory=dict)  # by subtitle; none is empty
-    problem: str = ""  # why there are none
-    failed: bool = False
+    tables: Tables = field(default_factory=dict)  # none is empty
+    problem: str = ""  # why there are no tables
+    failed: bool = False  # whether a researcher's own study raised an error
 
     @property
     def findings(self) -> list[str]:
-        return [str(t.attrs["finding"]) for t in self.tables.values() if "finding" in t.attrs]
+        """The sentences that the study attached to its tables."""
+        tables = self.tables.values()
+        return [str(table.attrs["finding"]) for table in tables if "finding" in table.attrs]
 
 
-def conduct(run: Run, names: Iterable[str], trust: bool) -> list[Result]:
-    """Run the named studies.
+def conduct(run: Run, names: Iterable[str], trust: bool) -> list[StudyResult]:
+    """Run each of the named studies once.
 
     A run's folder may come from anyone, so a study that is not built in is imported only with
     `trust`.
     """
-    return [_conduct(run, name, trust) for name in dict.fromkeys(names)]
+    return [_find_and_run(run, name, trust) for name in dict.fromkeys(names)]
 
 
-def _conduct(run: Run, name: str, trust: bool) -> Result:
+def _find_and_run(run: Run, name: str, trust: bool) -> StudyResult:
     if not run.finished_blocks:
-        return Result(name, name, problem="No block of the run is finished.")
+        return StudyResult(name, title=name, problem="No block of the run is finished.")
     if name in BUILT_IN:
-        return _result(name, BUILT_IN[name], run)
+        return _run_study(run, name, BUILT_IN[name])
     if not trust:
         problem = "Not run: this is not geodose's own code. If you trust it, add --trust."
-        return Result(name, name, problem=problem)
+        return StudyResult(name, title=name, problem=problem)
     try:
-        return _result(name, find("study", name, BUILT_IN, run.experiment.folder), run)
+        study = find("study", name, BUILT_IN, run.experiment.folder)
+        return _run_study(run, name, study)
     except Exception as error:  # the researcher's code can fail in any way
-        return Result(name, name, problem=f"Failed: {type(error).__name__}: {error}", failed=True)
+        problem = f"Failed: {type(error).__name__}: {error}"
+        return StudyResult(name, title=name, problem=problem, failed=True)
 
 
-def _result(name: str, study: Study, run: Run) -> Result:
+def _run_study(run: Run, name: str, study: Study) -> StudyResult:
     title, _, note = (inspect.getdoc(study) or name).partition("\n")
-    made = study(run)
-    made = made if isinstance(made, Mapping) else {"": made}
-    if not all(isinstance(table, pd.DataFrame) for table in made.values()):
+    returned = study(run)
+    if not isinstance(returned, Mapping):
+        returned = {"": returned}
+    if not all(isinstance(table, pd.DataFrame) for table in returned.values()):
         raise TypeError("a study must return a DataFrame, or a dict of them")
-    tables = {str(key): _flat(table) for key, table in made.items() if not table.empty}
-    problem = "" if tables else "The run holds nothing for this study."
-    return Result(name, title, " ".join(note.split()), tables, problem)
+    tables = {str(key): _flattened(table) for key, table in returned.items() if not table.empty}
+    return StudyResult(
+        name,
+        title=title,
+        note=" ".join(note.split()),
+        tables=tables,
+        problem="" if tables else "The run has no data for this study.",
+    )
 
 
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
+def _flattened(table: pd.DataFrame) -> pd.DataFrame:
     """The table with a plain index and plain column names. Index labels become columns."""
     has_labels = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
     table = table.reset_index(drop=not has_labels)
-    names = [name if isinstance(name, tuple) else (name,) for name in table.columns]
-    return table.set_axis([" ".join(map(str, name)).strip() for name in names], axis=1)
+    names = []
+    for name in table.columns:
+        levels = name if isinstance(name, tuple) else (name,)
+        names.append(" ".join(map(str, levels)).strip())
+    return table.set_axis(names, axis=1)

@@ -1,7 +1,4 @@
-"""Studies that set methods, treatment laws or validation designs side by side.
-
-Comparisons of two methods on the queries that both answered.
-"""
+"""Studies that compare methods, treatment models or validation designs."""
 
 from collections import defaultdict
 from functools import lru_cache
@@ -15,7 +12,8 @@ from geodose.engine.store.reducer import KEYS
 from geodose.engine.stored_run import Run
 from geodose.metrics.summary import resampled_ratios
 from geodose.report.studies.answers import (
-    FIGURES,
+    MAIN_COLUMNS,
+    ROUNDING,
     Fields,
     Tables,
     answered,
@@ -26,9 +24,10 @@ from geodose.report.studies.answers import (
 )
 from geodose.seeds import Streams
 
-QUANTITIES = {"coverage": "covered", "width": "width", "score": "interval_score"}
-TOLERANCE = 0.03
+# What is compared between two methods, and the stored field of which it is the mean.
+PAIRED_QUANTITIES = {"coverage": "covered", "width": "width", "score": "interval_score"}
 PAIR_KEYS = [*KEYS, "reference", "queries"]
+MAX_COVERAGE_GAP = 0.03  # for two methods' coverages to count as matched
 
 
 def paired_differences(run: Run) -> Tables:
@@ -37,8 +36,15 @@ def paired_differences(run: Run) -> Tables:
     Each method minus its reference, on the queries that both returned. The 95% intervals resample
     whole clusters, the same ones for both methods.
     """
-    columns = [f"{name}_{part}" for name in QUANTITIES for part in ("difference", "low", "high")]
-    return {} if (table := _compare(run)).empty else {"": table[[*PAIR_KEYS, *columns]]}
+    table = _paired_comparisons(run)
+    if table.empty:
+        return {}
+    columns = [
+        f"{quantity}_{part}"
+        for quantity in PAIRED_QUANTITIES
+        for part in ("difference", "low", "high")
+    ]
+    return {"": table[[*PAIR_KEYS, *columns]]}
 
 
 def matched_width(run: Run) -> Tables:
@@ -47,109 +53,155 @@ def matched_width(run: Run) -> Tables:
     A narrower set is a better one only if it covers as well. Widths are compared on the queries
     that both methods returned, and only where their coverages there differ by at most 0.03.
     """
-    if (table := _compare(run)).empty:
+    table = _paired_comparisons(run)
+    if table.empty:
         return {}
-    matched = table["coverage_difference"].abs() <= TOLERANCE + 1e-9
-    ratio = (table["mean_width"] / table["reference_width"]).where(matched)
-    figures = ["coverage", "reference_coverage", "mean_width", "reference_width"]
-    detail = table[[*PAIR_KEYS, *figures]].assign(matched=matched, width_ratio=ratio)
-    pooled = detail.groupby(["learner", "reference", "method"], sort=False).agg(
+    matched = table["coverage_difference"].abs() <= MAX_COVERAGE_GAP + ROUNDING
+    width_ratio = (table["mean_width"] / table["reference_width"]).where(matched)
+    columns = [*PAIR_KEYS, "coverage", "reference_coverage", "mean_width", "reference_width"]
+    by_configuration = table[columns].assign(matched=matched, width_ratio=width_ratio)
+    pooled = by_configuration.groupby(["learner", "reference", "method"], sort=False).agg(
         configurations=("matched", "size"),
         matched=("matched", "sum"),
         median_width_ratio=("width_ratio", "median"),
         least=("width_ratio", "min"),
         most=("width_ratio", "max"),
     )
-    return {"": pooled.reset_index(), "by configuration": detail}
+    return {"": pooled.reset_index(), "by configuration": by_configuration}
 
 
 @lru_cache(1)  # two studies share one pass over the store
-def _compare(run: Run) -> pd.DataFrame:
-    methods, references = run.experiment.methods, headline_methods(run.experiment)
+def _paired_comparisons(run: Run) -> pd.DataFrame:
+    """Every method against each headline method, in a row for each configuration and learner."""
+    references = headline_methods(run.experiment)
     pairs = [
         (method, reference)
         for position, reference in enumerate(references)
-        for method in methods
-        if method not in references[: position + 1]
+        for method in run.experiment.methods
+        if method not in references[: position + 1]  # two headline methods are compared once
     ]
-    rows: list[dict[str, Any]] = []
-    for (name, learner), sums in _cluster_sums(run, pairs).items() if pairs else ():
-        rng = Streams(run.experiment.seed, name)("paired bootstrap")
-        for (method, reference), part in zip(pairs, sums, strict=True):
-            if part[0].any():
-                keys = {"configuration": name, "learner": learner, "method": method}
-                rows.append(keys | {"reference": reference} | _figures(part[:, part[0] > 0], rng))
+    if not pairs:
+        return pd.DataFrame()
+    rows = []
+    for (configuration, learner), sums_by_pair in _cluster_sums(run, pairs).items():
+        rng = Streams(run.experiment.seed, configuration)("paired bootstrap")
+        for (method, reference), sums in zip(pairs, sums_by_pair, strict=True):
+            has_queries = sums[0] > 0
+            if has_queries.any():
+                keys = {
+                    "configuration": configuration,
+                    "learner": learner,
+                    "method": method,
+                    "reference": reference,
+                }
+                rows.append(keys | _paired_estimates(sums[:, has_queries], rng))
     return pd.DataFrame(rows)
 
 
 def _cluster_sums(run: Run, pairs: list[tuple[str, str]]) -> dict[tuple[str, str], Floats]:
-    """By configuration and learner, a (pair, sum, cluster) array over queries that both returned.
+    """By configuration and learner, a (pair, 7, cluster) array of sums.
 
-    The sums are the count of queries, the method's `QUANTITIES`, and then the reference's.
+    The sums are over the queries that both methods of a pair returned. They are the count of those
+    queries, the method's three `PAIRED_QUANTITIES`, and then the reference's.
     """
-    first, second = np.array([[run.experiment.methods.index(m) for m in p] for p in pairs]).T
+    methods = run.experiment.methods
+    method_rows = [methods.index(method) for method, _ in pairs]
+    reference_rows = [methods.index(reference) for _, reference in pairs]
     sums: dict[tuple[str, str], dict[tuple[int, float], Floats]] = defaultdict(dict)
     for job, fields in blocks(run):
-        values = np.stack([fields[name] for name in QUANTITIES.values()], axis=1)
-        values = np.hstack([np.ones_like(values[first, :1]), values[first], values[second]])
-        values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, 0)
+        quantities = np.stack([fields[name] for name in PAIRED_QUANTITIES.values()], axis=1)
+        own = quantities[method_rows]  # (pair, quantity, query)
+        terms = np.hstack([np.ones_like(own[:, :1]), own, quantities[reference_rows]])
+        both_returned = np.isfinite(terms).all(axis=1, keepdims=True)
+        terms = np.where(both_returned, terms, 0)
+
         # Replications of real data reuse the same units, so they share clusters.
         replication = 0 if run.experiment.data else job.replication
-        held, cluster = sums[job[:2]], fields["cluster"][0]
-        for label in np.unique(cluster):
-            part = values[..., cluster == label].sum(axis=-1)
-            held[replication, label] = held.get((replication, label), 0) + part
-    return {key: np.stack([held[c] for c in sorted(held)], -1) for key, held in sums.items()}
-
-
-def _figures(sums: Floats, rng: np.random.Generator) -> dict[str, Any]:
-    count, (own, reference) = sums[0], np.split(sums[1:], 2)
-    total = count.sum()
-    ends = np.full((len(QUANTITIES), 2), np.nan)
-    if len(count) > 1:
-        ends = np.quantile(resampled_ratios(own - reference, count, rng), [0.025, 0.975], -1).T
-    figures = {
-        "queries": int(total),
-        "coverage": own[0].sum() / total,
-        "reference_coverage": reference[0].sum() / total,
-        "mean_width": own[1].sum() / total,
-        "reference_width": reference[1].sum() / total,
+        by_cluster = sums[job.configuration, job.learner]
+        cluster_of_query = fields["cluster"][0]
+        for cluster in np.unique(cluster_of_query):
+            part = terms[..., cluster_of_query == cluster].sum(axis=-1)
+            by_cluster[replication, cluster] = by_cluster.get((replication, cluster), 0) + part
+    return {
+        key: np.stack([by_cluster[cluster] for cluster in sorted(by_cluster)], axis=-1)
+        for key, by_cluster in sums.items()
     }
-    for name, difference, (low, high) in zip(QUANTITIES, own - reference, ends, strict=True):
-        figures[f"{name}_difference"] = difference.sum() / total
-        figures |= {f"{name}_low": low, f"{name}_high": high}
-    return figures
+
+
+def _paired_estimates(sums: Floats, rng: np.random.Generator) -> dict[str, Any]:
+    """One pair's means and mean differences, from its (7, cluster) array of `_cluster_sums`.
+
+    A difference is sum_c (own_c - reference_c) / sum_c count_c over the clusters c. Its 95%
+    interval is the percentile bootstrap of that ratio, and needs two clusters.
+    """
+    counts = sums[0]
+    own, reference = np.split(sums[1:], 2)
+    differences = own - reference
+    total = counts.sum()
+    intervals = np.full((len(PAIRED_QUANTITIES), 2), np.nan)
+    if len(counts) > 1:
+        draws = resampled_ratios(differences, counts, rng)
+        intervals = np.quantile(draws, [0.025, 0.975], axis=-1).T
+
+    own_covered, own_width, _ = own
+    reference_covered, reference_width, _ = reference
+    estimates = {
+        "queries": int(total),
+        "coverage": own_covered.sum() / total,
+        "reference_coverage": reference_covered.sum() / total,
+        "mean_width": own_width.sum() / total,
+        "reference_width": reference_width.sum() / total,
+    }
+    for index, quantity in enumerate(PAIRED_QUANTITIES):
+        estimates[f"{quantity}_difference"] = differences[index].sum() / total
+        estimates[f"{quantity}_low"] = intervals[index, 0]
+        estimates[f"{quantity}_high"] = intervals[index, 1]
+    return estimates
 
 
 def treatment_density(run: Run) -> Tables:
-    """How much does the treatment law matter?
+    """How much does the treatment model matter?
 
     Means over configurations. ESS and the largest weight are over all queries, refused ones too.
-    Even weights show support for a dose; they do not show that the treatment law is right.
+    Even weights show support for a dose; they do not show that the treatment model is right.
     """
     weights = means(run, lambda fields: {name: fields[name] for name in ("ess", "largest_weight")})
     table = answered(run).merge(weights, on=KEYS)
-    pooled = overall(table, run.experiment.alpha, ess="ess", largest_weight="largest_weight")
-    detail = table[[*KEYS, *FIGURES, "local_q05", "ess", "largest_weight"]]
-    return {"": pooled, "by configuration": detail}
+    return {
+        "": overall(table, run.experiment.alpha, ess="ess", largest_weight="largest_weight"),
+        "by configuration": table[[*KEYS, *MAIN_COLUMNS, "local_q05", "ess", "largest_weight"]],
+    }
 
 
 def comparators(run: Run) -> Tables:
-    """The comparators, each on its own terms and on common ground
+    """The comparators, where each applies and where all return sets
 
     A query outside a method's definition is not a refusal, and the return rate leaves it out.
     Common configurations are those where every method returned a set, and common queries are
     those that every method returned.
     """
-    summary, alpha = answered(run), run.experiment.alpha
+    alpha = run.experiment.alpha
+    summary = answered(run)
     finished = summary["n_queries"] - summary["n_failed"]
     summary = summary.assign(applicable=1 - summary["n_not_applicable"] / finished)
-    fewest = summary.groupby(["configuration", "learner"])["n_returned"].transform("min")
-    common = summary[KEYS].merge(means(run, _where_all_returned), on=KEYS).dropna()
+    fewest_returned = summary.groupby(["configuration", "learner"])["n_returned"].transform("min")
+    common_queries = summary[KEYS].merge(means(run, _on_common_queries), on=KEYS).dropna()
     return {
         "": overall(summary, alpha, applicable="applicable"),
-        "common configurations": overall(summary[fewest > 0], alpha),
-        "common queries": common,
+        "common configurations": overall(summary[fewest_returned > 0], alpha),
+        "common queries": common_queries,
+    }
+
+
+def _on_common_queries(fields: Fields) -> Fields:
+    """The scores of the queries that every method returned, and NaN for the others."""
+    all_returned = (fields["refusal"] == 0).all(axis=0)
+    is_common = np.broadcast_to(all_returned, fields["refusal"].shape)
+    return {
+        "share_of_queries": is_common,
+        "coverage": np.where(is_common, fields["covered"], np.nan),
+        "mean_width": np.where(is_common, fields["width"], np.nan),
+        "interval_score": np.where(is_common, fields["interval_score"], np.nan),
     }
 
 
@@ -157,22 +209,17 @@ def designs(run: Run) -> Tables:
     """How much does the validation design matter?
 
     The same data under each split, cell size and screen. A random split puts test cells beside
-    training cells, so its errors and widths say little about new ground. Bands follow the
+    training cells, so its errors and widths say little about a new area. Bands follow the
     main axis of the eligible cells, so a screen can also move them: see the maps.
     """
-    table = answered(run)
-    operating = table.groupby("method")["n_returned"].transform("sum") > 0
+    summary = answered(run)
+    returns_sets = summary.groupby("method")["n_returned"].transform("sum") > 0
+    columns = [*KEYS, "n_queries", *MAIN_COLUMNS, "interval_score", "rmse"]
+    tables = {"": summary[returns_sets][columns]}
+
     sites = run.strata[(run.strata["by"] == "site") & (run.strata["return_rate"] > 0)]
     sites = sites.rename(columns={"stratum": "site"})
-    sites = sites if sites["site"].nunique() > 1 else sites[:0]
-    return {
-        "": table[operating][[*KEYS, "n_queries", *FIGURES, "interval_score", "rmse"]],
-        "by site": sites[[*KEYS, "site", "n_queries", "return_rate", "coverage", "mean_width"]],
-    }
-
-
-def _where_all_returned(fields: Fields) -> Fields:
-    common = np.broadcast_to((fields["refusal"] == 0).all(axis=0), fields["refusal"].shape)
-    kept = {"coverage": "covered", "mean_width": "width", "interval_score": "interval_score"}
-    figures = {name: np.where(common, fields[field], np.nan) for name, field in kept.items()}
-    return {"share_of_queries": common, **figures}
+    if sites["site"].nunique() > 1:
+        columns = [*KEYS, "site", "n_queries", "return_rate", "coverage", "mean_width"]
+        tables["by site"] = sites[columns]
+    return tables
