@@ -18,6 +18,7 @@ _HOMES = {
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
     "build_substrate": "geodose.gridding.build",
+    "evaluate": "geodose.api.experiments",
     "example_trial": "geodose.simulation.example",
     "open_run": "geodose.engine.stored_run",
     "open_substrate": "geodose.spatial.substrate_store",

@@ -1,4 +1,5 @@
 from geodose.api.estimator import ConformalDoseRegressor as ConformalDoseRegressor
+from geodose.api.experiments import evaluate as evaluate
 from geodose.api.experiments import run_experiment as run_experiment
 from geodose.api.reports import write_report as write_report
 from geodose.engine.stored_run import open_run as open_run

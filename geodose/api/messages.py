@@ -31,6 +31,9 @@ ARGUMENT_OF_FLAG = {
     "--no-header": '`read={"header": False}`',
     "--keep-gaps": "`keep_gaps=True`",
     "--keep-strays": "`keep_strays=True`",
+    "--dry-run": "`dry_run=True`",
+    "--plant": "`plant=True`",
+    **{f"--{name}": f"`{name}`" for name in ("design", "response", "split")},
     "--trust": "`trust=True`",
 }
 FLAG = re.compile(r"(?<![\w'\"-])--[a-z][a-z-]*[a-z]")

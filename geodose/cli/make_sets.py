@@ -20,7 +20,7 @@ from geodose.design.config import Data, Experiment
 from geodose.engine.execution.plan import Plan, check_settings, make_plan, plan_tiles
 from geodose.engine.execution.scan import Scan, large_shape, open_large, read_whole, scan_data
 from geodose.engine.execution.session import Session, start_session
-from geodose.errors import InputError
+from geodose.errors import BlocksFailed, InputError
 from geodose.io import limits
 from geodose.io.coordinates import with_coordinates
 from geodose.io.encoding import Encoding, fitted_rows
@@ -143,14 +143,14 @@ def _is_quicker_here(plan: Plan, session: Session) -> bool:
 
 
 def _run(plan: Plan, session: Session) -> "Run":
-    from geodose.cli.run_experiment import exit_if_failed
     from geodose.engine.execution.driver import execute  # loads Dask
 
     if not session.kept:
         say("Without --run-dir DIR, a run that is stopped starts afresh.")
     run = execute(plan, session)
     if session.kept:
-        exit_if_failed(run)
+        if run.failures:
+            raise BlocksFailed(run.failure_message())
     elif run.failures:
         typer.echo(
             f"error: {len(run.failures):,} of {run.total_blocks:,} blocks failed, so no sets were "

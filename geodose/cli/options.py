@@ -1,8 +1,6 @@
 """Options that travel together, as typed objects.
 
 Options that several commands share.
-
-Default methods. They change between releases, and a run's folder keeps those it began with.
 """
 
 import inspect
@@ -167,17 +165,6 @@ def given(**settings: Any) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def methods_of(folder: Path | None, usual: list[str]) -> list[str]:
-    from geodose.engine.store.manifest import NAME, read_manifest
-    from geodose.engine.store.progress import has_blocks
-
-    if folder is None:
-        return usual
-    folder = folder.expanduser()
-    started = (folder / NAME).exists() and has_blocks(folder)
-    return read_manifest(folder).experiment.methods if started else usual
-
-
 if TYPE_CHECKING:
     from geodose.clusters.compute import Compute
     from geodose.design.config import Experiment
@@ -253,6 +240,7 @@ class ModelOptions:
     def experiment(
         self, source: DataOptions, doses: list[float], run_dir: Path | None
     ) -> "Experiment":
+        from geodose.api.experiments import methods_of
         from geodose.api.request import cross_fitting, distinct_doses
         from geodose.design.plugins import make_method
 

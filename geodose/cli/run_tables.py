@@ -1,56 +1,74 @@
-"""The studies that `geodose run` ends with.
-
-A run's results as terminal tables.
-"""
+"""What `geodose run` and `geodose evaluate` print at the end: the results and the studies."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from rich import box
 from rich.table import Table
-from typer import echo
+from typer import Exit, echo
 
-from geodose.engine.monitoring.status import number, refusal_lines
+from geodose.engine.monitoring.status import interval, number, refusal_lines
 from geodose.engine.stored_run import Run
-from geodose.errors import InputError
+from geodose.errors import BlocksFailed
 from geodose.methods.names import with_name
-from geodose.terminal import console, say
+from geodose.terminal import console, report_hint, say
 from geodose.text import cell, printable
 
+MOST_ROWS = 60  # of a study's table
 
-def print_results(run: Run) -> None:
+
+def print_run(run: Run, out: Path) -> None:
+    """Print a run's results and studies, and exit with code 1 if a block or a study failed.
+
+    `out` is the run's folder, as the user wrote it.
+    """
     summary = run.summary[run.summary["n_queries"] > 0]
     for (configuration, learner), rows in summary.groupby(["configuration", "learner"], sort=False):
-        say(f"\n{configuration}, {learner}: {rows['n_queries'].iloc[0]:,} queries")
-        planted = run.experiment.configurations[str(configuration)].planted_design
-        if planted:
-            _print_planted(rows)
-        else:
-            console.print(_summary_table(rows))
-        if run.experiment.data or planted:
-            strata = run.strata
-            strata = strata[
-                (strata["configuration"] == configuration) & (strata["learner"] == learner)
-            ]
-            kinds = {"dose": "dose", "distance": "spacings from calibration"}
-            for by, heading in ({"dose": "asked dose"} if planted else kinds).items():
-                _print_strata(strata[strata["by"] == by], heading)
+        _print_configuration(run, str(configuration), str(learner), rows)
     if len(run.refusals):
         say("\nRefusals")
     for line in refusal_lines(run.refusals, run.experiment.methods):
         say(f"  {line}")
+    _print_how_to_read(run)
+    _print_studies(run)
+    say(report_hint(out))
+    if run.failures:
+        raise BlocksFailed(run.failure_message())
+    if run._studies_write_error or any(study.failed for study in run.studies.values()):
+        raise Exit(1)
+
+
+def _print_configuration(run: Run, configuration: str, learner: str, rows: pd.DataFrame) -> None:
+    """Print these rows of the summary, and coverage by stratum if data are real or planted."""
+    say(f"\n{configuration}, {learner}: {rows['n_queries'].iloc[0]:,} queries")
+    if run.experiment.configurations[configuration].planted_design:
+        _print_planted(rows)
+        headings = {"dose": "asked dose"}
+    else:
+        console.print(_summary_table(rows))
+        if not run.experiment.data:
+            return
+        headings = {"dose": "dose", "distance": "spacings from calibration"}
+    strata = run.strata
+    strata = strata[(strata["configuration"] == configuration) & (strata["learner"] == learner)]
+    for by, heading in headings.items():
+        _print_strata(strata[strata["by"] == by], heading)
+
+
+def _print_how_to_read(run: Run) -> None:
+    experiment = run.experiment
     labels = ", ".join(run.summary["data"].unique())
-    say(f"\nData: {labels}. Coverage is of returned sets; the aim is {1 - run.experiment.alpha:g}.")
-    if any(c.planted_design for c in run.experiment.configurations.values()):
+    say(f"\nData: {labels}. Coverage is of returned sets; the aim is {1 - experiment.alpha:g}.")
+    if any(configuration.planted_design for configuration in experiment.configurations.values()):
         say(
             "Responses were planted, on doses from 0 to 1. Bias is of the average effect, from the "
             "lowest asked dose to the highest. Curve error is of each cell's response curve. "
-            "Regret is the loss at each cell's best predicted dose. All three are in deviations of "
-            "the land."
+            "Regret is the loss at each cell's best predicted dose. All three are in standard "
+            "deviations (SD) of the baseline outcome."
         )
-    elif run.experiment.data:
+    elif experiment.data:
         say(
             "This checked only the doses that cells received. To check the other doses, run "
             "`geodose evaluate` with --plant."
@@ -58,8 +76,9 @@ def print_results(run: Run) -> None:
 
 
 def _print_planted(rows: pd.DataFrame) -> None:
-    if (effect := rows["true_effect"].dropna()).size:
-        say(f"The true average effect is {effect.iloc[0]:.3f} deviations.")
+    effect = rows["true_effect"].dropna()
+    if effect.size:
+        say(f"The true average effect is {effect.iloc[0]:.3f} SD.")
     table = _table(
         "method", "returned", "coverage", "width", "score", "bias", "curve error", "regret"
     )
@@ -68,9 +87,11 @@ def _print_planted(rows: pd.DataFrame) -> None:
             with_name(row["method"]),
             number(row["return_rate"], ".1%"),
             number(row["coverage"]),
-            *(number(row[name], "#.4g") for name in ("mean_width", "interval_score")),
+            number(row["mean_width"], "#.4g"),
+            number(row["interval_score"], "#.4g"),
             number(row["effect_bias"], "+z.3f"),
-            *(number(row[name]) for name in ("curve_error", "regret")),
+            number(row["curve_error"]),
+            number(row["regret"]),
         )
     console.print(table)
 
@@ -88,12 +109,11 @@ def _summary_table(rows: pd.DataFrame) -> Table:
         "RMSE",
     )
     for row in rows.to_dict("records"):
-        low, high = row["coverage_low"], row["coverage_high"]
         table.add_row(
             with_name(row["method"]),
             number(row["return_rate"], ".1%"),
             number(row["coverage"]),
-            "-" if np.isnan(low) else f"{low:.3f}-{high:.3f}",
+            interval(row["coverage_low"], row["coverage_high"]),
             number(row["local_q05"]),
             number(row["mean_width"], "#.4g"),
             number(row["vacuous_rate"], ".1%"),
@@ -120,6 +140,7 @@ def _stratum_cell(row: Mapping[Any, Any]) -> str:
 
 
 def _table(first: str, *others: str) -> Table:
+    """An empty table with these headings: the first for names, and the others for numbers."""
     table = Table(
         first,
         box=box.SIMPLE_HEAD if console.is_terminal else None,
@@ -132,37 +153,26 @@ def _table(first: str, *others: str) -> Table:
     return table
 
 
-MOST_ROWS = 60
-
-
-def show_studies(run: Run) -> bool:
-    """Print and store the studies of a run that the user has just made. False if one failed."""
-    if not run.experiment.studies:
-        return True
-    from geodose.report.output import FILES
-    from geodose.report.page import write_studies  # loads matplotlib
-    from geodose.report.studies.catalogue import conduct
-
-    studies = conduct(run, run.experiment.studies, trust=True)
-    for study in studies:
+def _print_studies(run: Run) -> None:
+    """Print each study's first table and its findings."""
+    for study in run.studies.values():
         say(f"\n{study.title}")
         if study.tables:
-            _print(next(iter(study.tables.values())))
-        for line in filter(None, [*study.findings, study.problem]):
-            say(line)
-    if any(study.tables for study in studies):
-        try:
-            write_studies(run, studies)
-        except InputError as error:  # the run itself is sound
-            echo(f"error: {error}", err=True)
-            return False
+            _print_study_table(next(iter(study.tables.values())))
+        for finding in study.findings:
+            say(finding)
+        if study.problem:
+            say(study.problem)
+    if run._studies_write_error:
+        echo(f"error: {run._studies_write_error}", err=True)
+    elif any(study.tables for study in run.studies.values()):
+        from geodose.report.output import FILES
+
         say(f"\nThe studies' tables are in {run.folder / FILES}.")
-    return not any(study.failed for study in studies)
 
 
-def _print(table: pd.DataFrame) -> None:
+def _print_study_table(table: pd.DataFrame) -> None:
     """Columns that do not fit the terminal continue below, beside their rows' names."""
-
     shown = table.head(MOST_ROWS).map(lambda value: printable(cell(value)))
     if "method" in shown:
         shown["method"] = shown["method"].map(with_name)

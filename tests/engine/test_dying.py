@@ -71,7 +71,7 @@ def test_the_driver_gets_a_signal(lab, expected, name, moment):
 def test_work_that_a_signal_cuts_short_leaves_no_warning():
     program = """
 import signal, warnings
-from geodose.cli.signals import stop_on_signals
+from geodose.cli.main import stop_on_signals
 async def write(): ...
 stop_on_signals()
 kept_until_exit = write()
@@ -124,7 +124,7 @@ def test_a_task_that_kills_its_worker_fails_alone(lab, expected, monkeypatch):
 def test_a_signal_that_lands_in_a_finaliser_still_stops_and_unwinds(name):
     program = f"""
 import signal, time
-from geodose.cli.signals import stop_on_signals
+from geodose.cli.main import stop_on_signals
 class Future:
     def __del__(self):
         signal.raise_signal(signal.{name})
@@ -146,7 +146,7 @@ finally:
 def test_signals_that_arrive_together_make_one_quiet_stop():
     program = """
 import signal, time
-from geodose.cli.signals import SIGNALS, stop_on_signals
+from geodose.cli.main import SIGNALS, stop_on_signals
 stop_on_signals()
 signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
 signal.raise_signal(signal.SIGINT)

@@ -52,7 +52,7 @@ def other_geodose(tmp_path):
 def said(monkeypatch):
     """Not `caplog`, whose level Dask raises when a worker starts in this process."""
     lines = []
-    monkeypatch.setattr("geodose.api.experiments.logger.info", lines.append)
+    monkeypatch.setattr("geodose.api.messages.logger.log", lambda level, line: lines.append(line))
     return lines
 
 

@@ -272,7 +272,7 @@ def test_a_missing_package_is_named_when_the_method_is_made(label, monkeypatch):
 def test_peers_are_listed_without_their_packages():
     code = (
         f"import sys; sys.modules.update(dict.fromkeys({list(PACKAGES.values())}))\n"
-        "from geodose.cli.list_bundled import list_bundled; list_bundled()"
+        "from geodose.cli.experiments import list_bundled; list_bundled()"
     )
     listing = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "\n  kriging                  GPBoost's" in listing

@@ -108,6 +108,11 @@ def number(value: float, style: str = ".3f") -> str:
     return "-" if math.isnan(value) else format(value, style).rstrip(".")
 
 
+def interval(low: float, high: float) -> str:
+    """An interval of coverage, or a dash if there is none."""
+    return "-" if math.isnan(low) else f"{low:.3f}-{high:.3f}"
+
+
 class CoveragePlots:
     """The data of the dashboard's plots: one for each configuration and learner."""
 
