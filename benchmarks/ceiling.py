@@ -40,7 +40,7 @@ async def serve(address: str, count: int) -> None:
 
 def ceiling(workers: int) -> None:
     from geodose.clusters.connection import Connection
-    from geodose.clusters.scheduler import IDLING
+    from geodose.clusters.scheduler import LOW_OVERHEAD_CONFIG
     from geodose.clusters.task_pool import TaskPool
     from geodose.design.load import load_experiment
     from geodose.engine.execution.dispatch import Dispatcher
@@ -76,7 +76,7 @@ def ceiling(workers: int) -> None:
                 done = [Done(tally, BLOCK_SECONDS, BLOCK_SECONDS) for tally in tallies]
                 yield batch, done[0] if batch.opened else done
 
-    dask.config.set(IDLING)
+    dask.config.set(LOW_OVERHEAD_CONFIG)
     cluster = LocalCluster(0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0")
     command = [sys.executable, __file__, cluster.scheduler_address, str(workers)]
     with (

@@ -18,6 +18,7 @@ _HOMES = {
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
     "build_substrate": "geodose.gridding.build",
+    "check_cluster": "geodose.api.clusters",
     "evaluate": "geodose.api.experiments",
     "example_trial": "geodose.simulation.example",
     "open_run": "geodose.engine.stored_run",

@@ -1,3 +1,4 @@
+from geodose.api.clusters import check_cluster as check_cluster
 from geodose.api.estimator import ConformalDoseRegressor as ConformalDoseRegressor
 from geodose.api.experiments import evaluate as evaluate
 from geodose.api.experiments import run_experiment as run_experiment

@@ -174,7 +174,7 @@ def test_each_kind_of_array_gets_its_own_code():
         return arrays[0][0, 1]
 
     square = np.arange(16.0).reshape(4, 4) + 0.5
-    calibrated = square.copy()
-    calibrated.flags.writeable = False
-    arrays = [square.astype(int), square, square.T, square[::2, ::2], calibrated]
+    read_only = square.copy()
+    read_only.flags.writeable = False
+    arrays = [square.astype(int), square, square.T, square[::2, ::2], read_only]
     assert [corner((array,)) for array in arrays] == [1, 1.5, 4.5, 2.5, 1.5]

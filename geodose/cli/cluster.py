@@ -16,16 +16,14 @@ Out = Annotated[Path, written("The folder that the run will use.", metavar="DIR"
 @app.command(cls=StrictCommand)
 def script(profile: ProfilePath, out: Out = Path()) -> None:
     """Print the job script without submitting it."""
-    from geodose.clusters.profile import read_profile
-    from geodose.clusters.script import job_script
+    from geodose.api.clusters import check_cluster
 
-    typer.echo(job_script(read_profile(profile), out), nl=False)
+    typer.echo(check_cluster(profile, out, submit=False), nl=False)
 
 
 @app.command(cls=StrictCommand)
 def check(profile: ProfilePath, out: Out = Path()) -> None:
     """Submit one job, and verify the network, package versions and the shared store."""
-    from geodose.clusters.check import check_profile
-    from geodose.clusters.profile import read_profile
+    from geodose.api.clusters import check_cluster
 
-    check_profile(read_profile(profile), out, typer.echo)
+    check_cluster(profile, out, verbose=True)

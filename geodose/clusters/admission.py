@@ -1,7 +1,7 @@
 """Lets only those workers take a run's tasks that run its code and see its files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -11,15 +11,17 @@ from uuid import uuid4
 import cloudpickle
 from distributed import Client
 
-from geodose.clusters.dask_internals import Gatekeeper, Janitor
-from geodose.clusters.retries import Notes
-from geodose.clusters.worker_check import problem_here, running_code
+from geodose.clusters.dask_internals import AdmissionPlugin, CleanupPlugin
+from geodose.clusters.retries import UniqueNotes
+from geodose.clusters.worker_check import find_problem, loaded_versions
 from geodose.errors import InputError
 
 SAME_ARRIVAL_SECONDS = 3  # the workers of one job come together, and count as one arrival
 
 
 class Installable(Protocol):
+    """Modules that a worker makes importable for the length of a run."""
+
     def install(self) -> None: ...
 
     def remove(self) -> None: ...
@@ -29,37 +31,48 @@ class Admission:
     """Has every worker checked, including those that join later, and records who was turned away.
 
     A worker that fails the check is turned away: it takes no task and leaves the cluster.
+
+    Attributes:
+        turned_away: The names of the workers that failed.
+        failed_arrivals: How many groups of workers have failed since a task last finished.
+        last_problem: The latest failure, worded to follow "a" or "The last".
     """
 
-    def __init__(self, client: Client, notes: Notes) -> None:
-        self._client, self._notes = client, notes
-        self._name = f"geodose-{uuid4().hex}"
-        self._paths: dict[str, str] = {}
-        self._modules: bytes | None = None
-        self._is_guarding = False
-        self._heard: dict[str, float] = {}  # when each host was last turned away
-        self._last_event = -math.inf
-        self.turned_away: frozenset[str] = frozenset()  # the workers' names
-        self.arrivals = 0  # arrivals of workers that were turned away since a task last finished
+    def __init__(self, client: Client, notes: UniqueNotes) -> None:
+        self.turned_away: frozenset[str] = frozenset()
+        self.failed_arrivals = 0
         self.last_problem = ""
+        self._client = client
+        self._notes = notes
+        self._name = f"geodose-{uuid4().hex}"  # of both plugins, and of their events' topic
+        self._paths: dict[str, str] = {}  # what a worker must see, and its name in a message
+        self._preload: tuple[str, ...] = ()
+        self._pickled_modules: bytes | None = None
+        self._has_plugin = False
+        self._last_event_time = -math.inf
+        self._last_event_time_by_host: dict[str, float] = {}
 
     @contextmanager
-    def guarding(self, folder: Path, mark: Path) -> Iterator[None]:
+    def checking_workers(
+        self, folder: Path, marker: Path, preload: Sequence[str]
+    ) -> Iterator[None]:
         """Check workers for as long as the context lasts.
 
-        A worker must be able to read `mark`, a path in the run's `folder`. A file with a unique
-        name tells the folder from another that has the same path on a different machine.
+        A worker must be able to import the modules in `preload`, and to read `marker`, a path in
+        the run's `folder`. A marker with a unique name tells the folder from another that has the
+        same path on a different machine.
         """
-        self._paths[str(mark)] = f"the run's folder, {folder}"
+        self._paths[str(marker)] = f"the run's folder, {folder}"
+        self._preload = tuple(preload)
         client = self._client
-        client.register_plugin(Janitor(self._name, client.id), name=self._name)
+        client.register_plugin(CleanupPlugin(self._name, client.id), name=self._name)
         try:
             self._enforce()
             yield
         finally:
             if client.status == "running":
                 with suppress(OSError, ValueError):  # the scheduler is gone, or a worker is
-                    self.listen()
+                    self.read_events()
                     client.unregister_scheduler_plugin(self._name)
                     client.unregister_worker_plugin(self._name)
 
@@ -70,42 +83,53 @@ class Admission:
 
     def provide(self, modules: Installable) -> None:
         """Have each worker that passes the check install these modules."""
-        self._modules = cloudpickle.dumps(modules)
+        self._pickled_modules = cloudpickle.dumps(modules)
         self._enforce()
 
     def check_again(self) -> None:
         """Turn away workers that no longer pass, as after the loss of a mounted file system."""
-        if self._is_guarding and any(self._problems().values()):
-            self._post_gatekeeper()
+        if self._has_plugin and any(self._check_connected_workers()):
+            self._register_plugin()
 
-    def listen(self) -> None:
-        """Take note of the workers that have been turned away."""
-        if not self._is_guarding:
+    def read_events(self) -> None:
+        """Record the workers that have been turned away since the last call, and tell the user."""
+        if not self._has_plugin:
             return
-        for when, (name, host, problem) in self._client.get_events(self._name):
-            if when > self._last_event:
-                self.arrivals += when - self._heard.get(host, -math.inf) > SAME_ARRIVAL_SECONDS
-                self._heard[host] = self._last_event = when
-                self.turned_away |= {name}
-                self.last_problem = f"worker on {host} was turned away: {problem}"
-                self._notes.once(f"a {self.last_problem}", subject=host)
-
-    def _problems(self) -> dict[str, tuple[str, str] | None]:
-        return self._client.run(problem_here, running_code(), self._paths, on_error="ignore")
+        for event_time, (worker, host, problem) in self._client.get_events(self._name):
+            if event_time <= self._last_event_time:
+                continue
+            previous = self._last_event_time_by_host.get(host, -math.inf)
+            if event_time - previous > SAME_ARRIVAL_SECONDS:
+                self.failed_arrivals += 1
+            self._last_event_time = event_time
+            self._last_event_time_by_host[host] = event_time
+            self.turned_away |= {worker}
+            self.last_problem = f"worker on {host} was turned away: {problem}"
+            self._notes.once(f"a {self.last_problem}", subject=host)
 
     def _enforce(self) -> None:
-        problems = list(self._problems().values())
-        if problems and all(problems):  # retiring them all would only empty someone's cluster
-            host, problem = problems[0] or ("", "")
+        """Turn away the workers that fail. If all of them do, raise and leave the cluster alone."""
+        results = self._check_connected_workers()
+        failures = [result for result in results if result]
+        if failures and len(failures) == len(results):
+            host, problem = failures[0]
             raise InputError(f"No worker can take part. As for the one on {host}, {problem}")
-        self._post_gatekeeper()
+        self._register_plugin()
 
-    def _post_gatekeeper(self) -> None:
-        check = partial(problem_here, running_code(), dict(self._paths))
+    def _check_connected_workers(self) -> list[tuple[str, str] | None]:
+        """For each worker that answers, its host and its problem, or None if it passes."""
+        by_worker = self._client.run(self._worker_check(), on_error="ignore")
+        return list(by_worker.values())
+
+    def _register_plugin(self) -> None:
+        """Dask sets the plugin up on every connected worker now, and on others as they join."""
+        plugin = AdmissionPlugin(self._name, self._worker_check(), self._pickled_modules)
         # A worker that closes or dies meanwhile breaks the call. The others have the plugin.
         with suppress(OSError):
-            self._client.register_plugin(
-                Gatekeeper(self._name, check, self._modules), name=self._name
-            )
-        self._is_guarding = True
-        self.listen()
+            self._client.register_plugin(plugin, name=self._name)
+        self._has_plugin = True
+        self.read_events()
+
+    def _worker_check(self) -> Callable[[], tuple[str, str] | None]:
+        versions = loaded_versions(self._preload)
+        return partial(find_problem, versions, dict(self._paths), self._preload)

@@ -9,6 +9,7 @@ from geodose.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
+# Each attribute's name in a message.
 _OPTIONS = {
     "workers": "--workers",
     "profile": "--cluster",
@@ -19,12 +20,13 @@ _OPTIONS = {
 
 @dataclass(frozen=True)
 class Compute:
-    """At most one of these; with none, one local worker for each usable core.
+    """Where to run. Give at most one attribute; with none, each usable core gets a local worker.
 
-    workers: the number of local worker processes.
-    profile: a TOML file that describes SLURM or PBS jobs.
-    scheduler: the address or scheduler file of a running Dask cluster.
-    client: a connected Dask client, which is left open.
+    Attributes:
+        workers: The number of local worker processes.
+        profile: A TOML file that describes SLURM or PBS jobs.
+        scheduler: The address or scheduler file of a running Dask cluster.
+        client: A connected Dask client, which is left open.
     """
 
     workers: int | None = None

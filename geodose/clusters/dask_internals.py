@@ -28,44 +28,55 @@ cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 
 class WorkerView(NamedTuple):
+    """A worker, as the scheduler sees it."""
+
     name: str
     in_use: bool  # it has a task, or holds a result
 
 
-class Load(NamedTuple):
+class SchedulerLoad(NamedTuple):
+    """What decides how many batch jobs a run needs."""
+
     runnable: int  # tasks that run, or wait only for a core
-    has_tasks: bool
+    has_tasks: bool  # in any state, finished ones included
     workers: list[WorkerView]
 
 
-async def load_of(scheduler: Scheduler) -> Load:
+async def load_of(scheduler: Scheduler) -> SchedulerLoad:
     """The scheduler's tasks and workers at this moment. Run it on the scheduler's event loop."""
     workers = scheduler.workers.values()
     running = sum(len(worker.processing) for worker in workers)
-    return Load(
-        running + len(scheduler.queued) + len(scheduler.unrunnable),
-        bool(scheduler.tasks),
-        [WorkerView(str(w.name), bool(w.processing or w.has_what)) for w in workers],
-    )
+    waiting = len(scheduler.queued) + len(scheduler.unrunnable)
+    views = [
+        WorkerView(name=str(worker.name), in_use=bool(worker.processing or worker.has_what))
+        for worker in workers
+    ]
+    return SchedulerLoad(runnable=running + waiting, has_tasks=bool(scheduler.tasks), workers=views)
 
 
-class Gatekeeper(WorkerPlugin):
+class AdmissionPlugin(WorkerPlugin):
     """Removes a worker that fails `check` from the cluster, before it can take a task.
 
-    This works because Dask sets up a new worker's plugins first. `check` returns None, or the host
-    and its problem, which are logged as an event under `topic`. `then` is a pickled object with
-    `install` and `remove` methods. Only a worker that has passed unpickles and installs it, since
-    any other may be unable to.
+    This works because Dask sets up a new worker's plugins first.
+
+    Args:
+        topic: The topic of the event that is logged for a failure: [worker, host, problem].
+        check: Returns None, or the host and its problem.
+        pickled_modules: An object with `install` and `remove` methods. Only a worker that has
+            passed unpickles and installs it, since any other may be unable to.
     """
 
-    def __init__(self, topic: str, check: Callable[[], Any], then: bytes | None) -> None:
-        self.topic, self.check, self.then = topic, check, then
+    def __init__(self, topic: str, check: Callable[[], Any], pickled_modules: bytes | None) -> None:
+        self.topic = topic
+        self.check = check
+        self.pickled_modules = pickled_modules
         self.installed: Any = None
 
     async def setup(self, worker: Worker) -> None:
-        if (problem := self.check()) is None:
-            self.installed = self.then and cloudpickle.loads(self.then)
-            if self.installed:
+        problem = self.check()
+        if problem is None:
+            if self.pickled_modules:
+                self.installed = cloudpickle.loads(self.pickled_modules)
                 self.installed.install()
             return
         worker.status = Status.closing_gracefully
@@ -84,23 +95,24 @@ class Gatekeeper(WorkerPlugin):
             self.installed.remove()
 
 
-class Janitor(SchedulerPlugin):
-    """Unregisters a run's `Gatekeeper` when the run's client disconnects.
+class CleanupPlugin(SchedulerPlugin):
+    """Unregisters a run's `AdmissionPlugin` when the run's client disconnects.
 
-    Otherwise, after a driver was killed, the gatekeeper would turn away every later worker.
+    Otherwise, after a driver was killed, that plugin would turn away every later worker.
     """
 
     def __init__(self, name: str, client: str) -> None:
-        self.name, self.client = name, client
+        self.name = name  # of this plugin, and of the workers' one
+        self.client = client
 
-    async def _tidy(self, scheduler: Scheduler) -> None:
+    async def _unregister_worker_plugin(self, scheduler: Scheduler) -> None:
         with suppress(ValueError, OSError):
             await scheduler.unregister_worker_plugin(None, self.name)
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if client == self.client:
             scheduler.remove_plugin(self.name)
-            scheduler.loop.add_callback(self._tidy, scheduler)
+            scheduler.loop.add_callback(self._unregister_worker_plugin, scheduler)
 
 
 def add_dashboard_page(
@@ -125,12 +137,9 @@ def add_dashboard_page(
             web.Application([(f"{dashboard.prefix}/{name}", handler, arguments)])
         )
     host = dask_scheduler.http_server.address
-    everywhere = host in ("0.0.0.0", "::")
-    return (
-        dask_scheduler.ip if everywhere else host,
-        dask_scheduler.http_server.port,
-        dashboard.prefix,
-    )
+    if host in ("0.0.0.0", "::"):  # it listens on every interface
+        host = dask_scheduler.ip
+    return host, dask_scheduler.http_server.port, dashboard.prefix
 
 
 def live_metadata(name: str, scheduler: Scheduler) -> dict[str, Any]:
@@ -140,7 +149,9 @@ def live_metadata(name: str, scheduler: Scheduler) -> dict[str, Any]:
 
 
 def withdraw_metadata(name: str, key: str, dask_scheduler: Scheduler) -> None:
-    others = {k: entry for k, entry in live_metadata(name, dask_scheduler).items() if k != key}
+    """Remove the entry `key` under `name`, along with those of clients that have gone."""
+    others = live_metadata(name, dask_scheduler)
+    others.pop(key, None)
     dask_scheduler.task_metadata.pop(name, None)
     if others:
         dask_scheduler.task_metadata[name] = others

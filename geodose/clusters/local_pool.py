@@ -1,13 +1,8 @@
 """Worker processes on this machine. Importing this is quick, so that they can start early.
 
-They are plain subprocesses. Dask's own go through `multiprocessing`, which runs the caller's
-script again unless it has a `__main__` guard, and lets Ctrl-C reach every worker.
-
-Raises the limit on open files, since the scheduler holds a few sockets for each worker.
-
-A scheduler that runs out of them does not stop: it only fills its log with errors.
-
-The environment variables of every worker that geodose starts.
+They are plain subprocesses that run `local_worker.py`. Dask's own go through `multiprocessing`,
+which runs the caller's script again unless it has a `__main__` guard, and lets Ctrl-C reach every
+worker.
 """
 
 import json
@@ -16,7 +11,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from dask.system import cpu_count
@@ -24,35 +20,7 @@ from dask.system import cpu_count
 from geodose.clusters.retries import Backoff
 from geodose.errors import InputError
 
-FILES_A_WORKER, OTHER_FILES = 4, 200
-GENEROUS = 65_536  # some systems refuse to go up to a hard limit that they report as unlimited
-
-
-def make_room_for(workers: int, setting: str) -> None:
-    """Raise this process's soft limit, or refuse. `setting` is what the user would lower."""
-    if sys.platform == "win32":
-        return
-    import resource
-
-    needed = FILES_A_WORKER * workers + OTHER_FILES
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    most = sys.maxsize if hard == resource.RLIM_INFINITY else hard
-    for wanted in (max(GENEROUS, needed), needed):
-        if soft == resource.RLIM_INFINITY or soft >= wanted:
-            return
-        try:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, most), hard))
-            soft = min(wanted, most)
-        except (ValueError, OSError):
-            continue
-    if soft < needed:
-        raise InputError(
-            f"{workers:,} workers need about {needed:,} open files here, and the limit is "
-            f"{soft:,} (`ulimit -Hn`). Lower {setting} to "
-            f"{max(soft - OTHER_FILES, 0) // FILES_A_WORKER:,} workers, or have the limit raised."
-        )
-
-
+# For every worker that geodose starts, in batch jobs too.
 WORKER_ENVIRONMENT = {
     # One worker has one core, so the numerical libraries in it get one thread.
     "OMP_NUM_THREADS": "1",  # XGBoost and scikit-learn
@@ -66,70 +34,121 @@ WORKER_ENVIRONMENT = {
     # Each tick takes the interpreter from the task, and by default there are fifty a second.
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
 }
-
-
-_SETTLED_SECONDS = 30  # a worker that lived this long is replaced at once
+FILES_PER_WORKER = 4  # the scheduler's sockets
+OTHER_FILES = 200
+# Some systems refuse to go up to a hard limit that they report as unlimited.
+PREFERRED_FILE_LIMIT = 65_536
+_STABLE_SECONDS = 30  # a worker that lived this long is replaced without a wait
 
 
 class WorkerPool:
-    """Keeps worker processes alive, by default one for each usable core.
+    """Keeps worker processes alive. Whoever makes a pool must `close` it.
 
-    They do their imports at once, and then wait for `serve` to name their scheduler and their log.
+    The processes start at once and do their imports. They then wait for `serving` to name their
+    scheduler and their log.
+
+    Args:
+        count: The number of workers; by default one for each usable core.
+        preload: The modules that they import while they wait.
     """
 
-    def __init__(self, count: int | None) -> None:
+    def __init__(self, count: int | None, preload: Sequence[str] = ()) -> None:
         self.count = count or cpu_count()  # honours CPU affinity and cgroup quotas
-        make_room_for(self.count, "--workers")
+        raise_open_file_limit(self.count, "--workers")
+        self._preload = preload
         self._closing = threading.Event()
-        self._replacing = threading.Lock()
-        # One that dies before it has a log is replaced by one that has, and fails alike.
-        self._processes = [_start(None) for _ in range(self.count)]
+        self._lock = threading.Lock()  # held while `_processes` changes
+        # If one fails before it has a log, its replacement fails alike and logs the reason.
+        self._processes = [self._start_process(log=None) for _ in range(self.count)]
 
-    def serve(self, address: str, log: Path) -> None:
-        for process in self._processes:
-            _introduce(process, address, log)
-        threading.Thread(target=self._replace_dead, args=(address, log), daemon=True).start()
+    @contextmanager
+    def serving(self, address: str, log: Path) -> Iterator[None]:
+        """Have the workers serve this scheduler, and replace any that die, until the context ends.
+
+        A worker cannot move to another scheduler, so the workers end with the context.
+        """
+        try:
+            for process in self._processes:
+                _send_address(process, address, log)
+            threading.Thread(target=self._replace_dead, args=(address, log), daemon=True).start()
+            yield
+        finally:
+            self.close()
 
     def close(self) -> None:
+        """Kill the workers that are left, and wait until they have ended."""
         self._closing.set()
-        with self._replacing:
+        with self._lock:
             for process in self._processes:
                 process.kill()
             while self._processes:
                 self._processes.pop().communicate()
 
     def _replace_dead(self, address: str, log: Path) -> None:
-        waits = [Backoff(first=0.25, longest=8) for _ in self._processes]
-        started = [time.monotonic() for _ in self._processes]
+        backoffs = [Backoff(first=0.25, longest=8) for _ in self._processes]
+        started_at = [time.monotonic() for _ in self._processes]
         while not self._closing.wait(0.5):
-            with self._replacing:
+            with self._lock:
                 now = time.monotonic()
                 for index, process in enumerate(self._processes):
-                    if process.poll() is None:
-                        if now - started[index] > _SETTLED_SECONDS:
-                            waits[index].succeed()
-                    elif waits[index].allows(now) and not self._closing.is_set():
-                        process.communicate()
-                        waits[index].fail(now)
-                        self._processes[index], started[index] = _start(log), now
-                        _introduce(self._processes[index], address, log)
+                    backoff = backoffs[index]
+                    if process.poll() is None:  # it is alive
+                        if now - started_at[index] > _STABLE_SECONDS:
+                            backoff.succeed()
+                    elif backoff.allows(now) and not self._closing.is_set():
+                        process.communicate()  # closes its pipe
+                        backoff.fail(now)
+                        self._processes[index] = self._start_process(log)
+                        started_at[index] = now
+                        _send_address(self._processes[index], address, log)
+
+    def _start_process(self, log: Path | None) -> subprocess.Popen[bytes]:
+        # Workers import what the driver can, a user's own modules included.
+        search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+        destination = log.open("ab") if log else nullcontext(subprocess.DEVNULL)
+        with destination as output:
+            return subprocess.Popen(
+                [sys.executable, "-P", "-u", "-m", "geodose.clusters.local_worker", *self._preload],
+                env=os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": search_path},
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
 
 
-def _start(log: Path | None) -> subprocess.Popen[bytes]:
-    # Workers import what the driver can, a user's own modules included.
-    search_path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
-    with log.open("ab") if log else nullcontext(subprocess.DEVNULL) as output:
-        return subprocess.Popen(
-            [sys.executable, "-P", "-u", "-m", "geodose.clusters.local_worker"],
-            env=os.environ | WORKER_ENVIRONMENT | {"PYTHONPATH": search_path},
-            stdin=subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        )
-
-
-def _introduce(process: subprocess.Popen[bytes], address: str, log: Path) -> None:
+def _send_address(process: subprocess.Popen[bytes], address: str, log: Path) -> None:
+    """Tell a waiting worker its scheduler and its log, in one line on its standard input."""
+    line = json.dumps([address, str(log)]) + "\n"
     if process.stdin:
         with suppress(BrokenPipeError):  # it died already, and will be replaced
-            os.write(process.stdin.fileno(), f"{json.dumps([address, str(log)])}\n".encode())
+            os.write(process.stdin.fileno(), line.encode())
+
+
+def raise_open_file_limit(workers: int, setting: str) -> None:
+    """Raise this process's soft limit on open files to suit this many workers, or refuse them.
+
+    A scheduler that runs out of sockets does not stop: it only fills its log with errors.
+    `setting` is what the user would lower.
+    """
+    if sys.platform == "win32":
+        return
+    import resource
+
+    needed = FILES_PER_WORKER * workers + OTHER_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    highest = sys.maxsize if hard == resource.RLIM_INFINITY else hard
+    for wanted in (max(PREFERRED_FILE_LIMIT, needed), needed):
+        if soft == resource.RLIM_INFINITY or soft >= wanted:
+            return
+        allowed = min(wanted, highest)
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+            soft = allowed
+    if soft < needed:
+        possible = max(soft - OTHER_FILES, 0) // FILES_PER_WORKER
+        raise InputError(
+            f"{workers:,} workers need about {needed:,} open files here, and the limit is "
+            f"{soft:,} (`ulimit -Hn`). Lower {setting} to {possible:,} workers, "
+            "or have the limit raised."
+        )

@@ -1,4 +1,8 @@
-"""The program of a local worker. Standard input names its scheduler and its log."""
+"""The program of a local worker, which `local_pool.WorkerPool` starts.
+
+Its arguments name modules to import at once, while the driver is still starting its scheduler. A
+line of JSON on standard input then gives the scheduler's address and the path of the log.
+"""
 
 import asyncio
 import json
@@ -11,6 +15,18 @@ from pathlib import Path
 from distributed import Worker
 
 from geodose.clusters.scheduler import LOOPBACK
+
+
+def main() -> None:
+    for module in sys.argv[1:]:
+        import_module(module)
+    line = sys.stdin.readline()
+    if not line:  # the driver ended without needing this worker
+        return
+    address, log = json.loads(line)
+    write_output_to(log)
+    threading.Thread(target=exit_with_driver, daemon=True).start()
+    asyncio.run(work(address))
 
 
 def exit_with_driver() -> None:
@@ -29,6 +45,7 @@ def write_output_to(log: str) -> None:
 
 
 async def work(address: str) -> None:
+    """Serve the scheduler with one thread, and end the process when the worker closes."""
     # With a memory limit Dask would pause a worker over one large fit, and never resume it.
     worker = await Worker(
         address, nthreads=1, memory_limit=0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0"
@@ -38,11 +55,4 @@ async def work(address: str) -> None:
 
 
 if __name__ == "__main__":
-    import_module(
-        "geodose.engine.execution.tasks"
-    )  # while the driver plans, and starts its scheduler
-    if line := sys.stdin.readline():
-        scheduler, log = json.loads(line)
-        write_output_to(log)
-        threading.Thread(target=exit_with_driver, daemon=True).start()
-        asyncio.run(work(scheduler))
+    main()

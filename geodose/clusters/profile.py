@@ -18,28 +18,30 @@ from pydantic import (
 from geodose.errors import InputError, explain, suggest
 from geodose.settings import read_toml
 
-_LEAST_MEMORY_PER_CORE = 500e6
+_MIN_BYTES_PER_CORE = 500e6
+# The directives that the other keys make, and that a site may forbid or want in another form.
+SKIPPABLE = {"slurm": ("-n", "--cpus-per-task", "--mem", "-t"), "pbs": ("-l select", "-l walltime")}
 
 
-def _word(text: str) -> str:
+def _check_word(text: str) -> str:
     if not re.fullmatch(r"[\w@][\w.,:@/+=-]*", text):
         raise ValueError("Use letters, digits and . , : @ / + = - only")
     return text
 
 
-def _directive(text: str) -> str:
+def _check_directive(text: str) -> str:
     if not text.startswith("-") or not text.isprintable():
         raise ValueError('Write one option on one line, such as "--qos=long" or "-l place=free"')
     return text
 
 
-# The directives that the other keys make, and that a site may forbid or want in another form.
-SKIPPABLE = {"slurm": ("-n", "--cpus-per-task", "--mem", "-t"), "pbs": ("-l select", "-l walltime")}
-Word = Annotated[str, AfterValidator(_word)]
+# Values of these types go into the job script unquoted.
+Word = Annotated[str, AfterValidator(_check_word)]
+Directive = Annotated[str, AfterValidator(_check_directive)]
 
 
 class Profile(BaseModel):
-    """The keys are explained in `cluster/slurm.toml` and `cluster/pbs.toml`."""
+    """A site's batch jobs. `cluster/slurm.toml` and `cluster/pbs.toml` explain the keys."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
@@ -52,8 +54,8 @@ class Profile(BaseModel):
     queue: Word | None = None
     account: Word | None = None
     resources: Word | None = None
-    directives: list[Annotated[str, AfterValidator(_directive)]] = []
-    skip_directives: list[Annotated[str, AfterValidator(_directive)]] = []
+    directives: list[Directive] = []
+    skip_directives: list[Directive] = []
     setup: list[str] = []
     python: str | None = Field(default=None, min_length=1)
     login_interface: Word | None = None
@@ -84,17 +86,18 @@ class Profile(BaseModel):
             raise ValueError("min_jobs exceeds max_jobs. Lower it.")
         if self.walltime_seconds < 60:
             raise ValueError("walltime is too short for a worker to start. Give a minute or more.")
-        if parse_bytes(self.memory) / self.cores < _LEAST_MEMORY_PER_CORE:
+        if parse_bytes(self.memory) / self.cores < _MIN_BYTES_PER_CORE:
             raise ValueError(
                 f"memory is for the whole job, and {self.memory} leaves its {self.cores} "
                 "workers under 500MB each. Raise it."
             )
         if self.resources and self.system != "pbs":
             raise ValueError("resources is for PBS only. Put SLURM options in directives.")
-        for skipped in set(self.skip_directives) - set(known := SKIPPABLE[self.system]):
-            raise ValueError(
-                f"skip_directives: {skipped!r} is no default. {suggest(skipped, known)}"
-            )
+        skippable = SKIPPABLE[self.system]
+        for skipped in self.skip_directives:
+            if skipped not in skippable:
+                hint = suggest(skipped, skippable)
+                raise ValueError(f"skip_directives: {skipped!r} is no default. {hint}")
         return self
 
     @property
@@ -104,6 +107,7 @@ class Profile(BaseModel):
 
 
 def read_profile(path: Path) -> Profile:
+    """Read and check a profile. An `InputError` names the first fault."""
     if not path.is_file():
         raise InputError(
             f"Cannot read the cluster profile {path}: there is no such file. "

@@ -3,39 +3,47 @@
 import re
 from collections.abc import Callable
 
-Say = Callable[[str], None]
+Say = Callable[[str], None]  # shows one line to the user
 
 
 class Backoff:
-    """The wait doubles with each failure in a row."""
+    """Exponential backoff: the wait doubles with each failure in a row, from `first` to `longest`.
+
+    Times are in seconds, on whichever clock the caller reads for `now`.
+    """
 
     def __init__(self, first: float, longest: float) -> None:
-        self._first, self._longest = first, longest
-        self._wait = self._until = 0.0
+        self._first = first
+        self._longest = longest
+        self._wait = 0.0
+        self._next_try = 0.0
+
+    def allows(self, now: float) -> bool:
+        return now >= self._next_try
 
     def fail(self, now: float) -> None:
-        self._wait = min(max(2 * self._wait, self._first), self._longest)
-        self._until = now + self._wait
+        doubled = max(2 * self._wait, self._first)
+        self._wait = min(doubled, self._longest)
+        self._next_try = now + self._wait
 
     def succeed(self) -> None:
-        self._wait = self._until = 0.0
+        self._wait = 0.0
+        self._next_try = 0.0
 
     def cut_short(self, now: float) -> None:
         """Allow the next try within the first, shortest wait. A further failure still doubles."""
-        self._until = min(self._until, now + self._first)
-
-    def allows(self, now: float) -> bool:
-        return now >= self._until
+        self._next_try = min(self._next_try, now + self._first)
 
 
-class Notes:
-    """Prints each note once. Notes on one `subject` that differ only in digits count as one."""
+class UniqueNotes:
+    """Shows each note once. Notes on one `subject` that differ only in digits count as one."""
 
     def __init__(self, say: Say) -> None:
         self._say = say
-        self._said: set[str] = set()
+        self._shown: set[str] = set()
 
     def once(self, line: str, subject: str = "") -> None:
-        if (key := subject + re.sub(r"\d+", "", line)) not in self._said:
-            self._said.add(key)
+        key = subject + re.sub(r"\d+", "", line)
+        if key not in self._shown:
+            self._shown.add(key)
             self._say(f"Note: {line}")

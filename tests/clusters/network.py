@@ -22,7 +22,9 @@ class Network:
     """The host `login` has 10.77.0.1, and the others follow."""
 
     def __init__(self, stack, folder):
-        self._stack, self._folder, self._prefix = stack, folder, f"geodose-{uuid4().hex[:6]}-"
+        self._stack = stack
+        self._folder = folder
+        self._prefix = f"geodose-{uuid4().hex[:6]}-"
         self.addresses = {}
         try:
             self._add_namespace("switch")

@@ -13,7 +13,8 @@ COMMANDS = {"slurm": ("sbatch", "squeue", "scancel"), "pbs": ("qsub", "qstat", "
 
 class Site:
     def __init__(self, folder, system):
-        self.folder, self.system = folder, system
+        self.folder = folder
+        self.system = system
         self.submit, self.list, self.cancel = COMMANDS[system]
         self.settings = {
             "limit": 1000,  # of jobs at once
@@ -69,5 +70,6 @@ def site(system, tmp_path_factory, monkeypatch):
     site = Site(tmp_path_factory.mktemp("site"), system)
     monkeypatch.setenv("PATH", f"{site.folder / 'bin'}{os.pathsep}{os.environ['PATH']}")
     yield site
-    site.end(*(left := site.live()))
+    left = site.live()
+    site.end(*left)
     assert not left

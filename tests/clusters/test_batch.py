@@ -22,7 +22,7 @@ from distributed import Client, Security
 from typer.testing import CliRunner
 
 from geodose.cli.cluster import app
-from geodose.clusters import jobs as job_keeper
+from geodose.clusters import jobs
 from geodose.clusters.compute import Compute
 from geodose.clusters.connect import connect
 from geodose.errors import InputError
@@ -79,7 +79,7 @@ def test_jobs_are_private_replaced_and_cancelled(tmp_path, capfd, system, cores)
 
 def test_jobs_follow_the_demand(tmp_path, monkeypatch):
     monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
-    monkeypatch.setattr(job_keeper, "IDLE_SECONDS", 1)
+    monkeypatch.setattr(jobs, "IDLE_SECONDS", 1)
     profile = write_profile(tmp_path, max_jobs=3, directives=["--hold"])
     with connect(Compute(profile=profile), tmp_path, print) as link:
         tasks = link.client.map(abs, range(10))

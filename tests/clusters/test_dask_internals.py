@@ -14,7 +14,7 @@ from tornado import web
 
 import geodose
 from geodose.clusters import dask_internals
-from geodose.clusters.dask_internals import Gatekeeper, Janitor, load_of
+from geodose.clusters.dask_internals import AdmissionPlugin, CleanupPlugin, load_of
 
 CHANGED = f"distributed {distributed.__version__} has changed"
 
@@ -41,7 +41,7 @@ def test_a_worker_that_is_turned_away_runs_no_task_and_gets_none_blamed(client):
     cluster = client.cluster
     cluster.scale(0)
     wait_until(lambda: not client.nthreads())
-    client.register_plugin(Gatekeeper("gate", lambda: ("host", "why"), None), name="gate")
+    client.register_plugin(AdmissionPlugin("gate", lambda: ("host", "why"), None), name="gate")
     task = client.submit(abs, -1)
     wait_until(lambda: cluster.scheduler.tasks)
     cluster.scale(1)
@@ -50,11 +50,11 @@ def test_a_worker_that_is_turned_away_runs_no_task_and_gets_none_blamed(client):
     assert not cluster.scheduler.tasks[task.key].suspicious, f"{CHANGED} how workers retire"
 
 
-def test_a_dead_clients_gatekeeper_is_removed(client):
+def test_a_dead_clients_admission_plugin_is_removed(client):
     scheduler = client.cluster.scheduler
     with Client(scheduler.address, set_as_default=False) as mortal:
-        mortal.register_plugin(Janitor("gate", mortal.id), name="gate")
-        mortal.register_plugin(Gatekeeper("gate", lambda: None, None), name="gate")
+        mortal.register_plugin(CleanupPlugin("gate", mortal.id), name="gate")
+        mortal.register_plugin(AdmissionPlugin("gate", lambda: None, None), name="gate")
         assert "gate" in scheduler.worker_plugins, f"{CHANGED} where it keeps workers' plugins"
     wait_until(lambda: "gate" not in {*scheduler.worker_plugins, *scheduler.plugins}, seconds=20)
 

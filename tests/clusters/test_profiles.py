@@ -1,3 +1,5 @@
+"""Reading a profile, and the job script that it gives."""
+
 import os
 import re
 import shutil
@@ -8,13 +10,14 @@ import pytest
 from clusters.rig import AWKWARD_NAME, output_of, write_profile
 from typer.testing import CliRunner
 
+import geodose
 from geodose.cli.cluster import app
-from geodose.clusters import check, queues
+from geodose.clusters import batch_systems, check
 from geodose.clusters.compute import Compute
 from geodose.clusters.connect import connect
 from geodose.clusters.profile import read_profile
 from geodose.clusters.scheduler import temporary_credentials
-from geodose.clusters.script import job_script
+from geodose.clusters.script import preview_script
 from geodose.errors import InputError
 
 SHIPPED = Path(__file__).parents[2] / "cluster"
@@ -64,6 +67,7 @@ def test_shipped_profiles_print_and_their_commented_keys_are_real(tmp_path, syst
     shipped = SHIPPED / f"{system}.toml"
     result = CliRunner().invoke(app, ["script", str(shipped), "--out", str(tmp_path / "run")])
     assert line in result.output and "--tls-key" in result.output
+    assert result.output == geodose.check_cluster(shipped, tmp_path / "run", submit=False)
     assert not (tmp_path / "run").exists()
     for setting in re.findall(r"(?m)^# (\w+ = .*)", shipped.read_text()):
         (tmp_path / "a.toml").write_text(f"{shipped.read_text()}{setting}\n")
@@ -78,7 +82,9 @@ def test_paths_reach_the_worker_as_text(tmp_path, monkeypatch, system):
     python = folder / "python"
     python.write_text('#!/bin/sh\nprintf \'%s\\0\' "$PWD" "$@"')
     python.chmod(0o755)
-    script = job_script(read_profile(write_profile(tmp_path, system, python=str(python))), folder)
+    script = preview_script(
+        read_profile(write_profile(tmp_path, system, python=str(python))), folder
+    )
     output_of("bash", input=script, env=os.environ | {"SLURM_JOB_ID": "7", "PBS_JOBID": "7.head"})
     words = (folder / "logs" / "job-7.log").read_text().split("\0")
     assert words[0] == str(folder)
@@ -89,9 +95,16 @@ def test_paths_reach_the_worker_as_text(tmp_path, monkeypatch, system):
 @pytest.mark.parametrize("walltime", ["00:01:00", "00:30:00", "168:00:00"])
 def test_workers_retire_before_the_walltime(tmp_path, walltime):
     profile = read_profile(write_profile(tmp_path, walltime=walltime))
-    times = re.search(r"--lifetime (\d+)s --lifetime-stagger (\d+)s", job_script(profile, tmp_path))
+    times = re.search(
+        r"--lifetime (\d+)s --lifetime-stagger (\d+)s", preview_script(profile, tmp_path)
+    )
     lifetime, stagger = map(int, times.groups())
     assert 0 < stagger < lifetime / 2 and lifetime + stagger <= profile.walltime_seconds - 30
+
+
+def test_from_python_the_check_names_arguments(tmp_path):
+    with pytest.raises(InputError, match=r"^`out` s3://bucket/run is an address"):
+        geodose.check_cluster(write_profile(tmp_path), "s3://bucket/run")
 
 
 def test_a_line_break_in_the_folder_is_refused_for_tls(tmp_path):
@@ -100,7 +113,7 @@ def test_a_line_break_in_the_folder_is_refused_for_tls(tmp_path):
 
 
 def test_ctrl_c_survives_the_import_of_dask_jobqueue():
-    code = "import signal, geodose.clusters.site_settings; print(signal.getsignal(signal.SIGINT))"
+    code = "import signal, geodose.clusters.script; print(signal.getsignal(signal.SIGINT))"
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     assert "default_int_handler" in output_of(sys.executable, "-c", restore + code)
 
@@ -124,9 +137,9 @@ def test_qstat_rows_of_ended_jobs_are_not_live(tmp_path, monkeypatch):
             "13         me       workq geodose     --   1   8   32gb 01:00 C 00:09\n"
         )
 
-    monkeypatch.setattr(queues, "run_command", table)
-    queue = queues.Pbs(read_profile(write_profile(tmp_path, "pbs")), tmp_path)
-    listed = queue.look_up([queues.JobId(number) for number in ("11", "12", "13", "14")])
+    monkeypatch.setattr(batch_systems, "run_command", table)
+    queue = batch_systems.Pbs(read_profile(write_profile(tmp_path, "pbs")), tmp_path)
+    listed = queue.look_up([batch_systems.JobId(number) for number in ("11", "12", "13", "14")])
     states = {job.number: about.state.name for job, about in listed.items()}
     assert states == {"11": "RUNNING", "12": "QUEUED", "13": "ENDED"}
 
@@ -140,7 +153,7 @@ def test_qstat_rows_of_ended_jobs_are_not_live(tmp_path, monkeypatch):
     ],
 )
 def test_a_default_directive_can_be_dropped(tmp_path, system, changes, gone, kept):
-    script = job_script(read_profile(write_profile(tmp_path, system, **changes)), tmp_path)
+    script = preview_script(read_profile(write_profile(tmp_path, system, **changes)), tmp_path)
     assert gone not in script and kept in script
 
 

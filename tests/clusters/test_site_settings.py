@@ -1,19 +1,22 @@
 """What a job takes from the profile, from the driver, and from the user's other settings."""
 
 import os
+import re
 import stat
 from pathlib import Path
 
 import dask
 import pytest
 from clusters.rig import output_of, wait_until, write_profile
+from engine.lab import command
 
-from geodose.clusters import batch, jobs, queues
+import geodose
+from geodose.clusters import batch, batch_systems, jobs
 from geodose.clusters.check import check_profile
 from geodose.clusters.compute import Compute
 from geodose.clusters.connect import connect
 from geodose.clusters.profile import read_profile
-from geodose.clusters.script import job_script
+from geodose.clusters.script import preview_script
 from geodose.errors import InputError
 
 SHIPPED = Path(__file__).parents[2] / "cluster"
@@ -46,8 +49,8 @@ def submit(profile, folder):
     """Submit the profile's script as a run does, and give the job's log."""
     logs = folder / "logs"
     logs.mkdir()
-    (logs / "job.sh").write_text(job_script(profile, folder))
-    queue = queues.QUEUES[profile.system](profile, logs)
+    (logs / "job.sh").write_text(preview_script(profile, folder))
+    queue = batch_systems.BATCH_SYSTEMS[profile.system](profile, logs)
     return queue.log(queue.submit("job.sh"))
 
 
@@ -102,14 +105,14 @@ def test_jobqueue_yaml_words_the_request_and_the_profile_sizes_it(
     tmp_path, profile, configured, expected
 ):
     with dask.config.set({"jobqueue.pbs.resource-spec": configured}):
-        assert requests(job_script(profile(), tmp_path)) == [expected]
-        assert requests(job_script(profile(resources="ncpus=9"), tmp_path)) == ["ncpus=9"]
+        assert requests(preview_script(profile(), tmp_path)) == [expected]
+        assert requests(preview_script(profile(resources="ncpus=9"), tmp_path)) == ["ncpus=9"]
 
 
 @pbs_only
 def test_a_configured_request_that_counts_no_cores_is_named(tmp_path, profile):
     with dask.config.set({"jobqueue.pbs.resource-spec": "select=1:node_type=rome"}):
-        script = job_script(profile(), tmp_path)
+        script = preview_script(profile(), tmp_path)
     note = script.splitlines()[-1]
     assert requests(script) == ["select=1:node_type=rome"]
     assert note.startswith("# Note:") and "select=1:node_type=rome" in note and "8 cores" in note
@@ -125,7 +128,7 @@ def test_jobqueue_yaml_gives_only_what_the_profile_does_not(tmp_path, profile):
         "worker-command": "site_worker",
     }
     with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in configured.items()}):
-        script = job_script(profile(queue="mine"), tmp_path)
+        script = preview_script(profile(queue="mine"), tmp_path)
     for words in ("--cpus-per-task=8\n", "--mem=32G\n", "-p mine\n", "-A lab\n", "-m site_worker"):
         assert words in script
     assert script.count("--nworkers 8") == 1
@@ -168,7 +171,7 @@ def test_sbatch_variables_give_only_what_the_profile_does_not(
 )
 def test_the_request_is_in_the_servers_syntax(tmp_path, site, profile, flavour, changes, expected):
     site.set(flavour=flavour)
-    assert requests(job_script(profile(**changes), tmp_path)) == expected
+    assert requests(preview_script(profile(**changes), tmp_path)) == expected
 
 
 @pbs_only
@@ -189,6 +192,21 @@ def test_a_job_that_fails_before_qstat_lists_it_is_explained(tmp_path, site, pro
     site.set(cache_seconds=3600, history=False)
     with pytest.raises(InputError, match=r"(?s)^Job 100 ended before.*no such module"):
         check_profile(profile(setup=["echo no such module; exit 1"]), tmp_path, print)
+
+
+@pytest.mark.slow
+@slurm_only
+def test_the_command_and_the_function_check_alike(tmp_path, site, capsys):
+    def without_ports(text):
+        return re.sub(r":\d+\)", ")", text)
+
+    profile = write_profile(tmp_path)
+    printed = command("cluster", "check", profile, "--out", tmp_path / "run").output
+    script = geodose.check_cluster(profile, tmp_path / "run", verbose=True)
+    assert without_ports(capsys.readouterr().out) == without_ports(printed)
+    assert printed.count("ok  ") == 3 and len(site.jobs()) == 2
+    assert script == command("cluster", "script", profile, "--out", tmp_path / "run").output
+    assert list(tmp_path.iterdir()) == [profile]
 
 
 @pytest.fixture

@@ -13,8 +13,7 @@ from engine.lab import BLOCKS, MAIN, command, tables
 
 import geodose
 from geodose import InputError
-from geodose.clusters import batch
-from geodose.clusters import jobs as job_keeper
+from geodose.clusters import batch, jobs
 from geodose.engine.execution.dispatch import STREAK
 from geodose.engine.store.records import NOT_TRIED
 from geodose.engine.store.results import ResultStore
@@ -119,7 +118,7 @@ def test_a_run_outlasts_a_batch_system_that_does_not_answer(lab, site, expected)
 )
 def test_jobs_that_do_not_start_are_explained(lab, site, monkeypatch, settings, timeout, message):
     monkeypatch.setattr(batch, "STEP_SECONDS", 0.1)
-    monkeypatch.setattr(job_keeper, "FIRST_WAIT", 0.1)
+    monkeypatch.setattr(jobs, "FIRST_WAIT", 0.1)
     site.set(**settings)
     with pytest.raises(InputError, match=message):
         on_site(lab, site, timeout=timeout)
@@ -151,11 +150,11 @@ def test_a_worker_that_cannot_reach_the_scheduler_is_not_called_slow(lab, site):
 def test_the_limit_on_open_files_is_raised_or_else_checked_first():
     program = """
 import resource, sys
-from geodose.clusters.local_pool import make_room_for
+from geodose.clusters.local_pool import raise_open_file_limit
 resource.setrlimit(resource.RLIMIT_NOFILE, (64, 1000))
-make_room_for(100, "max_jobs")
+raise_open_file_limit(100, "max_jobs")
 print(resource.getrlimit(resource.RLIMIT_NOFILE))
-make_room_for(500, "max_jobs")
+raise_open_file_limit(500, "max_jobs")
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout == "(1000, 1000)\n" and "Lower max_jobs to 200 workers" in done.stderr

@@ -35,7 +35,7 @@ FAULTS = (
     "lost host",
 )
 HOSTS = ("node1", "node2")
-# Small land is read by tiles, as large land is.
+# These limits make a small raster be read by tiles, as a large one is.
 TILED = """
 from geodose.io import limits
 from geodose.io.tiled import sampling
@@ -84,7 +84,8 @@ def undisturbed(tmp_path_factory):
 
 def damage(chunk, rng):
     content = bytearray(chunk.read_bytes())
-    at, how = rng.integers(len(content)), rng.choice(["flip", "cut", "delete"])
+    at = rng.integers(len(content))
+    how = rng.choice(["flip", "cut", "delete"])
     content[at] ^= 0xFF
     chunk.unlink()
     if how != "delete":
@@ -102,8 +103,10 @@ def fill(path):
 )
 def test_a_fault(seed, site, undisturbed, tmp_path):  # noqa: F811
     rng = np.random.default_rng(seed)
-    fault, name = FAULTS[seed % 6], list(COMMANDS)[seed // 6 % 2]
-    disk, expected = tmp_path / "disk", undisturbed[name]
+    fault = FAULTS[seed % 6]
+    name = list(COMMANDS)[seed // 6 % 2]
+    disk = tmp_path / "disk"
+    expected = undisturbed[name]
     # `predict` is also struck while it writes its output, after its last block.
     blocks = len(chunks(expected / "run"))
     moment = rng.integers(1, blocks + 1 if name == "predict" else blocks - 1)

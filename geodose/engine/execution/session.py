@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 SCRATCH = "scratch"
 PIECES = "pieces"  # the folder for the parts of a large substrate while it is built
 LONGEST_SILENCE = 20  # seconds
+TASK_MODULES = ("geodose.engine.execution.tasks",)  # a worker imports these before any task
 T = TypeVar("T")
 
 
@@ -60,7 +61,8 @@ class Session:
 
         begun = (self._out.expanduser() / manifest.NAME).exists()
         if self.compute and self.compute.is_local and not (begun or self._pool):
-            self._pool = self._stack.enter_context(closing(WorkerPool(self.compute.workers)))
+            pool = WorkerPool(self.compute.workers, preload=TASK_MODULES)
+            self._pool = self._stack.enter_context(closing(pool))
 
     @cached_property
     def folder(self) -> Path:
@@ -86,9 +88,15 @@ class Session:
         """The connection to the cluster, which the first use starts or joins."""
         from geodose.clusters.connect import connect  # loads Dask
 
-        return self._stack.enter_context(
-            connect(self.compute or Compute(), self.folder, self.say, self.lease.path, self._pool)
+        connecting = connect(
+            self.compute or Compute(),
+            self.folder,
+            self.say,
+            marker=self.lease.path,
+            pool=self._pool,
+            preload=TASK_MODULES,
         )
+        return self._stack.enter_context(connecting)
 
     @cached_property
     def scratch(self) -> Path:

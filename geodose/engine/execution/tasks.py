@@ -16,7 +16,7 @@ import cloudpickle
 import numpy as np
 
 from geodose.arrays import Floats, Ints
-from geodose.clusters.source_hash import hash_of_source
+from geodose.clusters.worker_check import source_hash
 from geodose.design import plugins
 from geodose.design.draw import draw
 from geodose.design.replication import Replication
@@ -36,7 +36,7 @@ from geodose.models.sample import Truth
 from geodose.spatial.substrate import Substrate
 from geodose.spatial.substrate_store import StoredSubstrate
 
-SOURCE_HASH = hash_of_source()  # now, while the files are those that this process has loaded
+source_hash()  # cached now, while the files are those that this process has loaded
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from clusters import stand_in_queue
 from clusters.rig import output_of, write_profile
 
 from geodose.clusters import jobs
-from geodose.clusters.dask_internals import Load, WorkerView
+from geodose.clusters.batch_systems import BATCH_SYSTEMS
+from geodose.clusters.dask_internals import SchedulerLoad, WorkerView
 from geodose.clusters.jobs import SCRIPT, JobManager
 from geodose.clusters.profile import read_profile
-from geodose.clusters.queues import QUEUES
-from geodose.clusters.retries import Notes
+from geodose.clusters.retries import UniqueNotes
 
 TIMED_OUT = "Batch job submission failed: Socket timed out on send/recv operation"
 CACHE_SECONDS = 60  # as in NCAR's qstat-cache
@@ -23,9 +23,10 @@ class Rig:
         profile = read_profile(write_profile(folder, site.system, **{"max_jobs": 3} | changes))
         (folder / SCRIPT).touch()
         self.site = site
-        self.said, self.now = [], 0
-        queue = QUEUES[site.system](profile, folder)
-        self.keeper = JobManager(queue, profile, Notes(self.said.append))
+        self.said = []
+        self.now = 0
+        system = BATCH_SYSTEMS[site.system](profile, folder)
+        self.manager = JobManager(system, profile, UniqueNotes(self.said.append))
 
     def wait(self, seconds, tasks=10, working=(), in_use=True):
         workers = [WorkerView(f"job-{number}-0", in_use) for number in working]
@@ -33,7 +34,7 @@ class Rig:
             self.now += 1
             if self.now % CACHE_SECONDS == 0:
                 self.site.refresh_qstat()
-            self.keeper.step(Load(tasks, tasks > 0, workers), (), self.now)
+            self.manager.step(SchedulerLoad(tasks, tasks > 0, workers), (), self.now)
 
 
 @pytest.fixture
@@ -48,7 +49,7 @@ def rig(tmp_path, site, monkeypatch):
 
     yield make
     for one in made:
-        one.keeper.cancel_all()
+        one.manager.cancel_all()
 
 
 def test_at_a_job_limit_it_backs_off_quotes_the_site_once_and_uses_a_freed_place(rig, site):
@@ -71,10 +72,10 @@ def test_a_submission_that_times_out_is_tried_again_and_leaks_nothing(rig, site,
     site.set(failing={site.submit: TIMED_OUT}, acts_anyway=made_a_job, cache_seconds=0)
     run = rig(max_jobs=1)
     run.wait(10)
-    assert run.keeper.rejection.may_pass and len(site.calls(site.submit)) <= 3
+    assert run.manager.rejection.may_be_temporary and len(site.calls(site.submit)) <= 3
     site.set(failing={})
     run.wait(8)
-    assert list(site.live()) == [job.number for job in run.keeper.jobs] == ["100"]
+    assert list(site.live()) == [job.number for job in run.manager.jobs] == ["100"]
     assert [TIMED_OUT in line for line in run.said] == [True]
 
 
@@ -83,8 +84,8 @@ def test_a_job_made_by_the_last_unanswered_call_is_cancelled_too(rig, site):
     run = rig()
     run.wait(1)
     site.refresh_qstat()
-    assert site.live() and not run.keeper.jobs
-    run.keeper.cancel_all()
+    assert site.live() and not run.manager.jobs
+    run.manager.cancel_all()
     assert not site.live()
 
 
@@ -95,9 +96,9 @@ def test_users_filters_and_other_clusters_neither_lose_jobs_nor_leak_them(rig, s
     slurm = site.system == "slurm"
     run = rig(**{"directives": ["--clusters=east,west"]} if slurm else {"queue": "workq@east"})
     run.wait(30)
-    assert len(site.calls(site.submit)) == 3 == len(run.keeper.queued())
-    assert site.calls(site.list) and not run.keeper.failed_starts
-    run.keeper.cancel_all()
+    assert len(site.calls(site.submit)) == 3 == len(run.manager.queued())
+    assert site.calls(site.list) and not run.manager.failed_starts
+    run.manager.cancel_all()
     assert not site.live()
 
 
@@ -114,7 +115,7 @@ def test_a_silent_batch_system_has_ended_no_job(rig, site):
     site.set(failing={site.list: "Unable to contact the controller"})
     before = len(site.calls(site.list))
     run.wait(600)
-    assert len(run.keeper.jobs) == 3 == len(site.jobs())
+    assert len(run.manager.jobs) == 3 == len(site.jobs())
     assert len(site.calls(site.list)) - before < 11
     assert sum("Unable to contact" in line for line in run.said) == 1
 
@@ -124,8 +125,8 @@ def test_jobs_that_fail_to_start_are_replaced_ever_more_slowly(rig, site):
     run = rig(max_jobs=1)
     for _ in range(60):
         run.wait(10)
-    assert len(run.keeper.failed_starts) >= (1 if site.system == "slurm" else 3)
-    assert run.keeper.failed_starts[0].host == "node1"
+    assert len(run.manager.failed_starts) >= (1 if site.system == "slurm" else 3)
+    assert run.manager.failed_starts[0].host == "node1"
     assert ("--exclude=node1" in site.calls(site.submit)[-1]) == (site.system == "slurm")
     assert len(site.calls(site.submit)) <= 11
 
@@ -145,7 +146,7 @@ def test_a_killed_drivers_jobs_are_cancelled_but_no_other_runs(rig, site):
     rig("mine", max_jobs=1).wait(1)
     rig("mine too", max_jobs=1).wait(1)
     site.refresh_qstat()
-    rig("mine").keeper.cancel_leftovers()
+    rig("mine").manager.cancel_leftovers()
     assert list(site.live()) == ["101"]
 
 
@@ -153,7 +154,7 @@ def test_jobs_that_cannot_be_cancelled_are_named_with_the_command_that_does_it(r
     run = rig(max_jobs=2)
     run.wait(1)
     site.set(failing={site.cancel: "Unable to contact the controller"})
-    run.keeper.cancel_all()
+    run.manager.cancel_all()
     assert len(site.calls(site.cancel)) == 3
     site.set(failing={})
     output_of(*run.said[-1].rpartition(": ")[2].split())
@@ -167,9 +168,9 @@ pbs_only = pytest.mark.parametrize("system", ["pbs"])
 def test_new_jobs_that_a_cached_qstat_lacks_are_kept_and_cancelled(rig, site):
     run = rig()
     run.wait(CACHE_SECONDS - 1)
-    assert len(site.jobs()) == 3 == len(run.keeper.queued())
-    assert site.calls("qstat") and not run.keeper.failed_starts
-    run.keeper.cancel_all()
+    assert len(site.jobs()) == 3 == len(run.manager.queued())
+    assert site.calls("qstat") and not run.manager.failed_starts
+    run.manager.cancel_all()
     assert not site.live()
 
 
@@ -179,7 +180,7 @@ def test_a_queued_job_survives_one_listing_that_lacks_it(rig, site):
     run.wait(5 * CACHE_SECONDS)
     (site.folder / "cache.json").write_text("{}")
     run.wait(2 * CACHE_SECONDS)
-    assert list(site.jobs()) == list(site.live()) == ["100"] and not run.keeper.failed_starts
+    assert list(site.jobs()) == list(site.live()) == ["100"] and not run.manager.failed_starts
 
 
 @pytest.mark.slow
@@ -198,7 +199,7 @@ def test_an_unlisted_job_is_cancelled_although_the_first_qdel_fails(rig, site, m
     site.set(failing={"qdel": "qdel: cannot connect to server head"})
     monkeypatch.setattr(jobs, "CANCEL_WAITS", (1,))
     monkeypatch.setattr(jobs.time, "sleep", lambda wait: wait == 1 and site.set(failing={}))
-    run.keeper.cancel_all()
+    run.manager.cancel_all()
     assert not site.live() and not run.said
 
 
@@ -220,7 +221,7 @@ def test_a_job_that_ended_and_was_requeued_is_cancelled_with_the_rest(rig, site)
     queued = site.jobs()["100"]
     site.end("100", "101")
     run.wait(4, tasks=0)
-    assert not run.keeper.jobs
+    assert not run.manager.jobs
     stand_in_queue.write_job(site.folder, "100", queued)
-    run.keeper.cancel_all()
+    run.manager.cancel_all()
     assert not site.live() and not run.said  # that 101 has ended is no failure

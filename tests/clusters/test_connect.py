@@ -1,3 +1,5 @@
+"""Starting local workers, and joining a cluster that is running already."""
+
 import json
 import os
 import signal
@@ -12,7 +14,6 @@ import pytest
 from clusters.rig import listening_hosts, result_of, wait_until
 from distributed import Client, LocalCluster
 
-from geodose.clusters import connect as local
 from geodose.clusters.compute import Compute
 from geodose.clusters.connect import connect
 from geodose.clusters.connection import Connection
@@ -99,7 +100,7 @@ def test_an_unguarded_script_runs_and_its_busy_worker_dies_with_it(tmp_path):
 def test_local_workers_that_cannot_start_are_quoted(tmp_path, monkeypatch):
     (tmp_path / "distributed.py").write_text("raise SystemExit('a broken installation')")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(local, "_TIMEOUT_SECONDS", 2)
+    monkeypatch.setattr("geodose.clusters.connect._LOCAL_TIMEOUT_SECONDS", 2)
     with (
         pytest.raises(InputError, match="a broken installation"),
         connect(Compute(workers=1), tmp_path, print),
@@ -147,7 +148,8 @@ def test_what_the_caller_runs_stays_open_and_every_worker_counts(existing, tmp_p
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr("geodose.clusters.connect._CONNECT_SECONDS", 0.3)
-    made, start = [], Client.start
+    made = []
+    start = Client.start
     monkeypatch.setattr(Client, "start", lambda c, **given: (made.append(c), start(c, **given)))
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
