@@ -1,6 +1,6 @@
-"""The mean response of many cells, with its uncertainty. docs/response.md derives it.
+"""The average effect of a dose over many cells, and its standard error.
 
-The plots or strips of a trial, as the doses themselves show them.
+`MeanCurve.effects` has the formulas, and docs/response.md explains them.
 """
 
 from typing import cast
@@ -11,141 +11,230 @@ from scipy.sparse.csgraph import connected_components
 from geodose.arrays import Floats, Ints
 from geodose.effects.estimates import Effects
 from geodose.effects.points import Points
-from geodose.effects.regression import ResponseFit, posterior, prior_variances
-from geodose.effects.terms import CURVE, INTERCEPT, LAND, SLOPE, HalfRanked, Prior
+from geodose.effects.regression import ResponseFit, fit_prior_variances, posterior
+from geodose.effects.terms import BASELINE, CURVE, INTERCEPT, SLOPE, RankScale, TermGroup
 from geodose.models.dose_space import usual_span
 from geodose.spatial import splits
 from geodose.spatial.graph import from_edges
 from geodose.spatial.neighbours import NeighbourIndex
 
-NEIGHBOURS = 8
-SAME_DOSE = 0.01  # of the doses' range, since a spreader misses its rate a little
-FEWEST_UNITS, MOST_PLOTS = 4, 300
-LEAST_SHARE = 0.5  # with a smaller share of the units in plots, equal doses are taken for chance
+NO_ZONE = -1
 NO_PLOT = -1
 
+# An interval must cover curves that the data hardly show, so the CURVE terms are shrunk less than
+# in a prediction. Their prior variance is multiplied by this factor, and has a floor.
+CURVE_VARIANCE_FACTOR = 4.0
+LEAST_CURVE_VARIANCE = 0.01
 
-def find_plots(sample: Points) -> Ints:
-    """Each unit's plot, or NO_PLOT.
+JACKKNIFE_TILES = 30
+FEWEST_IN_TILE = 4
+FEWEST_DEGREES_OF_FREEDOM = 3
 
-    A plot is a connected patch of units with one dose. Plots are numbered from the largest.
-    """
-    index = NeighbourIndex(sample.position, sample.site)
-    found, _ = index.nearest(sample.position, sample.site, NEIGHBOURS + 1)
-    tolerance = SAME_DOSE * usual_span(sample.dose)
-    alike = np.abs(sample.dose[found] - sample.dose[:, None]) <= tolerance
-    unit, column = np.nonzero(alike & (found >= 0) & (found != np.arange(len(found))[:, None]))
-    patch = connected_components(from_edges(unit, found[unit, column], len(found)))[1]
-    sizes = np.bincount(patch)
-    large = np.argsort(-sizes, kind="stable")[: (sizes >= FEWEST_UNITS).sum()]
-    number = np.full(len(sizes), NO_PLOT)
-    if sizes[large].sum() >= LEAST_SHARE * len(sample):
-        number[large[:MOST_PLOTS]] = np.arange(len(large))[:MOST_PLOTS]
-    return number[patch]
-
-
-NO_ZONE = -1
-TILES, FEWEST_IN_TILE = 30, 4
-# An interval must hold for curves that the data hardly show, so bends are shrunk less than in
-# a prediction: their prior variance is multiplied by the first number, and is at least the second.
-LOOSENING, LEAST_CURVE_VARIANCE = 4.0, 0.01
-FEWEST_DEGREES = 3
+PLOT_NEIGHBOURS = 8
+SAME_DOSE = 0.01  # of the doses' range, since a spreader misses its rate a little
+FEWEST_IN_PLOT = 4
+MOST_PLOTS = 300
+LEAST_SHARE_IN_PLOTS = 0.5  # with fewer of the units in plots, equal doses are taken for chance
 
 
 class MeanCurve:
-    """M8's regression refitted, with a level for each trial plot and a curve for each zone.
+    """The regression, fitted again for inference on average effects.
 
-    A zone is a group of cells whose effects are reported apart. `zone` numbers the zone of each
-    unit of the response's sample.
+    It keeps the field and the contrasts W of `response.regression`, and fits
+
+        W y = W [X, controls, zone terms, plot indicators] b + e,    e ~ N(0, I)
+
+    The plots' coefficients share a fitted prior variance, so they are a random effect. What a whole
+    plot has in common is then no evidence for its dose.
+
+    Args:
+        response: The fitted regression.
+        zone: (unit,). The zone of each unit of `response.sample`, or NO_ZONE. A zone is a group of
+            cells whose effects are reported separately. Each gets a curve of its own.
+
+    Attributes:
+        outcome_unit: One unit of the rescaled outcome, in the user's unit.
+        plots: How many trial plots were found.
+        degrees_of_freedom: Of Student's t, for intervals.
     """
 
     def __init__(self, response: ResponseFit, zone: Ints | None = None) -> None:
-        sample, whitening = response.sample, response.whitening
-        self.terms, self.unit = whitening.regression.terms, float(response.scales.outcome.spread)
-        self.zones = 0 if zone is None else int(zone.max()) + 1
-        self._units = {number: int(np.sum(zone == number)) for number in range(self.zones)}
-        self._units[NO_ZONE] = len(sample)
+        sample = response.sample
+        regression = response.regression
+        self._terms = regression.terms
+        self.outcome_unit = float(response.scales.outcome.spread)
+        self._zones = 0 if zone is None else int(zone.max()) + 1
+        self._units_in_zone = {number: int(np.sum(zone == number)) for number in range(self._zones)}
+        self._units_in_zone[NO_ZONE] = len(sample)
         plot = find_plots(sample)
         self.plots = int(plot.max()) + 1
 
+        # The design: the regression's own columns, then the zones', then the plots'.
         added = [] if zone is None else self._zone_terms(sample.dose, zone)
-        added += [(_one_hot(plot, self.plots), LAND)] if self.plots > 1 else []
-        priors = [*whitening.priors, *((columns.shape[1], prior) for columns, prior in added)]
-        earlier, outcome = whitening.contrasts[:, :-1], whitening.contrasts[:, -1]
-        self._first_added = earlier.shape[1]
-        design = np.hstack([earlier, *(whitening.contrasts_of(columns) for columns, _ in added)])
-        gram, cross = design.T @ design, design.T @ outcome
-        prior = prior_variances(gram, cross, priors)
-        bends = np.concatenate([[one == CURVE] * size for size, one in priors])
-        prior[bends] = np.maximum(LOOSENING * prior[bends], LEAST_CURVE_VARIANCE)
-        self._fit = posterior(gram, cross, prior)
+        if self.plots > 1:
+            added.append(TermGroup(_one_hot(plot, self.plots), BASELINE))
+        own_contrasts = regression.contrasts[:, :-1]
+        added_contrasts = [regression.contrasts_of(group.columns) for group in added]
+        design = np.hstack([own_contrasts, *added_contrasts])
+        outcome = regression.contrasts[:, -1]
+        priors = regression.priors + [(group.columns.shape[1], group.prior) for group in added]
+        self._first_zone_term = own_contrasts.shape[1]
 
-        # From here on, in coordinates where the posterior covariance is the identity.
-        scaled, residual = design @ self._fit.root, outcome - design @ self._fit.mean
-        # the part of that covariance due to noise, not shrinkage
-        self._sampling = scaled.T @ scaled
-        tile = tiles_of(sample, response.streams("M8", "jackknife"), TILES)
-        moves = np.array([_pull(scaled[tile == t], residual[tile == t]) for t in np.unique(tile)])
-        self._jackknife = (moves - moves.mean(axis=0)) * np.sqrt(1 - 1 / len(moves))
-        self.degrees_of_freedom = len(moves) - 1
+        # The posterior of b.
+        gram = design.T @ design
+        cross = design.T @ outcome
+        variance = fit_prior_variances(gram, cross, priors)
+        is_curve = np.concatenate([[prior == CURVE] * size for size, prior in priors])
+        loosened = CURVE_VARIANCE_FACTOR * variance[is_curve]
+        variance[is_curve] = np.maximum(loosened, LEAST_CURVE_VARIANCE)
+        self._coefficients = posterior(gram, cross, variance)
+
+        # Its sampling covariance, by the model and by the jackknife. Both are for u, where
+        # b = root @ u, since the posterior covariance of u is the identity.
+        design_of_u = design @ self._coefficients.root
+        residual = outcome - design @ self._coefficients.mean
+        self._sampling_covariance = design_of_u.T @ design_of_u
+        tile = spatial_tiles(sample, response.streams("M8", "jackknife"), JACKKNIFE_TILES)
+        self._jackknife_root = _jackknife_root(design_of_u, residual, tile)
+
+        self.degrees_of_freedom = len(self._jackknife_root) - 1
         if self.plots > 1:  # a trial has only as many replicates as plots
             levels = min(len(response.atoms), self.plots // 2) or 2
-            self.degrees_of_freedom = max(
-                min(self.degrees_of_freedom, self.plots - levels), FEWEST_DEGREES
-            )
+            smaller = min(self.degrees_of_freedom, self.plots - levels)
+            self.degrees_of_freedom = max(smaller, FEWEST_DEGREES_OF_FREEDOM)
 
     def effects(
         self, moderators: Floats, doses: Floats, reference: float, zone: int = NO_ZONE
     ) -> Effects:
-        """The effects of `doses` against `reference`, for cells with these mean moderators.
+        """The average effects of `doses` against `reference`, in the outcome's own unit.
 
-        Doses are rescaled, as in Points. The standard error is the larger of the model's and that
-        of a jackknife over tiles.
+        Let b have the posterior mean m and covariance S, and let Z be the whitened design. Row a of
+        C holds the response terms at dose a, less those at the reference. Then
+
+            estimate    = C m
+            V_posterior = C S C'
+            V_sampling  = C S Z'Z S C'    (the part of V_posterior due to noise, not to shrinkage)
+            V_robust    = V_jackknife + V_posterior - V_sampling
+            error       = sqrt(max(diag V_posterior, diag V_robust))
+
+        V_jackknife is the covariance of C m by the jackknife that leaves out one tile at a time.
+        Unlike V_sampling, it does not rely on the fitted field.
+
+        Args:
+            moderators: (moderator,). The mean of `Terms.moderators` over the cells.
+            doses: (dose,). Rescaled, as in `Points`.
+            reference: Rescaled likewise.
+            zone: The zone whose own curve is added, if any.
         """
-        contrast = self._contrast(moderators, doses, reference, zone)
-        scaled = contrast @ self._fit.root
-        by_model, moves = scaled @ scaled.T, scaled @ self._jackknife.T
-        noise = scaled @ self._sampling @ scaled.T
-        by_tiles = moves @ moves.T + by_model - noise
-        error = np.sqrt(np.maximum(by_model.diagonal(), by_tiles.diagonal()))
-        estimate = contrast @ self._fit.mean
-        squared_t = estimate**2 / np.where(noise.diagonal() > 0, noise.diagonal(), np.inf)
-        strength = _robustness_value(squared_t / self._units[zone])
-        return Effects(estimate, error, by_model + by_tiles, self.degrees_of_freedom, strength)
+        contrast = self._dose_contrast(moderators, doses, reference, zone)
+        estimate = contrast @ self._coefficients.mean
 
-    def _contrast(self, moderators: Floats, doses: Floats, reference: float, zone: int) -> Floats:
-        """(dose, coefficient): what turns the coefficients into effects."""
-        asked = np.append(doses, reference)
-        rows = np.zeros((len(asked), len(self._fit.mean)))
-        response = self.terms.response(asked, np.tile(moderators, (len(asked), 1)))
-        rows[:, np.flatnonzero(self.terms.in_response)] = response
+        contrast_of_u = contrast @ self._coefficients.root
+        posterior_covariance = contrast_of_u @ contrast_of_u.T
+        sampling_covariance = contrast_of_u @ self._sampling_covariance @ contrast_of_u.T
+        jackknife_root = contrast_of_u @ self._jackknife_root.T
+        jackknife_covariance = jackknife_root @ jackknife_root.T
+        robust_covariance = jackknife_covariance + posterior_covariance - sampling_covariance
+        variance = np.maximum(posterior_covariance.diagonal(), robust_covariance.diagonal())
+
+        sampling_variance = sampling_covariance.diagonal()
+        squared_t = estimate**2 / np.where(sampling_variance > 0, sampling_variance, np.inf)
+        return Effects(
+            estimate=estimate,
+            error=np.sqrt(variance),
+            covariance=posterior_covariance + robust_covariance,
+            degrees_of_freedom=self.degrees_of_freedom,
+            confounder_strength=_robustness_value(squared_t / self._units_in_zone[zone]),
+        )
+
+    def _dose_contrast(
+        self, moderators: Floats, doses: Floats, reference: float, zone: int
+    ) -> Floats:
+        """(dose, coefficient): the matrix C, which turns coefficients into effects."""
+        all_doses = np.append(doses, reference)
+        count = len(all_doses)
+        rows = np.zeros((count, len(self._coefficients.mean)))
+        response = self._terms.response(all_doses, np.tile(moderators, (count, 1)))
+        rows[:, np.flatnonzero(self._terms.in_response)] = response
         if zone != NO_ZONE:
-            own = np.hstack([c for c, _ in self._zone_terms(asked, np.full(len(asked), zone))])
-            rows[:, self._first_added : self._first_added + own.shape[1]] = own
-        return self.unit * (rows[:-1] - rows[-1])
+            groups = self._zone_terms(all_doses, np.full(count, zone))
+            columns = np.hstack([group.columns for group in groups])
+            start = self._first_zone_term
+            rows[:, start : start + columns.shape[1]] = columns
+        return self.outcome_unit * (rows[:-1] - rows[-1])
 
-    def _zone_terms(self, dose: Floats, zone: Ints) -> list[tuple[Floats, Prior]]:
-        """The columns and priors of each zone's own level, slope and bends.
+    def _zone_terms(self, dose: Floats, zone: Ints) -> list[TermGroup]:
+        """Each zone's own level, slope and curvature.
 
         The priors are wide, so that a zone's effect is not borrowed from the other zones.
         """
-        marks = _one_hot(zone, self.zones)
-        line, *bends = plain_curve(cast(HalfRanked, self.terms.dose), dose).T[:, :, None]
-        bent = np.hstack([marks * bend for bend in bends])
-        return [(marks, INTERCEPT), (marks * line, SLOPE), (bent, CURVE)]
+        in_zone = _one_hot(zone, self._zones)
+        basis = small_dose_basis(cast(RankScale, self._terms.dose_scale), dose)
+        line, *curves = (in_zone * column[:, None] for column in basis.T)
+        return [
+            TermGroup(in_zone, INTERCEPT),
+            TermGroup(line, SLOPE),
+            TermGroup(np.hstack(curves), CURVE),
+        ]
 
 
-def plain_curve(scale: HalfRanked, dose: Floats) -> Floats:
-    """Four columns of the dose, a line and three bends: enough to fit five dose levels freely."""
+def find_plots(sample: Points) -> Ints:
+    """(unit,): each unit's trial plot or strip, as the doses show it, or NO_PLOT.
+
+    A plot is a connected patch of units with one dose. Plots are numbered from the largest.
+    """
+    index = NeighbourIndex(sample.position, sample.site)
+    neighbours, _ = index.nearest(sample.position, sample.site, PLOT_NEIGHBOURS + 1)
+    is_other_unit = (neighbours >= 0) & (neighbours != np.arange(len(sample))[:, None])
+    tolerance = SAME_DOSE * usual_span(sample.dose)
+    same_dose = np.abs(sample.dose[neighbours] - sample.dose[:, None]) <= tolerance
+    unit, column = np.nonzero(same_dose & is_other_unit)
+    _, patch = connected_components(from_edges(unit, neighbours[unit, column], len(sample)))
+
+    sizes = np.bincount(patch)
+    largest_first = np.argsort(-sizes, kind="stable")
+    large = largest_first[sizes[largest_first] >= FEWEST_IN_PLOT]
+    plot_of_patch = np.full(len(sizes), NO_PLOT)
+    if sizes[large].sum() >= LEAST_SHARE_IN_PLOTS * len(sample):
+        plots = large[:MOST_PLOTS]
+        plot_of_patch[plots] = np.arange(len(plots))
+    return plot_of_patch[patch]
+
+
+def small_dose_basis(scale: RankScale, dose: Floats) -> Floats:
+    """(dose, 4): a line, a parabola and two cosines, enough to fit five dose levels freely."""
     ranked = scale(dose)
-    waves = scale.waves(dose, 4)[:, 2:]
-    return np.column_stack([scale.linear(dose), 4 * ranked * (1 - ranked), waves])
+    third_and_fourth_cosine = scale.cosines(dose, 4)[:, 2:]
+    return np.column_stack([scale.linear(dose), 4 * ranked * (1 - ranked), third_and_fourth_cosine])
 
 
-def tiles_of(sample: Points, rng: np.random.Generator, count: int) -> Ints:
-    """Each unit's tile, of about `count` compact tiles in all and at least one in each site."""
-    each = min(count, len(sample) // FEWEST_IN_TILE) // len(np.unique(sample.site))
-    return splits.tiles(sample.position, sample.site, rng, max(each, 1))
+def spatial_tiles(sample: Points, rng: np.random.Generator, count: int) -> Ints:
+    """(unit,): each unit's tile, of about `count` compact tiles and at least one in each site."""
+    total = min(count, len(sample) // FEWEST_IN_TILE)
+    in_each_site = max(total // len(np.unique(sample.site)), 1)
+    return splits.tiles(sample.position, sample.site, rng, in_each_site)
+
+
+def _jackknife_root(design: Floats, residual: Floats, tile: Ints) -> Floats:
+    """(tile, coefficient): J, such that J'J is the coefficients' jackknife covariance.
+
+    If d_t is the change in the coefficients from leaving out tile t of T, row t of J is
+    sqrt((T - 1) / T) (d_t - mean d). `design` is (unit, coefficient), in coordinates where the
+    posterior covariance is the identity.
+    """
+    changes = np.array(
+        [_influence(design[tile == number], residual[tile == number]) for number in np.unique(tile)]
+    )
+    return (changes - changes.mean(axis=0)) * np.sqrt(1 - 1 / len(changes))
+
+
+def _influence(rows: Floats, residual: Floats) -> Floats:
+    """The coefficients less those of a fit without these rows Z, which is (I - Z'Z)^-1 Z' r."""
+    units, coefficients = rows.shape
+    almost_one = 1 + 1e-9  # keeps the matrix invertible where these rows alone determine a term
+    if units < coefficients:  # the same from a smaller system, by Woodbury's identity
+        return rows.T @ np.linalg.solve(almost_one * np.eye(units) - rows @ rows.T, residual)
+    return np.linalg.solve(almost_one * np.eye(coefficients) - rows.T @ rows, rows.T @ residual)
 
 
 def _robustness_value(squared_f: Floats) -> Floats:
@@ -154,12 +243,5 @@ def _robustness_value(squared_f: Floats) -> Floats:
 
 
 def _one_hot(number: Ints, count: int) -> Floats:
-    """One-hot columns. A negative number gives a row of zeros."""
-    return (number[:, None] == np.arange(count)) * 1.0
-
-
-def _pull(rows: Floats, residual: Floats) -> Floats:
-    """How far these rows move the coefficients, against a fit without them."""
-    if len(rows) < rows.shape[1]:  # the same, by Woodbury's identity
-        return rows.T @ np.linalg.solve((1 + 1e-9) * np.eye(len(rows)) - rows @ rows.T, residual)
-    return np.linalg.solve((1 + 1e-9) * np.eye(rows.shape[1]) - rows.T @ rows, rows.T @ residual)
+    """(row, count): indicator columns. A negative number gives a row of zeros."""
+    return (number[:, None] == np.arange(count)).astype(float)

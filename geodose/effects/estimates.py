@@ -1,4 +1,4 @@
-"""Average effects of doses against a reference dose, with their intervals and their band."""
+"""Estimated effects and gains, with their confidence intervals and simultaneous band."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy import stats
 
 from geodose.arrays import Floats
 
-DRAWS = 20_000
+BAND_DRAWS = 20_000
 
 
 class Estimate(NamedTuple):
@@ -21,29 +21,44 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """An estimate for each dose, in the outcome's unit. It is exactly zero at the reference."""
+    """The average effects of some doses against a reference dose, in the outcome's unit.
+
+    Attributes:
+        estimate: (dose,). It is exactly zero at the reference.
+        error: (dose,). The estimate's standard error.
+        covariance: (dose, dose). Only its correlations are used.
+        degrees_of_freedom: Of Student's t.
+        confounder_strength: (dose,). The share of the residual variance of both dose and outcome
+            that a hidden confounder would have to explain to erase the effect.
+    """
 
     estimate: Floats
-    error: Floats  # the estimate's standard error
-    covariance: Floats  # only its correlations are used
-    degrees_of_freedom: float  # the degrees of freedom of Student's t
-    # The share of the residual variance of both dose and outcome that a hidden confounder would
-    # have to explain to erase the effect.
+    error: Floats
+    covariance: Floats
+    degrees_of_freedom: float
     confounder_strength: Floats | None = None
 
     def half_width(self, alpha: float) -> Floats:
-        """The half-width of each dose's own (pointwise) confidence interval."""
+        """(dose,): the half-width of each pointwise interval, t(1 - alpha / 2) x standard error."""
         return stats.t.ppf(1 - alpha / 2, self.degrees_of_freedom) * self.error
 
     def band_half_width(self, alpha: float) -> Floats:
-        """The half-widths of a band that holds at all doses at once, by the largest absolute t."""
-        varied = self.covariance.diagonal() > 0
-        deviation = np.sqrt(self.covariance.diagonal()[varied])
-        correlation = self.covariance[np.ix_(varied, varied)] / np.outer(deviation, deviation)
-        values, vectors = np.linalg.eigh(correlation)
+        """(dose,): the half-widths of a band that covers the effects of all doses at once.
+
+        Each is q x standard error, where q is the simulated 1 - alpha quantile of max |T|, and T is
+        multivariate t with the estimates' correlations. None is below the pointwise half-width.
+        """
+        varies = self.covariance.diagonal() > 0
+        sd = np.sqrt(self.covariance.diagonal()[varies])
+        correlation = self.covariance[np.ix_(varies, varies)] / np.outer(sd, sd)
+        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
         # The symmetric root, since the signs of eigenvectors are arbitrary.
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0)) @ eigenvectors.T
+
         rng = np.random.default_rng(0)  # a fixed seed, since the draws only approximate an integral
-        largest = np.abs(rng.standard_normal((DRAWS, len(root))) @ root).max(axis=1, initial=0)
-        largest /= np.sqrt(rng.chisquare(self.degrees_of_freedom, DRAWS) / self.degrees_of_freedom)
-        return np.maximum(np.quantile(largest, 1 - alpha) * self.error, self.half_width(alpha))
+        normal = rng.standard_normal((BAND_DRAWS, len(root))) @ root
+        chi_squared = rng.chisquare(self.degrees_of_freedom, BAND_DRAWS)
+        largest_t = np.abs(normal).max(axis=1, initial=0)
+        largest_t /= np.sqrt(chi_squared / self.degrees_of_freedom)
+        critical_value = np.quantile(largest_t, 1 - alpha)
+        return np.maximum(critical_value * self.error, self.half_width(alpha))

@@ -1,245 +1,109 @@
-"""The first step of M8, on which its sets, its response curves and its prescriptions all build.
+"""The regression on which response curves, prescriptions and M8's sets all build.
 
-Bayesian least squares from sums of products, with a prior variance for each group of terms.
+The outcome is y = X b + e. `terms` defines X and the priors of b, and e is a Gaussian spatial field
+with a nugget. The units are put in a random order, and the contrast of any column z is
 
-The whitened regression: the dose response, from contrasts between neighbours.
+    (W z)_i = (z_i - sum_j k_ij z_j) / sd_i
 
-Each unit's outcome and terms are taken less their kriged values from earlier neighbours. Whatever
-is smooth in space cancels in those contrasts, and a smooth confounder with it.
+where k_ij are unit i's kriging weights on its nearest earlier units, and sd_i is its kriging
+standard deviation. This is Vecchia's approximation. It makes W e nearly independent with variance
+1, so least squares on contrasts is generalised least squares:
+
+    b | y ~ N(S (W X)' W y, S),    S = ((W X)' W X + diag(1 / prior variances))^-1
+
+Whatever is smooth in space nearly cancels in the contrasts, and so does a smooth confounder.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.effects.parts import OF_THE_REGRESSION, Without
 from geodose.effects.points import Points, Scales
-from geodose.effects.terms import LAND, Prior, Terms
+from geodose.effects.terms import BASELINE, Prior, Terms
 from geodose.errors import TooFewUnits
-from geodose.models.covariance import TwoScaleModel, as_matrix, fit_field, predecessors
+from geodose.models.covariance import TwoScaleModel, as_matrix, fit_field
 from geodose.models.fit import Fit
 from geodose.spatial.graph import groups
 from geodose.spatial.neighbours import NeighbourIndex
 
-EVIDENCE_STEPS = 12
-SMALLEST_VARIANCE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients:
-    mean: Floats
-    root: Floats  # the posterior covariance is root @ root.T
-    prior: Floats  # each one's prior variance
-
-
-def posterior(gram: Floats, cross: Floats, prior: Floats) -> Coefficients:
-    """The coefficients' posterior, from X'X, X'y and their prior variances, for unit noise.
-
-    Terms with a negligible prior variance are left at zero, which saves their cost.
-    """
-    kept = np.flatnonzero(prior > SMALLEST_VARIANCE)
-    scale = np.sqrt(prior[kept])
-    precision = scale[:, None] * gram[np.ix_(kept, kept)] * scale
-    precision[np.diag_indices(len(kept))] += 1 + 1e-12 * precision.diagonal()  # against rounding
-    root = np.zeros((len(prior), len(kept)))
-    root[kept] = scale[:, None] * linalg.lapack.dtrtri(linalg.cholesky(precision))[0]
-    return Coefficients(root @ (root.T @ cross), root, prior)
-
-
-def prior_variances(gram: Floats, cross: Floats, priors: list[tuple[int, Prior]]) -> Floats:
-    """Each term's prior variance, by MacKay's fixed point for the marginal likelihood.
-
-    `priors` has the size and the prior of each group of consecutive terms.
-    """
-    group = np.repeat(np.arange(len(priors)), [size for size, _ in priors])
-    fixed = np.array([prior.variance or np.nan for _, prior in priors])
-    scepticism = np.array([prior.scepticism for _, prior in priors])
-    variance = np.where(np.isnan(fixed), 0.03, fixed)
-    for _ in range(EVIDENCE_STEPS):
-        found = posterior(gram, cross, variance[group])
-        learnt = 1 - (found.root**2).sum(axis=1) / variance[group]
-        degrees_of_freedom = np.bincount(group, np.maximum(learnt, 1e-9))
-        updated = np.bincount(group, found.mean**2) / (degrees_of_freedom + scepticism)
-        variance = np.where(np.isnan(fixed), np.clip(updated, SMALLEST_VARIANCE, 10.0), fixed)
-    return variance[group]
-
-
-WHITENING_NEIGHBOURS = 16
-FIELD_NEIGHBOURS, FIELD_ROWS, FIELD_STEPS = 10, 2000, 4
-DOSE_NEIGHBOURS = (5, 13, 37)
-HUBER = 2.0  # deviations beyond which a contrast counts for less
-
-
-class Regression:
-    """The terms and the outcome, centred within sites so that each site has its own level."""
-
-    def __init__(self, sample: Points, terms: Terms) -> None:
-        self.terms = terms
-        self._site_terms = _site_means(terms(sample), sample.site)
-        # keep the intercept: with correlated units, the plain mean is a poor estimate
-        self._site_terms[:, 0] = 0.0
-        self._site_outcomes = _site_means(sample.outcome[:, None], sample.site)[:, 0]
-
-    def design(self, points: Points) -> Floats:
-        return self.terms(points) - self._site_terms.take(points.site, axis=0, mode="clip")
-
-    def centred(self, columns: Floats, which: Ints, site: Ints) -> Floats:
-        """`columns`, which are the terms numbered `which`, less their site's means."""
-        if len(self._site_terms) == 2:  # one site; the spare row for unknown sites is the same
-            return columns - self._site_terms[0, which]
-        return columns - self._site_terms[:, which].take(site, axis=0, mode="clip")
-
-    def level(self, points: Points) -> Floats:
-        return self._site_outcomes.take(points.site, mode="clip")
-
-
-class Whitening:
-    """Fits the regression and its field in turn: first one response curve, then a varying one.
-
-    `contrasts` has a column for each term, then for each control, and last for the outcome.
-    `priors` describes all but that last one.
-    """
-
-    def __init__(
-        self, sample: Points, atoms: Floats, without: Without, rng: np.random.Generator
-    ) -> None:
-        self._position, self._without = sample.position, without
-        self._earlier = predecessors(sample.position, sample.site, WHITENING_NEIGHBOURS, rng)
-        self._field_rows = self._rows_of_every_reach(rng)
-        terms = Terms(sample, atoms, without)
-        self.controls: Floats = np.empty((len(sample), 0))
-        if terms.dose and "neighbours-dose" not in without:
-            self.controls = _neighbours_doses(sample, terms.dose.standard(sample.dose))
-
-        self.regression = Regression(sample, terms)
-        design, outcome = (
-            self.regression.design(sample),
-            sample.outcome - self.regression.level(sample),
-        )
-        gram, cross = design.T @ design, design.T @ outcome
-        noise = outcome.var() or 1.0
-        prior = prior_variances(gram / noise, cross / noise, terms.priors)
-        residual = outcome - design @ posterior(gram / noise, cross / noise, prior).mean
-        self.field = self._field_of(residual, None, FIELD_STEPS + 1)
-        self._solve(design, outcome, None)
-
-        residual = outcome - design @ self.coefficients.mean
-        self.field = self._field_of(residual, self.field, FIELD_STEPS)
-        if "varying-response" not in without:
-            doses = np.unique(np.quantile(sample.dose, np.linspace(0, 1, 65)))
-            terms.let_response_vary(sample, doses, self._mean_curve(sample, doses))
-            self.regression = Regression(sample, terms)
-        robust = "robust-weights" not in without
-        self._solve(self.regression.design(sample), outcome, residual if robust else None)
-
-    def contrasts_of(self, columns: Floats) -> Floats:
-        """The contrasts of any (unit, column) matrix over the sample."""
-        return (columns - self._kriging @ columns) / self._deviation[:, None]
-
-    def coefficients_without(self, held_out: Bools) -> Coefficients:
-        """The coefficients, refitted without the contrasts of these units of the sample."""
-        rows = self.contrasts[held_out]
-        products = self._products - rows.T @ rows
-        found = posterior(products[:-1, :-1], products[:-1, -1], self._prior)
-        terms = len(found.mean) - self.controls.shape[1]
-        return Coefficients(found.mean[:terms], found.root[:terms], found.prior[:terms])
-
-    def _field_of(self, residual: Floats, start: TwoScaleModel | None, steps: int) -> TwoScaleModel:
-        earlier = np.ascontiguousarray(self._earlier[self._field_rows, :FIELD_NEIGHBOURS])
-        return fit_field(self._position, residual, self._field_rows, earlier, start, steps)
-
-    def _rows_of_every_reach(self, rng: np.random.Generator) -> Ints:
-        """A sample of units to fit the field on.
-
-        It favours those whose earlier neighbours are far off, since only they inform long ranges.
-        """
-        nearest = self._earlier[:, 0]
-        reach = np.hypot(*(self._position - self._position[nearest]).T) * (nearest >= 0)
-        return np.sort(np.argsort(rng.random(len(reach)) / (reach + 1.0))[:FIELD_ROWS])
-
-    def _solve(self, design: Floats, outcome: Floats, residual: Floats | None) -> None:
-        """Form the contrasts under the current field, and fit the priors and the coefficients.
-
-        Given the `residual` of an earlier fit, its large contrasts get Huber's weights.
-        """
-        weights, variance = self.field.weights(self._position, self._position, self._earlier)
-        if "whitening" in self._without:
-            weights, variance = 0 * weights, np.full(len(outcome), outcome.var())
-        kriging, deviation = as_matrix(weights, self._earlier, len(outcome)), np.sqrt(variance)
-        if residual is not None:
-            deviation *= np.sqrt(
-                np.maximum(np.abs(residual - kriging @ residual) / deviation / HUBER, 1)
-            )
-        self._kriging, self._deviation = kriging, deviation
-        self.contrasts = self.contrasts_of(np.column_stack([design, self.controls, outcome]))
-        self._products = products = self.contrasts.T @ self.contrasts
-        self.priors = [*self.regression.terms.priors, *[(1, LAND)] * self.controls.shape[1]]
-        self._prior = prior_variances(products[:-1, :-1], products[:-1, -1], self.priors)
-        self.coefficients = self.coefficients_without(np.zeros(len(outcome), bool))
-
-    def _mean_curve(self, sample: Points, doses: Floats) -> Floats:
-        terms, one_cell = self.regression.terms, sample[np.zeros(len(doses), int)]
-        one_cell.dose[:] = doses
-        return terms(one_cell) @ (self.coefficients.mean * terms.in_response)
-
-
-def _neighbours_doses(sample: Points, dose: Floats) -> Floats:
-    """The controls: the mean dose around each unit at three scales, centred within sites.
-
-    They are proxies for any smooth confounder that drove the doses. Whitening leaves a little of
-    one where the outcome is noisy, and these absorb it. The unit itself counts in each mean, since
-    its own dose would otherwise act as one more proxy.
-
-    They serve the fit alone: in a prediction, kriging picks up what they explain.
-    """
-    index = NeighbourIndex(sample.position, sample.site)
-    found, _ = index.nearest(sample.position, sample.site, max(DOSE_NEIGHBOURS))
-    around = np.where(found >= 0, dose[found], 0.0)
-    means = np.column_stack([around[:, :count].mean(axis=1) for count in DOSE_NEIGHBOURS])
-    return means - _site_means(means, sample.site)[sample.site]
-
-
-def _site_means(values: Floats, site: Ints) -> Floats:
-    """The column means, with a row for each site.
-
-    A site without units, and one last row for unknown sites, get the means of all units.
-    """
-    shape = site.max() + 2, len(site)
-    members = sparse.csr_array((np.ones(len(site)), (site, np.arange(len(site)))), shape=shape)
-    sizes = members.sum(axis=1)[:, None]
-    return np.where(sizes > 0, members @ values / np.maximum(sizes, 1), values.mean(axis=0))
-
-
-MOST_FITTED = 10_000
+MOST_FITTED = 10_000  # units; more are sampled
 PATCH_UNITS = 50
 FEWEST_OF_A_SITE = 10  # about this many units of every site are sampled, to estimate its level
 
+WHITENING_NEIGHBOURS = 16
+DOSE_NEIGHBOURS = (5, 13, 37)  # the controls are the mean doses of this many nearest units
+HUBER_THRESHOLD = 2.0  # standard deviations beyond which a contrast gets less weight
+MEAN_CURVE_LEVELS = np.linspace(0, 1, 65)  # the quantiles of the dose that the curve is kept at
+
+FIELD_UNITS = 2000  # whose conditional densities make up the field's likelihood
+FIELD_NEIGHBOURS = 10
+FIELD_STEPS = 4
+
+MARGINAL_LIKELIHOOD_STEPS = 12
+STARTING_VARIANCE = 0.03
+SMALLEST_VARIANCE = 1e-9
+LARGEST_VARIANCE = 10.0
+
+
+@dataclass(frozen=True)
+class RegressionOptions:
+    """The parts of the regression that can be switched off, to measure what each one gives."""
+
+    whitening: bool = True  # fit to contrasts, and not to the units themselves
+    dose_controls: bool = True  # control for the mean dose around a unit
+    heterogeneous_effects: bool = True  # let the response differ between cells
+    robust_weights: bool = True  # give large contrasts Huber's weights
+    smooth_baseline: bool = True  # let the baseline have smooth functions of place
+
+
+FULL_REGRESSION = RegressionOptions()
+
 
 class ResponseFit:
-    """The observed units as `pool`, a bounded `sample` of them, and its whitened regression."""
+    """The observed units of a `Fit`, rescaled, and the regression on a bounded sample of them.
 
-    def __init__(self, fit: Fit, without: Without) -> None:
-        observed, space, streams = fit.observed, fit.sample.dose_space, fit.streams
+    Attributes:
+        scales: Converts from the user's units.
+        pool: All observed units.
+        fitted: The indices in `pool` of the sample, which has about MOST_FITTED units at most.
+        scored: The indices in `pool` of the sampled units that M8 may cross-validate on.
+        sample: `pool[fitted]`.
+        atoms: The rescaled doses that many units share, such as a trial's levels.
+        regression: The regression, fitted on `sample`.
+    """
+
+    def __init__(self, fit: Fit, options: RegressionOptions = FULL_REGRESSION) -> None:
+        observed = fit.observed
         if len(np.unique(observed.site)) == len(observed):
             raise TooFewUnits("Too few units: M8 needs sites of several rows. Leave the site out.")
+        self.options = options
+        self.streams = fit.streams
+
         site_columns = [fit.feature_names.index(name) for name in fit.sample.site_features]
-        self.scales = scales = Scales(observed, site_columns, fit.sample.patch_side)
-        self.without, self.streams = without, streams
-        self.pool = pool = scales.observed(observed)
-        self.fitted, self.scored = _bounded_sample(pool.site, streams("M8", "sample"))
-        if not scales.squares:
-            places = _numbered_places(pool.position[self.fitted], streams("M8", "places"))
-            pool.place[self.fitted] = places
-        self.sample = pool[self.fitted]
-        self.atoms = scales.dose(np.array(space.atoms)) if space and scales.dose else np.empty(0)
-        self.whitening = Whitening(self.sample, self.atoms, without, streams("M8", "order"))
+        self.scales = Scales(observed, site_columns, fit.sample.patch_side)
+        self.pool = self.scales.observed(observed)
+        self.fitted, self.scored = _bounded_sample(self.pool.site, self.streams("M8", "sample"))
+        if not self.scales.squares:
+            position = self.pool.position[self.fitted]
+            self.pool.place[self.fitted] = _numbered_places(position, self.streams("M8", "places"))
+        is_whole_pool = len(self.fitted) == len(self.pool)
+        self.sample = self.pool if is_whole_pool else self.pool[self.fitted]
+
+        self.atoms: Floats = np.empty(0)
+        if fit.sample.dose_space and self.scales.dose:
+            self.atoms = self.scales.dose(np.array(fit.sample.dose_space.atoms))
+        rng = self.streams("M8", "order")
+        self.regression = WhitenedRegression(self.sample, self.atoms, options, rng)
 
     @classmethod
-    def of(cls, fit: Fit, without: Without = frozenset()) -> "ResponseFit":
-        without &= OF_THE_REGRESSION
-        return fit.shared(("M8 response", without), lambda fit: cls(fit, without))
+    def of(cls, fit: Fit, options: RegressionOptions = FULL_REGRESSION) -> "ResponseFit":
+        """The regression of this fit. It is fitted on first use, and then shared."""
+        return fit.shared(("M8 response", options), lambda fit: cls(fit, options))
 
 
 def _bounded_sample(site: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
@@ -249,16 +113,315 @@ def _bounded_sample(site: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
     the correlation at short range. Only the scattered units are scored, since a forest predicts
     better inside its own patches than it will at targets.
     """
-    if (size := len(site)) <= MOST_FITTED:
+    size = len(site)
+    if size <= MOST_FITTED:
         return np.arange(size), np.arange(size)
+    # The units are in spatial order, so a run of consecutive ones is a patch.
     patches = rng.choice(size // PATCH_UNITS, MOST_FITTED // 2 // PATCH_UNITS, replace=False)
     in_patches = (patches[:, None] * PATCH_UNITS + np.arange(PATCH_UNITS)).ravel()
     scattered = np.sort(rng.choice(size, MOST_FITTED // 2, replace=False))
-    of_each_site = [units[:: -(-len(units) // FEWEST_OF_A_SITE)] for units in groups(site).values()]
-    return np.unique(np.concatenate([in_patches, scattered, *of_each_site])), scattered
+    of_each_site = [
+        units[:: math.ceil(len(units) / FEWEST_OF_A_SITE)] for units in groups(site).values()
+    ]
+    fitted = np.unique(np.concatenate([in_patches, scattered, *of_each_site]))
+    return fitted, scattered
 
 
 def _numbered_places(position: Floats, rng: np.random.Generator) -> Ints:
     """A number for each point's place. The order is random, so `number % k` gives random folds."""
-    place = np.unique(position, axis=0, return_inverse=True)[1]
+    _, place = np.unique(position, axis=0, return_inverse=True)
     return rng.permutation(place.max() + 1)[place]
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The Gaussian posterior of a regression's coefficients.
+
+    Attributes:
+        mean: (term,).
+        root: (term, kept term). The covariance is `root @ root.T`. A term that its prior rules out
+            has a row of zeros, and the other rows form an upper triangle.
+        prior_variance: (term,).
+    """
+
+    mean: Floats
+    root: Floats
+    prior_variance: Floats
+
+
+class WhitenedRegression:
+    """Generalised least squares by contrasts, with the field and the coefficients fitted in turn.
+
+    1. A regression that ignores the field gives first residuals, and the field is fitted to them.
+    2. The contrasts under that field give one response curve for all cells.
+    3. The field is fitted again, to the residuals of step 2.
+    4. The terms for heterogeneous effects are added. The contrasts under the new field, with
+       Huber's weights, give the final coefficients.
+
+    Attributes:
+        design: Gives the design matrix of any points.
+        terms: The terms of that matrix.
+        field: The covariance model of the residuals.
+        coefficients: The posterior for `terms`. It leaves out the controls.
+        priors: The size and prior of each group of terms, and then of each control.
+    """
+
+    # These take nearly all of the object's memory, and follow exactly from the rest. They are left
+    # out of a pickle, and computed again if they are needed.
+    _NOT_PICKLED = ("controls", "contrasts", "_products", "_earlier", "_kriging")
+
+    def __init__(
+        self, sample: Points, atoms: Floats, options: RegressionOptions, rng: np.random.Generator
+    ) -> None:
+        self._sample = sample
+        self._options = options
+        self._rank = rng.permutation(len(sample))
+        field_units = self._units_for_field(rng)
+        self.terms = Terms(sample, atoms, smooth_baseline=options.smooth_baseline)
+        self.design = CentredDesign(sample, self.terms)
+        matrix = self.design(sample)
+        outcome = sample.outcome - self.design.site_level(sample)
+
+        residual = _residual_ignoring_field(matrix, outcome, self.terms.priors)
+        self.field = self._fit_field(residual, field_units, start=None, steps=FIELD_STEPS + 1)
+        self._fit_coefficients(matrix, outcome, robust_to=None)
+
+        residual = outcome - matrix @ self.coefficients.mean
+        self.field = self._fit_field(residual, field_units, start=self.field, steps=FIELD_STEPS)
+
+        if options.heterogeneous_effects:
+            doses = np.unique(np.quantile(sample.dose, MEAN_CURVE_LEVELS))
+            self.terms.add_heterogeneous_terms(sample, doses, self._mean_curve(doses))
+            self.design = CentredDesign(sample, self.terms)
+        robust_to = residual if options.robust_weights else None
+        self._fit_coefficients(self.design(sample), outcome, robust_to=robust_to)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in self._NOT_PICKLED}
+
+    def trend(self, points: Points) -> Floats:
+        """(point,): the site's level plus X b. It leaves out the field."""
+        return self.design.site_level(points) + self.design(points) @ self.coefficients.mean
+
+    def contrasts_of(self, columns: Floats) -> Floats:
+        """W Z, for any (unit, column) matrix Z over the sample."""
+        return (columns - self._kriging @ columns) / self._sd[:, None]
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """(unit, column): the contrasts of each term, then of each control, and last of y."""
+        outcome = self._sample.outcome - self.design.site_level(self._sample)
+        return self._all_contrasts(self.design(self._sample), outcome)
+
+    @cached_property
+    def controls(self) -> Floats:
+        """(unit, control): the mean dose around each unit at three scales, centred within sites.
+
+        They are proxies for any smooth confounder that drove the doses. Whitening leaves a little
+        of one where the outcome is noisy, and these absorb it. The unit itself counts in each mean,
+        since its own dose would otherwise act as one more proxy.
+
+        They serve the fit alone: in a prediction, kriging picks up what they explain.
+        """
+        sample = self._sample
+        if self.terms.dose_scale is None or not self._options.dose_controls:
+            return np.empty((len(sample), 0))
+        dose = self.terms.dose_scale.standardised(sample.dose)
+        index = NeighbourIndex(sample.position, sample.site)
+        neighbours, _ = index.nearest(sample.position, sample.site, max(DOSE_NEIGHBOURS))
+        their_doses = np.where(neighbours >= 0, dose[neighbours], 0.0)
+        means = np.column_stack([their_doses[:, :count].mean(axis=1) for count in DOSE_NEIGHBOURS])
+        return means - _site_means(means, sample.site)[sample.site]
+
+    def coefficients_without(self, held_out: Bools) -> Coefficients:
+        """The coefficients, refitted without the contrasts of these units of the sample.
+
+        The field and the prior variances stay as they are.
+        """
+        rows = self.contrasts[held_out]
+        products = self._products - rows.T @ rows
+        fitted = posterior(products[:-1, :-1], products[:-1, -1], self._prior_variance)
+        terms = slice(len(self.terms.in_response))  # the controls come after them
+        return Coefficients(fitted.mean[terms], fitted.root[terms], fitted.prior_variance[terms])
+
+    @cached_property
+    def _earlier(self) -> Ints:
+        """(unit, neighbour): each unit's nearest earlier units, padded with -1."""
+        sample = self._sample
+        index = NeighbourIndex(sample.position, sample.site, self._rank)
+        earlier, _ = index.nearest(
+            sample.position, sample.site, WHITENING_NEIGHBOURS, before=self._rank
+        )
+        return earlier
+
+    @cached_property
+    def _kriging(self) -> sparse.csr_array:
+        """(unit, unit): the weights k_ij."""
+        weights, _ = self._krige_from_earlier()
+        return weights
+
+    @cached_property
+    def _products(self) -> Floats:
+        """(column, column): the sums of products of `contrasts`."""
+        return self.contrasts.T @ self.contrasts
+
+    def _all_contrasts(self, matrix: Floats, outcome: Floats) -> Floats:
+        return self.contrasts_of(np.column_stack([matrix, self.controls, outcome]))
+
+    def _krige_from_earlier(self) -> tuple[sparse.csr_array, Floats]:
+        """The weights k_ij, and each unit's kriging standard deviation, under the current field."""
+        sample = self._sample
+        weights, variance = self.field.weights(sample.position, sample.position, self._earlier)
+        if not self._options.whitening:
+            weights = 0 * weights
+            outcome = sample.outcome - self.design.site_level(sample)
+            variance = np.full(len(sample), outcome.var())
+        return as_matrix(weights, self._earlier, len(sample)), np.sqrt(variance)
+
+    def _fit_coefficients(
+        self, matrix: Floats, outcome: Floats, *, robust_to: Floats | None
+    ) -> None:
+        """Form the contrasts under the current field, and fit the priors and the coefficients.
+
+        `robust_to` are the residuals of an earlier fit. A unit whose contrast r of them is large
+        gets Huber's weight, min(1, HUBER_THRESHOLD / |r|), by way of a larger sd_i.
+        """
+        self._kriging, self._sd = self._krige_from_earlier()
+        if robust_to is not None:
+            size = np.abs(robust_to - self._kriging @ robust_to) / self._sd
+            self._sd *= np.sqrt(np.maximum(size / HUBER_THRESHOLD, 1))
+        self.contrasts = self._all_contrasts(matrix, outcome)
+        self._products = self.contrasts.T @ self.contrasts
+
+        control_priors = [(1, BASELINE) for _ in self.controls.T]
+        self.priors = self.terms.priors + control_priors
+        gram = self._products[:-1, :-1]
+        cross = self._products[:-1, -1]
+        self._prior_variance = fit_prior_variances(gram, cross, self.priors)
+        self.coefficients = self.coefficients_without(np.zeros(len(outcome), bool))
+
+    def _units_for_field(self, rng: np.random.Generator) -> Ints:
+        """A sample of units to fit the field on.
+
+        It favours those whose earlier neighbours are far off, since only they inform long ranges.
+        """
+        position = self._sample.position
+        nearest = self._earlier[:, 0]
+        distance = np.where(nearest >= 0, np.hypot(*(position - position[nearest]).T), 0.0)
+        sampling_key = rng.random(len(distance)) / (distance + 1.0)
+        return np.sort(np.argsort(sampling_key)[:FIELD_UNITS])
+
+    def _fit_field(
+        self, residual: Floats, units: Ints, *, start: TwoScaleModel | None, steps: int
+    ) -> TwoScaleModel:
+        earlier = np.ascontiguousarray(self._earlier[units, :FIELD_NEIGHBOURS])
+        return fit_field(self._sample.position, residual, units, earlier, start, steps)
+
+    def _mean_curve(self, doses: Floats) -> Floats:
+        """(dose,): the fitted response, at the stage when all cells share one."""
+        first_unit_repeated = self._sample[np.zeros(len(doses), int)]
+        first_unit_repeated.dose[:] = doses
+        return self.terms(first_unit_repeated) @ (self.coefficients.mean * self.terms.in_response)
+
+
+def _residual_ignoring_field(
+    matrix: Floats, outcome: Floats, priors: list[tuple[int, Prior]]
+) -> Floats:
+    """(unit,): the residuals of a fit that takes the errors for independent, of variance var(y)."""
+    noise_variance = outcome.var() or 1.0
+    gram = matrix.T @ matrix / noise_variance
+    cross = matrix.T @ outcome / noise_variance
+    coefficients = posterior(gram, cross, fit_prior_variances(gram, cross, priors))
+    return outcome - matrix @ coefficients.mean
+
+
+class CentredDesign:
+    """The terms, centred within sites so that each site has its own level.
+
+    Calling it gives the (point, term) matrix X. A site that the sample lacks is centred on the
+    means of all units.
+    """
+
+    def __init__(self, sample: Points, terms: Terms) -> None:
+        self.terms = terms
+        self._term_means = _site_means(terms(sample), sample.site)
+        # The intercept is kept: with correlated units, the plain mean is a poor estimate.
+        self._term_means[:, 0] = 0.0
+        self._outcome_means = _site_means(sample.outcome[:, None], sample.site)[:, 0]
+
+    def __call__(self, points: Points) -> Floats:
+        return self.terms(points) - self._term_means.take(points.site, axis=0, mode="clip")
+
+    def centred(self, columns: Floats, term_numbers: Ints, site: Ints) -> Floats:
+        """`columns`, which hold only the terms with these numbers, less their site's means."""
+        if len(self._term_means) == 2:  # one site; the spare row for unknown sites is the same
+            return columns - self._term_means[0, term_numbers]
+        return columns - self._term_means[:, term_numbers].take(site, axis=0, mode="clip")
+
+    def site_level(self, points: Points) -> Floats:
+        """(point,): the mean outcome of each point's site."""
+        return self._outcome_means.take(points.site, mode="clip")
+
+
+def _site_means(values: Floats, site: Ints) -> Floats:
+    """(site + 1, column): the means of the (unit, column) `values` within each site.
+
+    A site without units, and one last row for unknown sites, get the means of all units.
+    """
+    units = np.arange(len(site))
+    shape = (site.max() + 2, len(site))
+    membership = sparse.csr_array((np.ones(len(site)), (site, units)), shape=shape)
+    sizes = membership.sum(axis=1)[:, None]
+    return np.where(sizes > 0, membership @ values / np.maximum(sizes, 1), values.mean(axis=0))
+
+
+def posterior(gram: Floats, cross: Floats, prior_variance: Floats) -> Coefficients:
+    """The posterior of b in y = X b + e, where e ~ N(0, I) and b ~ N(0, diag(prior_variance)).
+
+    Its covariance is S = (X'X + diag(1 / prior_variance))^-1, and its mean is S X'y. Terms with a
+    negligible prior variance are left at zero, which saves their cost.
+
+    Args:
+        gram: (term, term). X'X.
+        cross: (term,). X'y.
+        prior_variance: (term,).
+    """
+    kept = np.flatnonzero(prior_variance > SMALLEST_VARIANCE)
+    prior_sd = np.sqrt(prior_variance[kept])
+    # The precision of b / prior_sd, which is well conditioned. The 1e-12 guards against rounding.
+    precision = prior_sd[:, None] * gram[np.ix_(kept, kept)] * prior_sd
+    precision[np.diag_indices(len(kept))] += 1 + 1e-12 * precision.diagonal()
+    inverse_factor, _ = linalg.lapack.dtrtri(linalg.cholesky(precision))
+    root = np.zeros((len(prior_variance), len(kept)))
+    root[kept] = prior_sd[:, None] * inverse_factor
+    mean = root @ (root.T @ cross)
+    return Coefficients(mean, root, prior_variance)
+
+
+def fit_prior_variances(gram: Floats, cross: Floats, priors: list[tuple[int, Prior]]) -> Floats:
+    """(term,): prior variances, by MacKay's fixed point for the marginal likelihood.
+
+    With the posterior mean m and covariance S, each step sets the variance v of a group to
+
+        v = sum_j m_j^2 / (sum_j (1 - S_jj / v) + penalty)
+
+    over its terms j. The sum in the denominator is the group's effective degrees of freedom.
+
+    Args:
+        gram: (term, term). X'X, for noise of variance 1.
+        cross: (term,). X'y.
+        priors: The size and the prior of each group of consecutive terms.
+    """
+    group = np.repeat(np.arange(len(priors)), [size for size, _ in priors])
+    given = np.array([prior.variance or np.nan for _, prior in priors])
+    is_free = np.isnan(given)
+    penalty = np.array([prior.penalty for _, prior in priors])
+    variance = np.where(is_free, STARTING_VARIANCE, given)
+    for _ in range(MARGINAL_LIKELIHOOD_STEPS):
+        fitted = posterior(gram, cross, variance[group])
+        posterior_variance = (fitted.root**2).sum(axis=1)
+        determined_share = 1 - posterior_variance / variance[group]
+        degrees_of_freedom = np.bincount(group, np.maximum(determined_share, 1e-9))
+        updated = np.bincount(group, fitted.mean**2) / (degrees_of_freedom + penalty)
+        variance = np.where(is_free, np.clip(updated, SMALLEST_VARIANCE, LARGEST_VARIANCE), given)
+    return variance[group]

@@ -1,236 +1,338 @@
-"""The regressors of the whitened regression: terms of the land, then terms of the response.
+"""The design matrix of the regression, and the priors of its coefficients.
 
-A few functions of place, whose sum with independent coefficients is a smooth field.
+The columns come in groups, and the coefficients of a group are independent N(0, v) with one v. The
+baseline terms come first, and no dose changes them. The response terms follow.
+
+    Group                                                   Prior
+    baseline
+      the intercept                                         INTERCEPT
+      smooth functions of place, for each of two bases      SMOOTH_BASELINE
+      the two coordinates; all covariates                   BASELINE
+      cosines of a covariate, for each covariate            BASELINE
+    mean response
+      the dose                                              SLOPE
+      a parabola in the dose; cosines of the dose           CURVE
+      an indicator of each atom of the dose                 JUMP
+    heterogeneous response
+      (mean curve, dose) x a covariate, for each            INTERACTION
+      cosines of the dose x a covariate,
+        and mean curve x its square, for each               SHAPE_INTERACTION
+      mean curve x a basis; dose x a basis, for each        INTERACTION
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from geodose.arrays import Floats
-from geodose.effects.parts import Without
 from geodose.effects.points import Points
 
-LLOYD_STEPS = 4
-WIDTH = 8.0  # the kernel's squared width, over the mean squared distance to the nearest centre
-WEAKEST = 1e-3  # of the strongest eigenvalue; weaker directions are dropped
+MOST_NONLINEAR = 30  # covariates that get cosines and interactions
+COVARIATE_COSINES = 4
+DOSE_COSINES = 8
+INTERACTING_COSINES = 3
+LEAST_SLOPE = 0.05  # added to the mean curve before it is used in interactions
+ATOM_TOLERANCE = 1e-4
+QUANTILE_LEVELS = np.linspace(0, 1, 33)  # at which a variable's rank is interpolated
+# How far a linear term continues beyond the data, in multiples of their range.
+COORDINATE_EXTRAPOLATION = 1.0
+COVARIATE_EXTRAPOLATION = 0.3
+
+CENTRE_COUNTS = (16, 80)  # of the coarse and the fine smooth basis
+UNITS_PER_CENTRE = 20  # at least
+K_MEANS_STEPS = 4
+KERNEL_WIDTH = 8.0  # squared, over the mean squared distance to the nearest centre
+WEAKEST_EIGENVALUE = 1e-3  # as a share of the largest; weaker directions are dropped
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior of a group of terms, whose coefficients share a variance.
+
+    Attributes:
+        kind: The part of the model that the terms belong to.
+        variance: None if it is to be chosen by marginal likelihood.
+        penalty: In degrees of freedom. It shrinks the variance of a weak group to zero.
+    """
+
+    kind: Literal["baseline", "smooth baseline", "response"]
+    variance: float | None = None
+    penalty: float = 0.0
+
+
+INTERCEPT = Prior("baseline", variance=10.0)
+BASELINE = Prior("baseline")
+SMOOTH_BASELINE = Prior("smooth baseline")
+SLOPE = Prior("response", variance=1.0)  # wide, since shrinking would bias the effect
+CURVE = Prior("response")
+JUMP = Prior("response", penalty=0.5)
+INTERACTION = Prior("response", penalty=0.5)
+SHAPE_INTERACTION = Prior("response", penalty=1.0)
+
+
+class TermGroup(NamedTuple):
+    """Some (point, term) columns, and the prior that they share."""
+
+    columns: Floats
+    prior: Prior
+
+
+class Terms:
+    """The regression's terms. Calling it gives the (point, term) design matrix.
+
+    It starts with one response curve for all cells. `add_heterogeneous_terms` adds the rest.
+
+    Args:
+        sample: The units that the regression is fitted on.
+        atoms: The rescaled doses that many units share, such as a trial's levels.
+        smooth_baseline: Whether the baseline has smooth functions of place.
+
+    Attributes:
+        dose_scale: The dose's transform, or None if the dose does not vary.
+        priors: The size and the prior of each group, in the order of the columns.
+        in_response: (term,). Marks the response terms.
+        in_smooth_baseline: (term,). Marks the baseline's smooth functions of place.
+    """
+
+    def __init__(self, sample: Points, atoms: Floats, *, smooth_baseline: bool) -> None:
+        self._covariate_scales = [RankScale(values) for values in sample.covariates.T]
+        self._coordinate_scales = [RankScale(values) for values in sample.position.T]
+        self.dose_scale = RankScale(sample.dose) if np.ptp(sample.dose) > 0 else None
+
+        # The covariates that are most correlated with the outcome get cosines and interactions.
+        relevance = [
+            abs(scale.standardised(values) @ sample.outcome)
+            for scale, values in zip(self._covariate_scales, sample.covariates.T, strict=True)
+        ]
+        most_relevant_first = np.argsort(relevance, kind="stable")[::-1]
+        self._nonlinear = np.sort(most_relevant_first[:MOST_NONLINEAR])
+
+        # A few controls at the lowest dose are no atom, but the response may jump there too.
+        ends = (sample.dose.min(), sample.dose.max())
+        repeated_ends = [end for end in ends if (sample.dose == end).sum() > 2]
+        self._jump_doses = np.union1d(atoms, repeated_ends)
+
+        most_centres = max(len(sample) // UNITS_PER_CENTRE, 2)
+        counts = {min(count, most_centres) for count in CENTRE_COUNTS}
+        self._bases = [SmoothBasis(sample.position, count) for count in sorted(counts)]
+        self._has_smooth_baseline = smooth_baseline
+        self._mean_curve: tuple[Floats, Floats] | None = None  # doses, and its value at each
+        self._list_priors(sample)
+
+    def add_heterogeneous_terms(self, sample: Points, doses: Floats, mean_curve: Floats) -> None:
+        """Add the interactions, by which a cell has its own multiple of the mean curve and slope.
+
+        `mean_curve` is the response at each of `doses`, from a fit without these terms.
+        """
+        if self.dose_scale is None:
+            return
+        # A nearly flat curve has a shape that is only noise. With a line added, the line dominates.
+        line = self.dose_scale.standardised(doses)
+        slope = np.copysign(LEAST_SLOPE, np.cov(mean_curve, line)[0, 1])
+        curve = mean_curve + slope * line
+        at_sample = np.interp(sample.dose, doses, curve)
+        standardised = (curve - at_sample.mean()) / at_sample.std()
+        self._mean_curve = (doses, standardised)
+        self._list_priors(sample)
+
+    def __call__(self, points: Points) -> Floats:
+        baseline, moderators = self.baseline_and_moderators(points)
+        return np.hstack([baseline, self.response(points.dose, moderators)])
+
+    def baseline_and_moderators(self, points: Points) -> tuple[Floats, Floats]:
+        """The (point, baseline term) columns and `moderators`, which share their costly part."""
+        smooth = self._smooth_functions(points)
+        baseline = np.hstack([group.columns for group in self._baseline_groups(points, smooth)])
+        return baseline, self._moderators(points, smooth)
+
+    def moderators(self, points: Points) -> Floats:
+        """(point, moderator): covariates, their squares, and smooth functions of place.
+
+        A cell's response depends on the cell through these alone. The response terms are linear in
+        them, so the mean response of any cells is the response at their mean moderators.
+        """
+        return self._moderators(points, self._smooth_functions(points))
+
+    def response(self, dose: Floats, moderators: Floats) -> Floats:
+        """(point, response term): the columns that `in_response` marks. None without a dose."""
+        no_columns = np.empty((len(dose), 0))
+        groups = self._response_groups(dose, moderators)
+        return np.hstack([no_columns, *(group.columns for group in groups)])
+
+    def unexplained_smooth_variance(self, moderators: Floats, prior_variances: Floats) -> Floats:
+        """(point,): the prior variance of the smooth baseline that its basis functions miss.
+
+        A basis f with prior variance v stands for a field of variance v, and represents v |f(s)|^2
+        of that at s. The rest, v (1 - |f(s)|^2), is near zero among the data and near v far from
+        them. It is summed over the bases. `prior_variances` is (term,).
+        """
+        unexplained = np.zeros(len(moderators))
+        if not self._has_smooth_baseline:
+            return unexplained
+        variances = prior_variances[self.in_smooth_baseline]
+        _, _, *smooth = self._split(moderators)
+        first_term = 0
+        for functions in smooth:
+            explained_share = (functions**2).sum(axis=1)
+            unexplained += variances[first_term] * np.maximum(1 - explained_share, 0)
+            first_term += functions.shape[1]
+        return unexplained
+
+    def _baseline_groups(self, points: Points, smooth: list[Floats]) -> Iterator[TermGroup]:
+        yield TermGroup(np.ones((len(points), 1)), INTERCEPT)
+        if self._has_smooth_baseline:
+            for functions in smooth:
+                yield TermGroup(functions, SMOOTH_BASELINE)
+        lines = _linear_terms(self._coordinate_scales, points.position, COORDINATE_EXTRAPOLATION)
+        yield TermGroup(lines, BASELINE)
+        if self._covariate_scales:
+            lines = _linear_terms(
+                self._covariate_scales, points.covariates, COVARIATE_EXTRAPOLATION
+            )
+            yield TermGroup(lines, BASELINE)
+        for number in self._nonlinear:
+            scale = self._covariate_scales[number]
+            if len(scale.knots) > 3:  # a covariate with fewer values, such as a flag, has no curve
+                cosines = scale.cosines(points.covariates[:, number], COVARIATE_COSINES)
+                yield TermGroup(cosines, BASELINE)
+
+    def _response_groups(self, dose: Floats, moderators: Floats) -> Iterator[TermGroup]:
+        scale = self.dose_scale
+        if scale is None:
+            return
+        ranked = scale(dose)[:, None]
+        yield TermGroup(scale.linear(dose)[:, None], SLOPE)
+        yield TermGroup(4 * ranked * (1 - ranked), CURVE)
+        yield TermGroup(scale.cosines(dose, DOSE_COSINES), CURVE)
+        if len(self._jump_doses):
+            at_atom = np.abs(dose[:, None] - self._jump_doses) < ATOM_TOLERANCE
+            yield TermGroup(at_atom.astype(float), JUMP)
+        if self._mean_curve is None:
+            return
+
+        mean_curve = np.interp(dose, *self._mean_curve)
+        curve_and_line = np.column_stack([mean_curve, scale.standardised(dose)])
+        cosines = np.cos(np.pi * ranked * np.arange(1, INTERACTING_COSINES + 1))
+        covariates, squares, *smooth = self._split(moderators)
+        for covariate, square in zip(covariates.T, squares.T, strict=True):
+            yield TermGroup(curve_and_line * covariate[:, None], INTERACTION)
+            # So that a peak can move with the covariate, and an effect be largest in its middle.
+            reshaping = np.column_stack([cosines * covariate[:, None], mean_curve * square])
+            yield TermGroup(reshaping, SHAPE_INTERACTION)
+        for functions in smooth:
+            for shape in curve_and_line.T:
+                yield TermGroup(functions * shape[:, None], INTERACTION)
+
+    def _smooth_functions(self, points: Points) -> list[Floats]:
+        return [basis(points.position) for basis in self._bases]
+
+    def _moderators(self, points: Points, smooth: list[Floats]) -> Floats:
+        covariates = np.empty((len(points), len(self._nonlinear)))
+        for column, number in enumerate(self._nonlinear):
+            scale = self._covariate_scales[number]
+            covariates[:, column] = scale.standardised(points.covariates[:, number])
+        squares = 0.3 * (covariates**2 - 1)
+        return np.hstack([covariates, squares, *smooth])
+
+    def _split(self, moderators: Floats) -> list[Floats]:
+        """The moderators, split into covariates, their squares, and each basis's functions."""
+        sizes = [len(self._nonlinear), len(self._nonlinear), *map(len, self._bases)]
+        return np.hsplit(moderators, np.cumsum(sizes)[:-1])
+
+    def _list_priors(self, sample: Points) -> None:
+        """Set `priors` and the masks of terms, from the groups' sizes at one point."""
+        point = sample[np.arange(1)]
+        smooth = self._smooth_functions(point)
+        groups = [
+            *self._baseline_groups(point, smooth),
+            *self._response_groups(point.dose, self._moderators(point, smooth)),
+        ]
+        self.priors = [(group.columns.shape[1], group.prior) for group in groups]
+        kind = np.concatenate([[prior.kind] * size for size, prior in self.priors])
+        self.in_smooth_baseline = kind == "smooth baseline"
+        self.in_response = kind == "response"
+
+
+class RankScale:
+    """Maps a variable to u in [0, 1], by averaging its rank and its min-max scaled value.
+
+    The rank gives resolution where the data are dense, and the scaled value keeps gaps wide. The
+    map is linear between `knots`, which are quantiles of the data, and flat beyond them.
+    """
+
+    def __init__(self, values: Floats) -> None:
+        quantiles = np.quantile(values, QUANTILE_LEVELS)
+        self.knots, first = np.unique(quantiles, return_index=True)
+        last = np.append(first[1:], len(QUANTILE_LEVELS)) - 1
+        mid_rank = (QUANTILE_LEVELS[first] + QUANTILE_LEVELS[last]) / 2
+        heights = mid_rank + self.knots / (np.ptp(self.knots) or 1.0)
+        self._heights = (heights - heights[0]) / (np.ptp(heights) or 1.0)
+        self._raw_mean = values.mean()
+        self._raw_sd = values.std() or 1.0
+        mapped = self(values)
+        self._mean = mapped.mean()
+        self._sd = mapped.std() or 1.0
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.interp(values, self.knots, self._heights)
+
+    def standardised(self, values: Floats) -> Floats:
+        """u, less its mean in the data and over its standard deviation there."""
+        return (self(values) - self._mean) / self._sd
+
+    def linear(self, values: Floats, extrapolation: float = 0.0) -> Floats:
+        """The raw values, standardised, and flat from `extrapolation` ranges beyond the data."""
+        margin = extrapolation * np.ptp(self.knots)
+        values = np.clip(values, self.knots[0] - margin, self.knots[-1] + margin)
+        return (values - self._raw_mean) / self._raw_sd
+
+    def cosines(self, values: Floats, count: int) -> Floats:
+        """(value, count): cos(pi k u) / k^1.5 for k from 1, so that the prior favours low k."""
+        frequency = np.arange(1, count + 1)
+        return np.cos(np.pi * self(values)[:, None] * frequency) / frequency**1.5
+
+
+def _linear_terms(scales: list[RankScale], variables: Floats, extrapolation: float) -> Floats:
+    """(point, variable): `RankScale.linear` of each column of `variables`."""
+    pairs = zip(scales, variables.T, strict=True)
+    return np.column_stack([scale.linear(values, extrapolation) for scale, values in pairs])
 
 
 class SmoothBasis:
-    """Nystrom's features of a Gaussian kernel, from `count` centres spread over the units.
+    """Nystrom features of a Gaussian kernel k, from about `count` centres C among the units.
+
+    With k(C, C) = U diag(d) U', the features are f(s) = k(s, C) U diag(d)^-1/2. So f(s) f(t)'
+    approximates k(s, t), and their sum with independent coefficients is a smooth Gaussian field.
 
     Kriging from a few neighbours cannot tell a faint, broad trend from noise. As terms of a
     regression, these functions learn it from every unit.
     """
 
     def __init__(self, position: Floats, count: int) -> None:
-        run = np.arange(len(position)) * count // len(position)  # compact, as the order is spatial
-        for _ in range(LLOYD_STEPS):  # of k-means
-            run = np.unique(run, return_inverse=True)[1]
-            sizes = np.bincount(run)
-            self.centres = np.column_stack([np.bincount(run, axis) / sizes for axis in position.T])
-            squared = cdist(position, self.centres, "sqeuclidean")
-            run = squared.argmin(axis=1)
-        self.squared_width = WIDTH * squared.min(axis=1).mean() or 1.0
-        values, vectors = np.linalg.eigh(self._kernel(self.centres))
-        kept = values > WEAKEST * values.max()
-        self.root = vectors[:, kept] / np.sqrt(values[kept])
+        # k-means, from runs of consecutive units. Those are compact, as the order is spatial.
+        cluster = np.arange(len(position)) * count // len(position)
+        for _ in range(K_MEANS_STEPS):
+            _, cluster = np.unique(cluster, return_inverse=True)  # drops empty clusters
+            sizes = np.bincount(cluster)
+            means = [np.bincount(cluster, axis) / sizes for axis in position.T]
+            self._centres = np.column_stack(means)
+            squared_distance = cdist(position, self._centres, "sqeuclidean")
+            cluster = squared_distance.argmin(axis=1)
+        self._squared_width = KERNEL_WIDTH * squared_distance.min(axis=1).mean() or 1.0
+        eigenvalues, eigenvectors = np.linalg.eigh(self._kernel(self._centres))
+        kept = eigenvalues > WEAKEST_EIGENVALUE * eigenvalues.max()
+        self._projection = eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
 
     def __len__(self) -> int:
-        return self.root.shape[1]
+        return self._projection.shape[1]
 
     def __call__(self, position: Floats) -> Floats:
         """(point, function). A row's squares add up to 1 among the data, and to 0 far away."""
-        return self._kernel(position) @ self.root
+        return self._kernel(position) @ self._projection
 
     def _kernel(self, position: Floats) -> Floats:
-        exponent = cdist(position, self.centres, "sqeuclidean") / (2 * self.squared_width)
+        exponent = cdist(position, self._centres, "sqeuclidean") / (2 * self._squared_width)
         return np.exp(-np.minimum(exponent, 30))
-
-
-MOST_CURVED = 30  # covariates that get curves and interactions: those most related to the outcome
-COVARIATE_WAVES, DOSE_WAVES, INTERACTING_WAVES = 4, 8, 3
-CENTRE_COUNTS, UNITS_A_CENTRE = (16, 80), 20  # of a coarse and a fine smooth basis
-KNOTS = np.linspace(0, 1, 33)
-LEAST_SLOPE = 0.05
-
-
-@dataclass(frozen=True)
-class Prior:
-    """The prior of a group of terms, whose coefficients share a variance."""
-
-    kind: Literal["land", "smooth land", "response"]
-    variance: float | None = None  # None: chosen by marginal likelihood
-    scepticism: float = 0.0  # a penalty, in degrees of freedom, that shrinks a weak group to zero
-
-
-INTERCEPT = Prior("land", variance=10.0)
-LAND = Prior("land")
-SMOOTH_LAND = Prior("smooth land")
-SLOPE = Prior("response", variance=1.0)  # wide, since shrinking would bias the effect
-CURVE = Prior("response")
-JUMP = Prior("response", scepticism=0.5)
-VARIATION = Prior("response", scepticism=0.5)
-RESHAPING = Prior("response", scepticism=1.0)
-
-
-class HalfRanked:
-    """Maps a variable to [0, 1] by averaging its scaled value and rank. Flat beyond the data."""
-
-    def __init__(self, values: Floats) -> None:
-        self.knots, first = np.unique(np.quantile(values, KNOTS), return_index=True)
-        last = np.append(first[1:], len(KNOTS)) - 1
-        heights = (KNOTS[first] + KNOTS[last]) / 2 + self.knots / (np.ptp(self.knots) or 1.0)
-        self.heights = (heights - heights[0]) / (np.ptp(heights) or 1.0)
-        self.raw_mean, self.raw_deviation = values.mean(), values.std() or 1.0
-        ranked = self(values)
-        self.mean, self.deviation = ranked.mean(), ranked.std() or 1.0
-
-    def __call__(self, values: Floats) -> Floats:
-        return np.interp(values, self.knots, self.heights)
-
-    def standard(self, values: Floats) -> Floats:
-        return (self(values) - self.mean) / self.deviation
-
-    def linear(self, values: Floats, onward: float = 0.0) -> Floats:
-        """The values standardised, and clipped at `onward` times the data's range beyond it."""
-        beyond = onward * np.ptp(self.knots)
-        values = np.clip(values, self.knots[0] - beyond, self.knots[-1] + beyond)
-        return (values - self.raw_mean) / self.raw_deviation
-
-    def waves(self, values: Floats, count: int) -> Floats:
-        """Cosines that shrink with their frequency, as a smoothing spline's prior has them."""
-        order = np.arange(1, count + 1)
-        return np.cos(np.pi * self(values)[:, None] * order) / order**1.5
-
-
-class Terms:
-    """Calling it gives the (point, term) matrix. `priors` has each group's size and prior."""
-
-    def __init__(self, sample: Points, atoms: Floats, without: Without) -> None:
-        self.covariates = [HalfRanked(values) for values in sample.covariates.T]
-        self.axes = [HalfRanked(values) for values in sample.position.T]
-        related = [
-            abs(covariate.standard(values) @ sample.outcome)
-            for covariate, values in zip(self.covariates, sample.covariates.T, strict=True)
-        ]
-        self.curved = np.sort(np.argsort(related, kind="stable")[::-1][:MOST_CURVED])
-        self.dose = HalfRanked(sample.dose) if np.ptp(sample.dose) > 0 else None
-        # A few controls at the lowest dose are no atom, but the response may jump there too.
-        ends = [
-            end for end in (sample.dose.min(), sample.dose.max()) if (sample.dose == end).sum() > 2
-        ]
-        self.atoms = np.union1d(atoms, ends)
-        self.gain_shape: tuple[Floats, Floats] | None = None
-        counts = {min(count, max(len(sample) // UNITS_A_CENTRE, 2)) for count in CENTRE_COUNTS}
-        self.bases = [SmoothBasis(sample.position, count) for count in sorted(counts)]
-        self.has_smooth_land = "smooth-land" not in without
-        self._list_priors(sample)
-
-    def let_response_vary(self, sample: Points, doses: Floats, mean_curve: Floats) -> None:
-        """Add terms by which a cell has its own gain on the mean curve, and its own slope."""
-        if self.dose is None:
-            return
-        # Where the mean curve is all but flat its shape is noise, and a line takes over.
-        line = self.dose.standard(doses)
-        curve = mean_curve + np.copysign(LEAST_SLOPE, np.cov(mean_curve, line)[0, 1]) * line
-        at_sample = np.interp(sample.dose, doses, curve)
-        self.gain_shape = doses, (curve - at_sample.mean()) / at_sample.std()
-        self._list_priors(sample)
-
-    def __call__(self, points: Points) -> Floats:
-        land, moderators = self.land(points)
-        return np.hstack([land, self.response(points.dose, moderators)])
-
-    def land(self, points: Points) -> tuple[Floats, Floats]:
-        """The first columns, which no dose changes, and the cells' moderators."""
-        smooth = [basis(points.position) for basis in self.bases]
-        columns = np.hstack([columns for columns, _ in self._land_groups(points, smooth)])
-        return columns, self._moderators(points, smooth)
-
-    def moderators(self, points: Points) -> Floats:
-        """What a cell's response may depend on: covariates, their squares, and smooth functions.
-
-        The response terms are linear in these, so their mean gives the mean response of any cells.
-        """
-        return self._moderators(points, [basis(points.position) for basis in self.bases])
-
-    def response(self, dose: Floats, moderators: Floats) -> Floats:
-        """The last columns, which `in_response` marks. There are none without a treatment."""
-        groups = [columns for columns, _ in self._response_groups(dose, moderators)]
-        return np.hstack([np.empty((len(dose), 0)), *groups])
-
-    def smooth_land_beyond(self, moderators: Floats, variances: Floats) -> Floats:
-        """The prior variance of the smooth land that its terms miss, which is large far from data.
-
-        `variances` has the prior variance of every term.
-        """
-        variances, left_out = variances[self.in_smooth_land], np.zeros(len(moderators))
-        for functions in self._kinds(moderators)[2:] if self.has_smooth_land else ():
-            left_out += variances[0] * np.maximum(1 - (functions**2).sum(axis=1), 0)
-            variances = variances[functions.shape[1] :]
-        return left_out
-
-    def _kinds(self, moderators: Floats) -> list[Floats]:
-        """The moderators, split into covariates, their squares, and each basis's functions."""
-        sizes = [len(self.curved), len(self.curved), *map(len, self.bases)]
-        return np.hsplit(moderators, np.cumsum(sizes)[:-1])
-
-    def _list_priors(self, sample: Points) -> None:
-        one = sample[np.arange(1)]
-        smooth = [basis(one.position) for basis in self.bases]
-        groups = [
-            *self._land_groups(one, smooth),
-            *self._response_groups(one.dose, self._moderators(one, smooth)),
-        ]
-        self.priors = [(columns.shape[1], prior) for columns, prior in groups]
-        kind = np.concatenate([[prior.kind] * size for size, prior in self.priors])
-        self.in_smooth_land = kind == "smooth land"
-        self.in_response = kind == "response"
-
-    def _land_groups(self, points: Points, smooth: list[Floats]) -> Iterator[tuple[Floats, Prior]]:
-        yield np.ones((len(points), 1)), INTERCEPT
-        for functions in smooth if self.has_smooth_land else ():
-            yield functions, SMOOTH_LAND
-        values = points.covariates.T
-        for variables, columns, onward in (
-            (self.axes, points.position.T, 1.0),
-            (self.covariates, values, 0.3),
-        ):
-            if variables:
-                lines = [one.linear(v, onward) for one, v in zip(variables, columns, strict=True)]
-                yield np.column_stack(lines), LAND
-        for number in self.curved:
-            if len(self.covariates[number].knots) > 3:
-                yield self.covariates[number].waves(values[number], COVARIATE_WAVES), LAND
-
-    def _moderators(self, points: Points, smooth: list[Floats]) -> Floats:
-        standard = np.empty((len(points), len(self.curved)))
-        for column, number in enumerate(self.curved):
-            standard[:, column] = self.covariates[number].standard(points.covariates[:, number])
-        return np.hstack([standard, 0.3 * (standard**2 - 1), *smooth])
-
-    def _response_groups(self, dose: Floats, moderators: Floats) -> Iterator[tuple[Floats, Prior]]:
-        if (scale := self.dose) is None:
-            return
-        ranked = scale(dose)[:, None]
-        yield scale.linear(dose)[:, None], SLOPE
-        yield 4 * ranked * (1 - ranked), CURVE
-        yield scale.waves(dose, DOSE_WAVES), CURVE
-        if len(self.atoms):
-            yield (np.abs(dose[:, None] - self.atoms) < 1e-4) * 1.0, JUMP
-        if self.gain_shape is None:
-            return
-        shapes = np.column_stack([np.interp(dose, *self.gain_shape), scale.standard(dose)])
-        waves = np.cos(np.pi * ranked * np.arange(1, INTERACTING_WAVES + 1))
-        covariates, squares, *smooth = self._kinds(moderators)
-        for covariate, square in zip(covariates.T, squares.T, strict=True):
-            yield shapes * covariate[:, None], VARIATION
-            # So that a peak can move with the covariate, and a gain be highest in its middle.
-            yield np.column_stack([waves * covariate[:, None], shapes[:, 0] * square]), RESHAPING
-        for functions in smooth:
-            for shape in shapes.T:
-                yield functions * shape[:, None], VARIATION

@@ -39,7 +39,7 @@ def test_the_forest_errs_as_much_on_its_own_patches_as_between_them():
 
     def own_error_over_that_between(patch_side):
         sample = replace(fit.sample, patch_side=patch_side)
-        response = ResponseFit(replace(fit, sample=sample), frozenset())
+        response = ResponseFit(replace(fit, sample=sample))
         own, coords = response.sample, between[["x", "y"]].to_numpy(float)
         site, outcome = np.zeros(len(coords), int), between["crop"].to_numpy()
         others = response.scales.points(coords, site, coords, None, outcome)

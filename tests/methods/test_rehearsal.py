@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from geodose import ConformalDoseRegressor, Refusal
 from geodose.effects import regression
 from geodose.effects.points import Points
-from geodose.effects.regression import Whitening
+from geodose.effects.regression import RegressionOptions, WhitenedRegression
 from geodose.methods.rehearsal.method import Rehearsal
 from geodose.simulation.fields import smooth_field
 
@@ -191,14 +191,16 @@ def test_the_whitened_regression_is_generalised_least_squares():
     position, dose, nothing = rng.uniform(0, 4, (17, 2)), rng.normal(size=17), np.empty((17, 0))
     outcome = np.sin(position[:, 0]) + dose + rng.normal(0, 0.2, 17)
     sample = Points(position, np.zeros(17, int), nothing, dose, nothing, outcome, np.arange(17))
-    without = frozenset({"neighbours-dose", "robust-weights", "varying-response"})
-    fitted = Whitening(sample, np.empty(0), without, rng)
+    options = RegressionOptions(
+        dose_controls=False, robust_weights=False, heterogeneous_effects=False
+    )
+    fitted = WhitenedRegression(sample, np.empty(0), options, rng)
     covariance = np.eye(17) * fitted.field.variance
     for unit in range(17):  # one neighbour's weight is its correlation
         others = np.flatnonzero(np.arange(17) != unit)
         weights, _ = fitted.field.weights(position, position[others], np.full((16, 1), unit))
         covariance[unit, others] = fitted.field.variance * weights[:, 0]
-    design, root = fitted.regression.design(sample), fitted.coefficients.root
+    design, root = fitted.design(sample), fitted.coefficients.root
     cross = design.T @ np.linalg.solve(covariance, outcome - outcome.mean())
     np.testing.assert_allclose(fitted.coefficients.mean, root @ root.T @ cross, atol=1e-8)
     kept = root.any(axis=1)

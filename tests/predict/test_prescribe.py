@@ -88,10 +88,8 @@ def test_the_fits_that_choose_for_a_fold_never_saw_its_outcomes(peaked):
     changed = object.__new__(ResponseFit)
     vars(changed).update(vars(response), sample=replace(response.sample, outcome=spoiled))
     after = HeldOutCheck(changed)
-    assert np.array_equal(after.fits[0].coefficients.mean, before.fits[0].coefficients.mean)
-    assert not np.allclose(
-        after.fits[1].coefficients.mean[:9], before.fits[1].coefficients.mean[:9]
-    )
+    assert np.array_equal(after.surfaces[0].coefficients, before.surfaces[0].coefficients)
+    assert not np.allclose(after.surfaces[1].coefficients[:9], before.surfaces[1].coefficients[:9])
 
 
 def test_a_cell_gets_only_doses_that_its_site_received():

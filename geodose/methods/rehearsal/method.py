@@ -1,156 +1,72 @@
-"""M8 behind the method protocol: its conformal step and its gates. docs/m8.md derives it.
+"""M8 behind the method protocol: its fit, its conformal step and its refusals.
 
-Floors and ceilings that outcomes pile up against, as counts do at zero.
-
-All of M8 that is fitted before any query is known.
+A target's set is [prediction - q lower half-width, prediction + q upper half-width]. The factor q
+is the 1 - alpha quantile of the cross-validated scores, weighted for the dose that is asked about.
 """
 
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.effects.model import EffectModel
-from geodose.effects.parts import Part, Without
+from geodose.effects.points import Points
 from geodose.effects.policy import Choice, best
-from geodose.effects.regression import ResponseFit
+from geodose.effects.regression import RegressionOptions, ResponseFit
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
 from geodose.inference.quantiles import WeightedScores
 from geodose.methods.protocol import Advice, Block, Method, Sets
-from geodose.methods.rehearsal.base_learners import Members, Neighbourhood, UsersRegressor
-from geodose.methods.rehearsal.cross_validation import Stacking, Stage, rehearse
-from geodose.methods.rehearsal.half_widths import WEIGHT_OF_KIND, Sides, score_of
+from geodose.methods.rehearsal.base_learners import BaseLearners, Neighbourhood, UsersRegressor
+from geodose.methods.rehearsal.cross_validation import Stacking, cross_validate
+from geodose.methods.rehearsal.half_widths import WEIGHT_OF_KIND, HalfWidthModel, score_of
 from geodose.methods.transport import Transport
 from geodose.models.fit import Fit, Observed
 from geodose.models.learners import STEPS_PER_SPREAD
 from geodose.models.support import DoseSupport
 from geodose.models.treatment import FlexibleDoseModel
 
-FEWEST_TIED, TIED_SHARE = 3, 0.02
-# A start is abrupt if the lowest PILE_SHARE of the outcomes lie within PILE_SPAN of the way from
-# the minimum to the median.
-PILE_SHARE, PILE_SPAN = 0.04, 0.12
-SKEW = 2.5  # the far tail's length, over the near one's
+# What the option `without` can leave out, to measure what each part gives.
+Part = Literal[
+    "whitening",  # the response is fitted to the units themselves, not to their contrasts
+    "neighbours-dose",  # no control for the dose around a unit
+    "varying-response",  # one response curve for all cells
+    "robust-weights",  # no Huber weights on the contrasts
+    "smooth-land",  # the regression has no smooth functions of place
+    "forest",
+    "regressor",
+    "stacking",  # the base learners count equally
+    "far-rehearsals",  # cross-validation holds out only single units
+    "clues",  # no scale covariates: half-widths follow the kriging variance alone
+    "sides",  # sets are symmetric
+    "pile-up",  # sets may pass a floor or ceiling at which the outcomes have mass
+    "patch-margin",  # no allowance for misses that cluster in space
+    "dose-weights",  # the scores are not weighted for the asked dose
+]
 
+TREES = 100
+REGRESSOR_FOLDS = 2
 
-def piled_ends(outcome: Floats, one_site: bool) -> tuple[float, float]:
-    """The floor and the ceiling of the outcomes, each infinite unless outcomes pile up there.
-
-    The observed range alone is no limit, since another dose may give outcomes beyond it.
-    """
-    return _floor(outcome, one_site), -_floor(-outcome, one_site)
-
-
-def _floor(outcome: Floats, one_site: bool) -> float:
-    """The floor, if many outcomes equal the lowest or a skewed outcome starts abruptly, or -inf."""
-    end, inner, median, far = np.quantile(outcome, [0, PILE_SHARE, 0.5, 0.98])
-    if (outcome == end).sum() >= max(FEWEST_TIED, TIED_SHARE * len(outcome)):
-        return float(end)
-    # A mix of sites with different levels can look both abrupt and skewed, hence `one_site`.
-    abrupt, skewed = inner - end < PILE_SPAN * (median - end), far - median > SKEW * (median - end)
-    return float(end - (inner - end) / 2) if one_site and abrupt and skewed else -np.inf
-
-
-def limits_for(lower: Floats, upper: Floats, ends: tuple[float, float]) -> tuple[Floats, Floats]:
-    """The floor and ceiling for each set. A limit is dropped for a set wholly beyond it."""
-    return np.where(upper < ends[0], -np.inf, ends[0]), np.where(lower > ends[1], np.inf, ends[1])
-
-
-TREES, REGRESSOR_FOLDS = 100, 2
-
-
-class RehearsedModel:
-    """The regression, the members, and the weights and error sizes learnt from rehearsals."""
-
-    def __init__(self, fit: Fit, without: Without) -> None:
-        observed, streams = fit.observed, fit.streams
-        response = ResponseFit.of(fit, without)
-        self.scales, self.sites = response.scales, np.unique(observed.site)
-        pool, fitted, scored = response.pool, response.fitted, response.scored
-        sample, whitening = response.sample, response.whitening
-        users = None
-        if fit.learner is not None and "regressor" not in without:
-            usual_dose = None if observed.dose is None else float(np.median(observed.dose))
-            users = UsersRegressor(
-                fit.new_regressor(),
-                self.scales.outcome,
-                observed.outcome.min(),
-                observed.outcome.max(),
-                usual_dose,
-            )
-        self.members = Members(
-            whitening.regression,
-            whitening.coefficients,
-            sample,
-            users,
-            without,
-            streams("M8", "members"),
-            trees=TREES,
-            folds=REGRESSOR_FOLDS,
-        )
-        self.field = whitening.field
-
-        stage = Stage(pool, fitted, scored, whitening, users, without)
-        rehearsed = rehearse(stage, self.members, streams("M8", "rehearsals"))
-        self.stack = Stacking(rehearsed, fitted="stacking" not in without)
-        forecast, prediction = self.stack(rehearsed.forecast)
-        self.sides = Sides(replace(rehearsed, forecast=forecast), prediction, fit.alpha, without)
-        self.limits = (
-            (-np.inf, np.inf)
-            if "pile-up" in without
-            else piled_ends(observed.outcome, len(self.sites) == 1)
-        )
-
-        # For the conformal step: the units that were scored, and each score's unit and weight.
-        self.cells = fit.cells(observed.unit[scored])
-        self.dose = None if observed.dose is None else observed.dose[scored]
-        self.dose_model = (
-            None if self.dose is None else FlexibleDoseModel(fit.dose_space, self.cells, self.dose)
-        )
-        self.unit_of_score, self.weight_of_score = rehearsed.unit, WEIGHT_OF_KIND[rehearsed.kind]
-
-        if mates := fit.fold_mates:
-            pool = pool.joined(self.scales.observed(mates))[
-                np.argsort(np.append(observed.unit, mates.unit))
-            ]
-        self.neighbourhood = Neighbourhood(pool)
-
-    def predict(
-        self, coords: Floats, site: Ints, features: Floats, dose: Floats | None
-    ) -> tuple[Floats, Floats]:
-        """Each point's prediction, and its reach below and above, in the outcome's unit."""
-        points = self.scales.points(coords, site, features, dose)
-        forecast = self.members.forecast(points, self.neighbourhood, self.field)
-        (forecast, prediction), outcome = self.stack(forecast), self.scales.outcome
-        unit = outcome.undo(np.ones(1)) - outcome.undo(np.zeros(1))
-        return outcome.undo(prediction), np.maximum(
-            self.sides(forecast, prediction), 1 / STEPS_PER_SPREAD
-        ) * unit
-
-
-ENOUGH_UNITS, ENOUGH_SHARE = 300, 0.7  # the effective sample that dose weights must leave
+# Dose weights must leave an effective sample of this many units, or of this share if that is fewer.
+ENOUGH_UNITS = 300
+ENOUGH_SHARE = 0.7
 HEAVIEST_TARGET = 4.0  # the cap on a target's weight, as a multiple of the average unit's
 
-
-@dataclass(frozen=True, eq=False)
-class DoseTable:
-    """The rehearsed scores, weighted for one dose.
-
-    A unit's weight is `even + slope * ratio`, where `ratio` is its q / g.
-    """
-
-    scores: WeightedScores
-    even: float
-    slope: float
-    # the effective number of units under the ratios alone, before even weights are mixed in
-    ess: float
+# The lowest outcome is a floor if this many outcomes, and this share of them, equal it.
+FEWEST_TIED = 3
+TIED_SHARE = 0.02
+# A distribution starts abruptly if its lowest LOW_SHARE lies within ABRUPT_SPAN of the way from the
+# minimum to the median. It is skewed if its upper tail is SKEW times as long as that way.
+LOW_SHARE = 0.04
+ABRUPT_SPAN = 0.12
+SKEW = 2.5
 
 
 @dataclass
 class Rehearsal(Method):
-    """M8: the default. It contrasts neighbours, and sizes sets by errors on hidden cells."""
+    """M8: the default. It contrasts neighbours, and sizes sets by spatial cross-validation."""
 
     gates_doses = True
     scattered_folds = True
@@ -161,40 +77,51 @@ class Rehearsal(Method):
 
     def calibrate(self, fit: Fit) -> None:
         without = frozenset(self.without)
-        model = self.model = fit.shared(("M8", without), lambda fit: RehearsedModel(fit, without))
-        self.transport, self.support = Transport(), None
-        if model.dose_model and "dose-weights" not in without:
-            self.transport = Transport(fit.dose_space, model.dose_model.bounded())
+        self.model = fit.shared(("M8", without), lambda fit: StackedModel(fit, without))
+        self.transport = Transport()
+        if self.model.dose_model and "dose-weights" not in without:
+            self.transport = Transport(fit.dose_space, self.model.dose_model.bounded())
+        self.support = None
         if fit.observed.dose is not None and fit.sample.support is None:
             # Real doses have their gates already, from all the data.
             self.support = DoseSupport(fit.dose_space, fit.observed.dose, fit.observed.site)
-        self.as_observed = self._table(np.nan)
-        self.by_centre = {centre: self._table(centre) for centre in fit.centres}
+        self.as_observed = self._weighted_scores(np.nan)
+        self.by_centre = {centre: self._weighted_scores(centre) for centre in fit.centres}
 
     def predict(self, block: Block) -> Sets:
         model = self.model
-        prediction, reach = model.predict(block.coords, block.site, block.features, block.dose)
-        ratio = self.transport.weights(block.cells, block.dose, block.centre)
+        prediction, half_widths = model.predict(
+            block.coords, block.site, block.features, block.dose
+        )
+
+        # The conformal quantile, for each dose that the block's queries aim at.
         tables = [(self.as_observed, np.isnan(block.centre))]
-        tables += [
-            (self.by_centre[c], block.centre == c)
-            for c in self.by_centre.keys() & set(block.centre.tolist())
-        ]
+        for centre in self.by_centre.keys() & set(block.centre.tolist()):
+            tables.append((self.by_centre[centre], block.centre == centre))
+        ratio = self.transport.weights(block.cells, block.dose, block.centre)
         # Each unit has several scores, and the target weighs as much as all scores of one unit.
         unit_weight = model.weight_of_score.sum() / len(model.cells)
-        weight, quantile, ess = np.empty((3, len(block)))
+        target_weight = np.empty(len(block))
+        quantile = np.empty(len(block))
+        ess = np.empty(len(block))
         for table, rows in tables:
-            own = np.minimum(table.even + table.slope * ratio[rows], HEAVIEST_TARGET)
-            weight[rows], ess[rows] = unit_weight * own, table.ess
-            quantile[rows] = table.scores.quantile(block.alpha, weight[rows])
-        lower, upper = prediction - quantile * reach[:, 0], prediction + quantile * reach[:, 1]
-        floor, ceiling = limits_for(lower, upper, model.limits)
+            relative_weight = table.intercept + table.slope * ratio[rows]
+            target_weight[rows] = unit_weight * np.minimum(relative_weight, HEAVIEST_TARGET)
+            quantile[rows] = table.scores.quantile(block.alpha, target_weight[rows])
+            ess[rows] = table.ess
+
+        lower = prediction - quantile * half_widths[:, 0]
+        upper = prediction + quantile * half_widths[:, 1]
+        # A set that lies wholly beyond the floor or the ceiling is not cut there.
+        floor = np.where(upper < model.floor, -np.inf, model.floor)
+        ceiling = np.where(lower > model.ceiling, np.inf, model.ceiling)
 
         def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
-            score, result = score_of(outcome - prediction, reach), np.empty(len(block))
+            score = score_of(outcome - prediction, half_widths)
             ties = np.broadcast_to(tie_break, len(block))
+            result = np.empty(len(block))
             for table, rows in tables:
-                result[rows] = table.scores.pvalue(score[rows], weight[rows], ties[rows])
+                result[rows] = table.scores.pvalue(score[rows], target_weight[rows], ties[rows])
             return np.where((outcome < floor) | (outcome > ceiling), 0.0, result)
 
         refusal = gates.first(
@@ -215,38 +142,193 @@ class Rehearsal(Method):
         )
 
     def widened(self, halo: Observed, reach: float) -> "Rehearsal":
-        method, scales = copy(self), self.model.scales
-        model = method.model = copy(self.model)
-        added = scales.observed(halo)
-        model.neighbourhood = model.neighbourhood.widened(added, scales.in_spacings(reach))
+        scales = self.model.scales
+        method = copy(self)
+        method.model = copy(self.model)
+        method.model.neighbourhood = self.model.neighbourhood.with_halo(
+            scales.observed(halo), radius=scales.in_spacings(reach)
+        )
         return method
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice:
-        response, substrate = EffectModel.of(fit, frozenset(self.without)), fit.sample.substrate
+        """The effects and the best doses for these units, against the first of `doses`."""
+        model = EffectModel.of(fit, _regression_options(frozenset(self.without)))
+        substrate = fit.sample.substrate
         features = fit.cells(units).features
-        cells = response.cells(substrate.coords[units], substrate.site[units], features)
-        policy = response.policy(cells, allowed, Choice(tuple(doses), doses[0]), fit.alpha)
+        cells = model.cells(substrate.coords[units], substrate.site[units], features)
+        policy = model.policy(cells, allowed, Choice(tuple(doses), reference=doses[0]), fit.alpha)
         chosen = best(policy.rule.gains(cells), allowed)
-        return Advice(response.effects(cells, doses, doses[0]), chosen, policy.gain)
+        return Advice(model.effects(cells, doses, reference=doses[0]), chosen, policy.gain)
 
     @property
     def claim(self) -> str:
-        return "Its scores come from rehearsals, so its coverage is measured, not proved."
+        return "Its scores come from cross-validation, so its coverage is measured, not proved."
 
-    def _table(self, centre: float) -> DoseTable:
+    def _weighted_scores(self, centre: float) -> "DoseWeightedScores":
         """The scores, weighted for an intervention at `centre`, or for observed doses if NaN.
 
-        The ratios q / g are mixed with even weights until the effective sample is large enough. The
-        scores are already scaled for the dose, so a rare dose may borrow from the others.
+        With r the units' density ratios q / g, a unit's weight is (1 - s) + s r / mean(r). If r has
+        the coefficient of variation c, n units then count as n / (1 + (s c)^2). The share s is the
+        largest, up to 1, that leaves enough. The scores are already scaled for the dose, so a rare
+        dose may borrow from the others.
         """
         model = self.model
         ratio = self.transport.weights(model.cells, model.dose, centre)
-        units, mean = len(ratio), ratio.mean()
-        even, slope, ess = 1.0, 0.0, 0.0
-        if mean > 0:
-            variation = float((ratio / mean).std())
-            allowed = np.sqrt(units / min(ENOUGH_UNITS, ENOUGH_SHARE * units) - 1)
-            share = min(1.0, allowed / (variation + 1e-12))
-            even, slope, ess = 1 - share, share / mean, units / (1 + variation**2)
-        weights = (even + slope * ratio)[model.unit_of_score] * model.weight_of_score
-        return DoseTable(WeightedScores(model.sides.scores, weights), even, slope, ess)
+        units = len(ratio)
+        mean_ratio = ratio.mean()
+        intercept = 1.0
+        slope = 0.0
+        ess = 0.0
+        if mean_ratio > 0:
+            variation = float((ratio / mean_ratio).std())
+            most_variation = np.sqrt(units / min(ENOUGH_UNITS, ENOUGH_SHARE * units) - 1)
+            share = min(1.0, most_variation / (variation + 1e-12))
+            intercept = 1 - share
+            slope = share / mean_ratio
+            ess = units / (1 + variation**2)
+        weights = (intercept + slope * ratio)[model.unit_of_score] * model.weight_of_score
+        scores = WeightedScores(model.half_widths.scores, weights)
+        return DoseWeightedScores(scores, intercept, slope, ess)
+
+
+@dataclass(frozen=True, eq=False)
+class DoseWeightedScores:
+    """The cross-validated scores, weighted for one dose.
+
+    A unit's weight is `intercept + slope * ratio`, where `ratio` is its q / g. `ess` is the
+    effective number of units under the ratios alone.
+    """
+
+    scores: WeightedScores
+    intercept: float
+    slope: float
+    ess: float
+
+
+class StackedModel:
+    """All of M8 that is fitted before any query is known.
+
+    Attributes:
+        learners: The base learners.
+        stacking: Their weights.
+        half_widths: The model of the half-widths, which has the conformal scores.
+        neighbourhood: The observed units that kriging draws on.
+        floor: The lowest possible outcome, or -inf if the outcomes show none.
+        ceiling: The highest, or inf.
+        cells: The units that were scored.
+        dose: (scored unit,). Their doses, or None without a treatment.
+        dose_model: The distribution g of the dose given the features, or None.
+        unit_of_score: (score,). Indices into `cells`.
+        weight_of_score: (score,). Before any weighting for the dose.
+    """
+
+    def __init__(self, fit: Fit, without: frozenset[Part]) -> None:
+        observed = fit.observed
+        response = ResponseFit.of(fit, _regression_options(without))
+        regression = response.regression
+        self.scales = response.scales
+        self.sites = np.unique(observed.site)
+        self.field = regression.field
+        self.neighbourhood = Neighbourhood(_with_fold_mates(fit, response))
+
+        regressor = None
+        if fit.learner is not None and "regressor" not in without:
+            regressor = UsersRegressor(
+                unfitted=fit.new_regressor(),
+                outcome=self.scales.outcome,
+                lowest=observed.outcome.min(),
+                highest=observed.outcome.max(),
+                dose=None if observed.dose is None else float(np.median(observed.dose)),
+            )
+        self.learners = BaseLearners(
+            regression.design,
+            regression.coefficients,
+            response.sample,
+            fit.streams("M8", "members"),
+            with_forest="forest" not in without,
+            trees=TREES,
+            regressor=regressor,
+            regressor_folds=REGRESSOR_FOLDS,
+        )
+
+        held_out = cross_validate(
+            response,
+            self.learners,
+            fit.streams("M8", "rehearsals"),
+            with_blocks="far-rehearsals" not in without,
+        )
+        self.stacking = Stacking(held_out, equal_weights="stacking" in without)
+        forecast, prediction = self.stacking(held_out.forecast)
+        self.half_widths = HalfWidthModel(
+            replace(held_out, forecast=forecast),
+            prediction,
+            fit.alpha,
+            with_covariates="clues" not in without,
+            symmetric="sides" in without,
+            with_margin="patch-margin" not in without,
+        )
+
+        self.floor = -np.inf
+        self.ceiling = np.inf
+        if "pile-up" not in without:
+            one_site = len(self.sites) == 1
+            self.floor = _floor(observed.outcome, one_site)
+            self.ceiling = -_floor(-observed.outcome, one_site)
+
+        self.cells = fit.cells(observed.unit[response.scored])
+        self.dose = None
+        self.dose_model = None
+        if observed.dose is not None:
+            self.dose = observed.dose[response.scored]
+            self.dose_model = FlexibleDoseModel(fit.dose_space, self.cells, self.dose)
+        self.unit_of_score = held_out.unit
+        self.weight_of_score = WEIGHT_OF_KIND[held_out.kind]
+
+    def predict(
+        self, coords: Floats, site: Ints, features: Floats, dose: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The (point,) predictions and (point, side) half-widths, in the outcome's unit."""
+        points = self.scales.points(coords, site, features, dose)
+        forecast = self.learners.forecast(points, self.neighbourhood, self.field)
+        forecast, prediction = self.stacking(forecast)
+        # No half-width is below the step to which outcomes were rounded.
+        half_widths = np.maximum(self.half_widths(forecast, prediction), 1 / STEPS_PER_SPREAD)
+        outcome = self.scales.outcome
+        outcome_unit = outcome.undo(np.ones(1)) - outcome.undo(np.zeros(1))
+        return outcome.undo(prediction), half_widths * outcome_unit
+
+
+def _regression_options(without: frozenset[Part]) -> RegressionOptions:
+    return RegressionOptions(
+        whitening="whitening" not in without,
+        dose_controls="neighbours-dose" not in without,
+        heterogeneous_effects="varying-response" not in without,
+        robust_weights="robust-weights" not in without,
+        smooth_baseline="smooth-land" not in without,
+    )
+
+
+def _with_fold_mates(fit: Fit, response: ResponseFit) -> Points:
+    """The observed units and any held-out ones that may serve as neighbours, in spatial order."""
+    mates = fit.fold_mates
+    if not mates:
+        return response.pool
+    both = response.pool.joined(response.scales.observed(mates))
+    return both[np.argsort(np.append(fit.observed.unit, mates.unit))]
+
+
+def _floor(outcome: Floats, one_site: bool) -> float:
+    """The lowest possible outcome, or -inf unless the outcomes have mass at or near their minimum.
+
+    That is so if many equal the minimum, as counts do at zero, or if a skewed distribution starts
+    abruptly. The minimum alone is no limit, since another dose may give outcomes below it.
+    """
+    minimum, low, median, high = np.quantile(outcome, [0, LOW_SHARE, 0.5, 0.98])
+    if (outcome == minimum).sum() >= max(FEWEST_TIED, TIED_SHARE * len(outcome)):
+        return float(minimum)
+    is_abrupt = low - minimum < ABRUPT_SPAN * (median - minimum)
+    is_skewed = high - median > SKEW * (median - minimum)
+    # A mix of sites with different levels can look both abrupt and skewed.
+    if one_site and is_abrupt and is_skewed:
+        return float(minimum - (low - minimum) / 2)
+    return -np.inf
