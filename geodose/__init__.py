@@ -17,7 +17,7 @@ _HOMES = {
     "Refusal": "geodose.inference.gates",
     "Scenario": "geodose.simulation.scenario",
     "Sets": "geodose.methods.protocol",
-    "build_substrate": "geodose.gridding.build",
+    "build_substrate": "geodose.api.substrates",
     "check_cluster": "geodose.api.clusters",
     "evaluate": "geodose.api.experiments",
     "example_trial": "geodose.simulation.example",

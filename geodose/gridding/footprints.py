@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 
 import geopandas
@@ -13,23 +12,18 @@ from pyproj import CRS
 from shapely.geometry.base import BaseGeometry
 
 from geodose.errors import InputError
-from geodose.gridding.measurements import match
-from geodose.gridding.recipe import Footprints, locate
+from geodose.gridding.recipe import Footprints, find_name
 from geodose.io.crs import reproject, required_crs
 from geodose.io.read.source import data_in
 from geodose.io.read.vectors import check_features, ignoring_measures
 from geodose.settings import read_text
 
-
-@dataclass(frozen=True)
-class Outlines:
-    by_site: dict[str, BaseGeometry]
-    notes: list[str]  # what was repaired, skipped or reassigned
+LEAST_NOTED_LOSS = 0.0005  # of a site's area; less would be printed as 0.0%
 
 
-def read_footprints(settings: Footprints, folder: Path) -> geopandas.GeoSeries:
+def read_footprints(settings: Footprints) -> geopandas.GeoSeries:
     """The shapes as the file has them, indexed by site."""
-    path = locate(settings.path, folder)
+    path = Path(settings.path)
     with data_in(path, settings.layer) as (file, layer):
         frame = _read_features(file, layer)
     crs = required_crs(settings.crs or frame.crs, path)
@@ -37,10 +31,10 @@ def read_footprints(settings: Footprints, folder: Path) -> geopandas.GeoSeries:
     shapes.index = _site_names(frame, settings.site_column, path)
     if settings.sites:
         known = shapes.index.unique()
-        wanted = [match(site, known, f"{path} has no site") for site in settings.sites]
+        wanted = [find_name(site, known, f"{path} has no site") for site in settings.sites]
         shapes = shapes[shapes.index.isin(wanted)]
     if not (shapely.get_dimensions(shapes.array) == 2).any():
-        raise InputError(f"{path} holds no polygons. Give the outlines of the sites.")
+        raise _no_polygons(path)
     if crs.is_geographic and (np.abs(shapes.total_bounds) > [360, 90, 360, 90]).any():
         raise InputError(
             f"{path} is read as longitude, latitude, but its coordinates are beyond those. "
@@ -49,33 +43,41 @@ def read_footprints(settings: Footprints, folder: Path) -> geopandas.GeoSeries:
     return shapes
 
 
-def outline_sites(shapes: geopandas.GeoSeries, crs: CRS) -> Outlines:
-    """Repair, merge within each site, and give shared ground to the smaller site.
+def outline_sites(
+    shapes: geopandas.GeoSeries, crs: CRS
+) -> tuple[dict[str, BaseGeometry], list[str]]:
+    """Each site's outline in `crs`, and notes on what was repaired, skipped or reassigned.
 
-    That rule keeps a lease that lies within another, and does not depend on the file's order.
+    The shapes are repaired and merged within each site. Ground that sites share goes to the
+    smaller, which keeps a site that lies within another and does not depend on the file's order.
     """
-    projected = shapely.transform(
-        np.asarray(shapes.array), lambda xy: reproject(xy, shapes.crs, crs)
-    )
+    as_read = np.asarray(shapes.array)
+    projected = shapely.transform(as_read, lambda xy: reproject(xy, shapes.crs, crs))
     repaired = shapely.make_valid(projected, method="structure", keep_collapsed=False)
     has_area = shapely.area(repaired) > 0
     merged = {
         site: shapely.union_all(repaired[has_area & (shapes.index == site)])
         for site in shapes.index[has_area].unique()
     }
+
     notes = []
-    if invalid := np.sum(has_area & ~shapely.is_valid(np.asarray(shapes.array))):
-        notes.append(f"Invalid polygons repaired: {invalid}.")
-    if skipped := np.sum(~has_area):
-        owners = ", ".join(site or "no site" for site in shapes.index[~has_area].unique())
-        notes.append(f"Features without a readable area skipped: {skipped}, of {owners}.")
-    by_site: dict[str, BaseGeometry] = {}
-    for site in sorted(merged, key=lambda site: (merged[site].area, site)):
-        taken = [other for other in by_site.values() if other.intersects(merged[site])]
-        by_site[site] = merged[site].difference(shapely.union_all(taken)) if taken else merged[site]
-        if (ceded := 1 - by_site[site].area / merged[site].area) >= 0.0005:
-            notes.append(f"{site} cedes {ceded:.1%} of its area to smaller sites that overlap it.")
-    return Outlines(dict(sorted(by_site.items())), notes)
+    was_invalid = has_area & ~shapely.is_valid(as_read)
+    if was_invalid.any():
+        notes.append(f"Invalid polygons repaired: {was_invalid.sum()}.")
+    if not has_area.all():
+        sites = ", ".join(site or "no site" for site in shapes.index[~has_area].unique())
+        notes.append(f"Features without a readable area skipped: {np.sum(~has_area)}, of {sites}.")
+
+    outlines: dict[str, BaseGeometry] = {}
+    smallest_first = sorted(merged, key=lambda site: (merged[site].area, site))
+    for site in smallest_first:
+        whole = merged[site]
+        taken = [other for other in outlines.values() if other.intersects(whole)]
+        outlines[site] = whole.difference(shapely.union_all(taken)) if taken else whole
+        lost = 1 - outlines[site].area / whole.area
+        if lost >= LEAST_NOTED_LOSS:
+            notes.append(f"{site} cedes {lost:.1%} of its area to smaller sites that overlap it.")
+    return dict(sorted(outlines.items())), notes
 
 
 @ignoring_measures()
@@ -93,8 +95,8 @@ def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
                 f"{path} has several layers: {', '.join(layers)}. Set `layer` under [footprints]."
             )
         if not layers:
-            raise InputError(f"{path} holds no polygons. Give the outlines of the sites.")
-        chosen = match(layer, layers, f"{path} has no layer") if layer else layers[0]
+            raise _no_polygons(path)
+        chosen = find_name(layer, layers, f"{path} has no layer") if layer else layers[0]
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # GDAL's remarks
             return geopandas.read_file(source, layer=None if is_json else chosen, on_invalid="fix")
     except (RuntimeError, UnicodeDecodeError) as error:
@@ -104,14 +106,19 @@ def _read_features(path: Path, layer: str | None) -> geopandas.GeoDataFrame:
 
 
 def _site_names(frame: geopandas.GeoDataFrame, column: str | None, path: Path) -> pd.Index:
+    """Each feature's site. Spellings that differ only in letter case or spacing are one site."""
     if column is None:
         return pd.Index(["site"] * len(frame))
-    column = match(column, frame.columns.drop(frame.geometry.name), f"{path} has no column")
+    column = find_name(column, frame.columns.drop(frame.geometry.name), f"{path} has no column")
     names = frame[column].convert_dtypes().astype("string").fillna("")
     names = names.str.normalize("NFC").str.split().str.join(" ")
-    if (unnamed := (names == "") & frame.geometry.notna()).any():
+    unnamed = (names == "") & frame.geometry.notna()
+    if unnamed.any():
         raise InputError(
             f"{path}: feature {unnamed.argmax() + 1} has no {column!r}. Name its site or remove it."
         )
-    # Spellings that differ only in letter case are one site.
     return pd.Index(names.groupby(names.str.casefold()).transform("first"))
+
+
+def _no_polygons(path: Path) -> InputError:
+    return InputError(f"{path} holds no polygons. Give the outlines of the sites.")

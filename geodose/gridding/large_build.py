@@ -1,14 +1,18 @@
-"""A substrate of any size: workers measure it square by square, and write its chunks and graph.
+"""A substrate that is too large for memory, which workers build in two passes.
 
-One square of a large lattice, measured by a worker and kept on disk until all are joined.
+1. Each task measures one square of the lattice with the steps of `build`, and saves it as a file:
+   a piece. A build that was stopped keeps its pieces, and does not measure them again.
+2. Each task fills a few chunks of the Zarr store from the pieces, and finds the neighbours of
+   their cells, across the squares' borders too.
+
+The driver only sees each square's report. Cells are stored by site, then by square in Morton order.
 """
 
 import json
 import zipfile
 from bisect import bisect_right
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,14 +24,17 @@ import shapely
 from geodose import __version__
 from geodose.arrays import Floats, Ints
 from geodose.atomic import replacing
-from geodose.errors import InputError
-from geodose.gridding.build import as_substrate, describe
-from geodose.gridding.cells import SiteCells, check_count, no_cells
-from geodose.gridding.measure import Extent, Sources
-from geodose.gridding.measurements import Measurements, as_notes
-from geodose.gridding.raster.composites import NoScenes
-from geodose.gridding.raster.layers import check_class_count, no_data
-from geodose.gridding.recipe import Recipe, locate
+from geodose.gridding.build import (
+    SquareReport,
+    absent_column,
+    check_squares,
+    describe,
+    measure_square,
+    site_totals,
+)
+from geodose.gridding.cells import SiteCells, check_class_count, check_count, class_order
+from geodose.gridding.recipe import Recipe, input_paths
+from geodose.gridding.sources import Extent, Sources
 from geodose.io.read.bands import reading
 from geodose.io.read.source import source_files
 from geodose.seeds import digest
@@ -35,325 +42,308 @@ from geodose.spatial import substrate_store
 from geodose.spatial.graph import from_edges
 from geodose.spatial.substrate import Substrate, z_order
 
-Square = tuple[int, int]
-Report = dict[str, Any]  # JSON: what a piece holds
+SIDE = 256  # of a square, in cells before coarsening
+CHUNK_SIZE = 65_536  # cells
+CHUNKS_PER_TASK = 4
+MAX_STORED_CELLS = 2_000_000_000  # neighbours are stored in 32 bits
+QUEEN_STEPS = np.array([step for step in product((-1, 0, 1), repeat=2) if any(step)])
+# What reading a missing, truncated or foreign piece raises.
+UNUSABLE_PIECE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
+
+Square = tuple[int, int]  # its column and row among the squares
+# As `Session.each`: (name, task, the arguments of each call) -> the results, in any order.
+RunTasks = Callable[[str, Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[Any]]
+
+
+def build_in_squares(
+    written: Recipe, sources: Sources, work: Path, run_tasks: RunTasks
+) -> tuple[Path, Substrate]:
+    """Build a Zarr store in the folder `work`, which also keeps the pieces.
+
+    `written` is the recipe as the user gave it, for the record. Returns the store's path, and a
+    substrate that has the store's description but no cells.
+    """
+    recipe = sources.recipe
+    side = max(SIDE // recipe.coarsen, 1)
+    pieces = Pieces(recipe, sources.extent, side, folder=work / _fingerprint(recipe))
+    squares = [(square,) for square in pieces.squares()]
+    reports: dict[Square, SquareReport] = dict(run_tasks("measure cells", pieces.measure, squares))
+    reports = dict(sorted(reports.items()))
+    check_squares(sources, list(reports.values()))
+    reports = {square: report for square, report in reports.items() if report.sites}
+
+    sites = sorted({site for report in reports.values() for site in report.sites})
+    segments = _in_stored_order(reports, sites)
+    size = sum(segment.size for segment in segments)
+    columns = _all_columns(list(reports.values()), sources.class_prefixes)
+    writer = PieceJoiner(pieces, columns, tuple(sites), store=work / "substrate.zarr")
+    writer.create_store(size)
+    totals = np.sum(list(run_tasks("write cells", writer.write, _write_tasks(segments, size))), 0)
+
+    by_site = dict(zip(sites, totals, strict=True))
+    attrs = describe(written, sources, list(reports.values()), by_site)
+    description = replace(writer.without_cells(), attrs=attrs)
+    substrate_store.describe_store(writer.store, description)
+    return writer.store, description
+
+
+def check_stored_count(cell_count: float) -> None:
+    """Raise if a store cannot have this many cells."""
+    check_count(cell_count, MAX_STORED_CELLS)
 
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Squares of `side` stored cells. No coarse cell straddles two."""
+    """The squares of a lattice, and the files that keep their measured cells.
 
-    recipe: Recipe
-    recipe_folder: Path
+    A square is `side` stored cells wide. Those are the coarse cells if the recipe coarsens, so
+    that no coarse cell straddles two squares.
+    """
+
+    recipe: Recipe  # resolved, so a worker needs neither the driver's variables nor its folder
     extent: Extent
     side: int
     folder: Path
 
-    @property
-    def _grid(self) -> tuple[Floats, Floats]:
-        """The corner and the size of the stored cells."""
+    def squares(self) -> list[Square]:
+        """Those that may contain a cell."""
+        corners = np.reshape(self.extent.bounds, (2, 2))
+        low, high = self.stored_cell_of(corners) // self.side
+        axes = (range(first - 1, last + 2) for first, last in zip(low, high, strict=True))
+        candidates = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+        tree = shapely.STRtree(self._boxes_with_halo(candidates))
+        _, overlapping = tree.query(self.extent.shapes, "intersects")
+        return [(int(i), int(j)) for i, j in candidates[np.unique(overlapping)]]
+
+    def measure(self, square: Square) -> tuple[Square, SquareReport]:
+        """The task of the first pass. An intact piece from an earlier attempt is reused."""
+        try:
+            piece = self.load(square)  # every array, so that damage to any of them shows
+            return square, SquareReport(**json.loads(str(piece["report"])))
+        except UNUSABLE_PIECE:
+            pass
+        with reading():
+            sources = Sources(self.recipe, self.extent)
+            substrate, report = measure_square(sources, self._cells(square), is_only_square=False)
+        arrays: dict[str, Any] = {"report": json.dumps(asdict(report))}
+        if substrate is not None:
+            arrays["coords"] = substrate.coords
+            arrays["eligible"] = substrate.eligible
+            arrays["columns"] = substrate.columns.to_numpy(float)
+        with replacing(self._file(square)) as draft:
+            np.savez(draft, allow_pickle=False, **arrays)
+        return square, report
+
+    def load(self, square: Square, *names: str) -> dict[str, np.ndarray]:
+        """These arrays of a piece, or else all of them."""
+        with np.load(self._file(square)) as piece:
+            return {name: piece[name] for name in names or piece}
+
+    def stored_cell_of(self, points: Floats) -> Ints:
+        """The (column, row) of the stored cell that contains each point."""
+        origin, step = self._stored_lattice()
+        return np.floor((points - origin) / step).astype(int)
+
+    def _stored_lattice(self) -> tuple[Floats, Floats]:
+        """The origin and the step of the stored cells."""
         lattice = self.extent.lattice
         if self.recipe.coarsen > 1:
             return np.zeros(2), np.full(2, self.recipe.coarsen * lattice.cell_size)
         return np.array(lattice.origin), np.array(lattice.step)
 
-    def cell_of(self, points: Floats) -> Ints:
-        corner, size = self._grid
-        return np.floor((points - corner) / size).astype(int)
-
-    def squares(self) -> list[Square]:
-        """Those that may hold a cell."""
-        low, high = self.cell_of(np.reshape(self.extent.bounds, (2, 2))) // self.side
-        axes = (range(first - 1, last + 2) for first, last in zip(low, high, strict=True))
-        every = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-        land = list((self.extent.outlines or {"": shapely.box(*self.extent.bounds)}).values())
-        met = shapely.STRtree(self._boxes(every)).query(land, "intersects")[1]
-        return [(int(i), int(j)) for i, j in every[np.unique(met)]]
-
-    def measure(self, square: Square) -> tuple[Square, Report]:
-        """A sound piece from an earlier attempt is kept."""
-        try:
-            return square, json.loads(str(self.load(square)["report"]))
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            with reading():
-                report, arrays = self._measured(square)
-        with replacing(self._file(square)) as draft:
-            np.savez(draft, allow_pickle=False, report=json.dumps(report), **arrays)
-        return square, report
-
-    def load(self, square: Square, *names: str) -> dict[str, np.ndarray]:
-        with np.load(self._file(square)) as piece:
-            return {name: piece[name] for name in names or piece}
-
-    def _measured(self, square: Square) -> tuple[Report, dict[str, np.ndarray]]:
-        sources, cells = Sources(self.recipe, self.recipe_folder), self._cells(square)
-        if not len(cells):
-            return {"sites": {}, "with_data": []}, {}
-        cells, measured = sources.measure_layers(cells)
-        with_data = {c.name for c in sources.covariates} - measured.without_data.keys()
-        report: Report = {"sites": {}, "with_data": sorted(with_data)}
-        if not len(cells):
-            return report, {}
-        self._add_absent_classes(measured, class_prefixes(sources), len(cells))
-        try:
-            sources.measure_the_rest(cells, measured)
-        except NoScenes as error:  # other squares may have some
-            report["no_scenes"] = str(error)
-            measured.passes["has scenes"] = np.zeros(len(cells), bool)
-        land = as_substrate(self.recipe, cells, measured)
-        report |= {
-            "sites": dict(zip(land.site_names, np.bincount(land.site).tolist(), strict=True)),
-            "columns": list(land.columns),
-            "screened": len(cells),
-            "failed": measured.failed,
-            "counted": measured.counted,
-            "skipped_items": sorted(measured.skipped_items),
-            "years": measured.years,
-            "quality": measured.quality,
-        }
-        values = land.columns.to_numpy(float)
-        return report, {"coords": land.coords, "eligible": land.eligible, "columns": values}
-
     def _cells(self, square: Square) -> SiteCells:
-        extent, box = self.extent, self._boxes(np.array([square]))[0]
+        """The cells whose centres lie in the square."""
+        extent = self.extent
+        box = self._boxes_with_halo(np.array([square]))[0]
         if extent.outlines is None:
             shared = box.intersection(shapely.box(*extent.bounds))
             cells = SiteCells.within_bounds(extent.lattice, shared.bounds)
         else:
-            near = {site: outline.intersection(box) for site, outline in extent.outlines.items()}
-            near = {site: part for site, part in near.items() if part.area}
-            cells = SiteCells.within_sites(extent.lattice, near, self.recipe.min_inside)
-        return cells[(self.cell_of(cells.centres) // self.side == square).all(axis=1)]
+            parts = {site: outline.intersection(box) for site, outline in extent.outlines.items()}
+            parts = {site: part for site, part in parts.items() if part.area}
+            cells = SiteCells.within_sites(extent.lattice, parts, self.recipe.min_inside)
+        square_of_cell = self.stored_cell_of(cells.centres) // self.side
+        return cells[(square_of_cell == square).all(axis=1)]
 
-    def _boxes(self, squares: Ints) -> np.ndarray:
-        """A cell wider than the squares, so that each of their cells lies wholly within."""
-        corner, size = self._grid
-        low, high = squares * self.side - 1, (squares + 1) * self.side + 1
-        return shapely.box(*(corner + low * size).T, *(corner + high * size).T)
-
-    def _add_absent_classes(self, measured: Measurements, prefixes: list[str], size: int) -> None:
-        """A derived column may need a class that this square lacks."""
-        for rule in self.recipe.derived.values():
-            for name in rule.difference or rule.mean or rule.max or ():
-                if name not in measured.columns and name.startswith(tuple(prefixes)):
-                    measured.add(name, absent_class(measured.columns, name, size))
+    def _boxes_with_halo(self, squares: Ints) -> np.ndarray:
+        """The squares with a halo of one stored cell, so that each of their cells lies within."""
+        origin, step = self._stored_lattice()
+        low = squares * self.side - 1
+        high = (squares + 1) * self.side + 1
+        return shapely.box(*(origin + low * step).T, *(origin + high * step).T)
 
     def _file(self, square: Square) -> Path:
         return self.folder / str(square[0]) / f"{square[1]}.npz"
 
 
-def class_prefixes(sources: Sources) -> list[str]:
-    return [f"{c.name}_is_" for c in sources.covariates if c.settings.kind == "categorical"]
-
-
-def absent_class(columns: dict[str, Floats], name: str, size: int) -> Floats:
-    """A class's share is zero wherever its layer has data. Any other column is unknown."""
-    layer = name.rpartition("_is_")[0]
-    others = (values for other, values in columns.items() if other.startswith(f"{layer}_is_"))
-    return 0 * next(others, np.full(size, np.nan))
-
-
-SIDE = 256
-CHUNK_SIZE, CHUNKS_A_TASK = 65_536, 4
-MAX_STORED_CELLS = 2_000_000_000  # neighbours are stored in 32 bits
-AROUND = np.array([step for step in product((-1, 0, 1), repeat=2) if any(step)])
-
-Each = Callable[[str, Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[Any]]
-
-
-class CellRun(NamedTuple):
-    """One site's cells in one square, which lie together in the piece and in the store."""
+class PieceSegment(NamedTuple):
+    """One site's cells in one square. They are consecutive both in the piece and in the store."""
 
     square: Square
     site: int
-    in_piece: int  # where they start
-    in_store: int
+    start_in_piece: int
+    start_in_store: int
     size: int
     columns: list[str]  # of the piece
 
 
-@reading()
-def find_extent(recipe: Recipe, folder: Path) -> Extent:
-    extent = Sources(recipe, folder).extent()
-    check_count(extent.cell_count, MAX_STORED_CELLS)
-    return extent
-
-
-def build_large(recipe: Recipe, folder: Path, extent: Extent, work: Path, each: Each) -> Path:
-    """The finished store, in the folder `work`. That keeps the pieces, for a build that resumes."""
-    folder = folder.absolute()  # workers have a current folder of their own
-    with reading():
-        sources = Sources(recipe, folder)
-    side, name = max(SIDE // recipe.coarsen, 1), _fingerprint(recipe, folder)
-    pieces = Pieces(recipe, folder, extent, side, work / name)
-    squares = [(square,) for square in pieces.squares()]
-    reports: dict[Square, Report] = dict(sorted(each("measure cells", pieces.measure, squares)))
-    with_data = {name for report in reports.values() for name in report["with_data"]}
-    for covariate in sources.covariates:
-        if covariate.name not in with_data:
-            raise no_data(covariate.bands[0].source)
-    reports = {square: report for square, report in reports.items() if report["sites"]}
-    if not reports:
-        raise no_cells(extent.lattice, recipe.min_inside)
-    if all("no_scenes" in report for report in reports.values()):
-        raise InputError(next(iter(reports.values()))["no_scenes"])
-
-    sites = sorted({site for report in reports.values() for site in report["sites"]})
-    runs = _in_spatial_order(reports, sites)
-    size, columns = (
-        runs[-1].in_store + runs[-1].size,
-        _all_columns(reports, class_prefixes(sources)),
-    )
-    joiner = Joiner(pieces, columns, tuple(sites), work / "substrate.zarr")
-    nothing, no_neighbours = joiner.empty(), np.empty((0, len(AROUND)), np.int32)
-    like = substrate_store.stored_arrays(nothing, no_neighbours)
-    substrate_store.create_arrays(joiner.path, like, size, CHUNK_SIZE)
-    totals = sum(each("write cells", joiner.write, list(_shares_of_work(runs, size))))
-    attrs = _description(recipe, reports, dict(zip(sites, np.asarray(totals), strict=True)), extent)
-    substrate_store.describe_store(joiner.path, replace(nothing, attrs=attrs))
-    return joiner.path
-
-
 @dataclass(frozen=True, eq=False)
-class Joiner:
+class PieceJoiner:
+    """Copies the pieces' cells into one Zarr store, and adds their graph."""
+
     pieces: Pieces
     columns: list[str]
     sites: tuple[str, ...]
-    path: Path
+    store: Path
 
-    def empty(self) -> Substrate:
-        lattice, none = self.pieces.extent.lattice, np.empty(0, np.int64)
+    def without_cells(self) -> Substrate:
+        """A substrate with the store's sites, columns, types and CRS, but no cell."""
+        lattice = self.pieces.extent.lattice
+        empty = np.empty(0, np.int64)
         return Substrate(
             coords=np.empty((0, 2)),
-            site=none.astype(np.int32),
+            site=empty.astype(np.int32),
             site_names=self.sites,
             columns=pd.DataFrame(columns=self.columns, dtype=float),
-            graph=from_edges(none, none, 0),
-            eligible=none.astype(bool),
-            row=none,
+            graph=from_edges(empty, empty, 0),
+            eligible=empty.astype(bool),
+            row=empty,
             cell_size=lattice.cell_size * self.pieces.recipe.coarsen,
             crs=lattice.crs.to_string(),
         )
 
-    def write(self, units: range, own: list[CellRun], beside: list[CellRun]) -> Ints:
-        """These units, which lie in `own`. Gives each site's cells, eligible cells and degrees."""
-        parts = [self._cells(run) for run in own]
-        wanted = slice(units.start - own[0].in_store, units.stop - own[0].in_store)
+    def create_store(self, size: int) -> None:
+        """Create empty arrays for `size` cells, in place of any from an earlier attempt."""
+        no_neighbours = np.empty((0, len(QUEEN_STEPS)), np.int32)
+        like = substrate_store.stored_arrays(self.without_cells(), no_neighbours)
+        substrate_store.create_arrays(self.store, like, size, CHUNK_SIZE)
+
+    def write(self, units: range, own: list[PieceSegment], nearby: list[PieceSegment]) -> Ints:
+        """The task of the second pass: store these units, and return their `site_totals`.
+
+        The units lie in the segments `own`, and their neighbours in the segments `nearby`.
+        """
+        parts = [self._stored_arrays(segment) for segment in own]
+        first = own[0].start_in_store
+        wanted = slice(units.start - first, units.stop - first)
         arrays = {name: np.concatenate([part[name] for part in parts])[wanted] for name in parts[0]}
         arrays["row"] = np.arange(units.start, units.stop)
-        arrays["neighbours"] = self._neighbours(arrays["coords"], arrays["site"], beside)
-        substrate_store.fill_arrays(self.path, arrays, units.start)
-        weights = None, arrays["eligible"], (arrays["neighbours"] >= 0).sum(axis=1)
-        counts = [np.bincount(arrays["site"], weight, len(self.sites)) for weight in weights]
-        return np.column_stack(counts).astype(np.int64)
+        arrays["neighbours"] = self._neighbours(arrays["coords"], arrays["site"], nearby)
+        substrate_store.fill_arrays(self.store, arrays, units.start)
+        degree = (arrays["neighbours"] >= 0).sum(axis=1)
+        return site_totals(arrays["site"], arrays["eligible"], degree, len(self.sites))
 
-    def _cells(self, run: CellRun) -> dict[str, np.ndarray]:
-        piece = self.pieces.load(run.square, "coords", "eligible", "columns")
-        cells = {name: v[run.in_piece : run.in_piece + run.size] for name, v in piece.items()}
-        known = dict(zip(run.columns, cells["columns"].T, strict=True))
+    def _load(self, segment: PieceSegment, *names: str) -> dict[str, np.ndarray]:
+        rows = slice(segment.start_in_piece, segment.start_in_piece + segment.size)
+        piece = self.pieces.load(segment.square, *names)
+        return {name: values[rows] for name, values in piece.items()}
+
+    def _stored_arrays(self, segment: PieceSegment) -> dict[str, np.ndarray]:
+        """The segment's arrays, with all the store's columns in the store's order."""
+        arrays = self._load(segment, "coords", "eligible", "columns")
+        measured = dict(zip(segment.columns, arrays["columns"].T, strict=True))
         columns = [
-            known[n] if n in known else absent_class(known, n, run.size) for n in self.columns
+            measured[name] if name in measured else absent_column(measured, name, segment.size)
+            for name in self.columns
         ]
-        return cells | {
-            "columns": np.column_stack(columns),
-            "site": np.full(run.size, run.site, np.int32),
-        }
+        arrays["columns"] = np.column_stack(columns)
+        arrays["site"] = np.full(segment.size, segment.site, np.int32)
+        return arrays
 
-    def _neighbours(self, coords: np.ndarray, site: Ints, beside: list[CellRun]) -> Ints:
-        """In ascending order, and then -1."""
-        theirs = [
-            self.pieces.load(r.square, "coords")["coords"][r.in_piece :][: r.size] for r in beside
-        ]
-        cells = self.pieces.cell_of(np.concatenate(theirs))
-        their_site = np.repeat([run.site for run in beside], [run.size for run in beside])
-        unit = np.concatenate([np.arange(run.size) + run.in_store for run in beside])
-        low = cells.min(axis=0) - 1
-        shape = len(self.sites), *(cells.max(axis=0) - low + 2)
-        known = pd.Index(np.ravel_multi_index((their_site, *(cells - low).T), shape))
-        own = self.pieces.cell_of(coords) - low
-        keys = [np.ravel_multi_index((site, *(own + step).T), shape) for step in AROUND]
-        found = np.column_stack([known.get_indexer(pd.Index(key)) for key in keys])
-        ordered = np.sort(np.where(found >= 0, unit[found], MAX_STORED_CELLS), axis=1)
+    def _neighbours(self, coords: Floats, site: Ints, nearby: list[PieceSegment]) -> Ints:
+        """A (cell, 8) array: each cell's queen neighbours in its site, ascending, and then -1."""
+        sizes = [segment.size for segment in nearby]
+        nearby_coords = np.concatenate([self._load(one, "coords")["coords"] for one in nearby])
+        nearby_cell = self.pieces.stored_cell_of(nearby_coords)
+        nearby_site = np.repeat([segment.site for segment in nearby], sizes)
+        nearby_unit = np.concatenate([np.arange(one.size) + one.start_in_store for one in nearby])
+
+        # Each (site, column, row) gets one integer key, with a margin of a cell on every side.
+        low = nearby_cell.min(axis=0) - 1
+        shape = (len(self.sites), *(nearby_cell.max(axis=0) - low + 2))
+
+        def keys(sites: Ints, cells: Ints) -> pd.Index:
+            return pd.Index(np.ravel_multi_index((sites, *(cells - low).T), shape))
+
+        known = keys(nearby_site, nearby_cell)
+        cell = self.pieces.stored_cell_of(coords)
+        found = np.column_stack([known.get_indexer(keys(site, cell + s)) for s in QUEEN_STEPS])
+        # A missing neighbour gets a number above every unit's, so that it sorts last.
+        ordered = np.sort(np.where(found >= 0, nearby_unit[found], MAX_STORED_CELLS), axis=1)
         return np.where(ordered < MAX_STORED_CELLS, ordered, -1).astype(np.int32)
 
 
-def _in_spatial_order(reports: dict[Square, Report], sites: list[str]) -> list[CellRun]:
-    squares, runs, stored = list(reports), [], 0
-    along = [
-        squares[number] for number in np.argsort(z_order(np.array(squares, float)), kind="stable")
-    ]
-    found = []
-    for rank, square in enumerate(along):
-        in_piece = 0
-        for name, size in reports[square]["sites"].items():
-            found.append((sites.index(name), rank, square, in_piece, size))
-            in_piece += size
-    for site, _, square, in_piece, size in sorted(found):
-        runs.append(CellRun(square, site, in_piece, stored, size, reports[square]["columns"]))
-        stored += size
-    return runs
+def _in_stored_order(reports: dict[Square, SquareReport], sites: list[str]) -> list[PieceSegment]:
+    """Every segment: by site, and within a site by the Morton order of the squares."""
+    squares = list(reports)
+    order = np.argsort(z_order(np.array(squares, float)), kind="stable")
+    site_code = {name: code for code, name in enumerate(sites)}
+    by_square = []
+    for position in order:
+        square = squares[position]
+        report = reports[square]
+        start = 0
+        for name, size in report.sites.items():
+            segment = PieceSegment(
+                square=square,
+                site=site_code[name],
+                start_in_piece=start,
+                start_in_store=0,  # known once they are sorted
+                size=size,
+                columns=report.columns,
+            )
+            by_square.append(segment)
+            start += size
+
+    segments = []
+    start = 0
+    for segment in sorted(by_square, key=lambda segment: segment.site):  # a stable sort
+        segments.append(segment._replace(start_in_store=start))
+        start += segment.size
+    return segments
 
 
-def _shares_of_work(
-    runs: list[CellRun], size: int
-) -> Iterator[tuple[range, list[CellRun], list[CellRun]]]:
-    """Whole chunks, the runs that fill them, and the runs that their neighbours may lie in."""
-    starts, at = [run.in_store for run in runs], {(run.site, run.square): run for run in runs}
-    for start in range(0, size, CHUNK_SIZE * CHUNKS_A_TASK):
-        units = range(start, min(start + CHUNK_SIZE * CHUNKS_A_TASK, size))
-        own = runs[bisect_right(starts, units[0]) - 1 : bisect_right(starts, units[-1])]
-        near = {
-            (run.site, (run.square[0] + across, run.square[1] + up))
-            for run in own
+def _write_tasks(
+    segments: list[PieceSegment], size: int
+) -> list[tuple[range, list[PieceSegment], list[PieceSegment]]]:
+    """The arguments of each `PieceJoiner.write`. Each has whole chunks, so no two share one."""
+    starts = [segment.start_in_store for segment in segments]
+    by_place = {(segment.site, segment.square): segment for segment in segments}
+    units_per_task = CHUNK_SIZE * CHUNKS_PER_TASK
+    tasks = []
+    for start in range(0, size, units_per_task):
+        units = range(start, min(start + units_per_task, size))
+        first = bisect_right(starts, units[0]) - 1
+        last = bisect_right(starts, units[-1]) - 1
+        own = segments[first : last + 1]
+        places = {
+            (segment.site, (segment.square[0] + across, segment.square[1] + up))
+            for segment in own
             for across, up in product((-1, 0, 1), repeat=2)
         }
-        yield units, own, [at[key] for key in sorted(near & at.keys())]
+        nearby = [by_place[place] for place in sorted(places & by_place.keys())]
+        tasks.append((units, own, nearby))
+    return tasks
 
 
-def _all_columns(reports: dict[Square, Report], prefixes: list[str]) -> list[str]:
-    """Squares differ in the classes that they hold. A layer's classes stay together, in order."""
-    fullest_first = sorted(
-        (report["columns"] for report in reports.values()), key=len, reverse=True
-    )
-    by_layer: dict[str, set[str]] = {}
-    for name in dict.fromkeys(name for columns in fullest_first for name in columns):
-        by_layer.setdefault(next(filter(name.startswith, prefixes), name), set()).add(name)
+def _all_columns(reports: list[SquareReport], class_prefixes: tuple[str, ...]) -> list[str]:
+    """The columns of all squares, which differ in their classes. A layer's classes are adjacent."""
+    fullest_first = sorted((report.columns for report in reports), key=len, reverse=True)
+    every_name = dict.fromkeys(name for columns in fullest_first for name in columns)
+    by_layer: dict[str, list[str]] = {}
+    for name in every_name:
+        layer = next(filter(name.startswith, class_prefixes), name)
+        by_layer.setdefault(layer, []).append(name)
     for layer, names in by_layer.items():
         check_class_count(layer.removesuffix("_is_"), len(names))
-    return [
-        name for names in by_layer.values() for name in sorted(names, key=lambda n: (len(n), n))
-    ]
+    return [name for names in by_layer.values() for name in sorted(names, key=class_order)]
 
 
-def _description(
-    recipe: Recipe, reports: dict[Square, Report], totals: dict[str, Ints], extent: Extent
-) -> dict[str, Any]:
-    failed: Counter[str] = Counter()
-    counted: Counter[str] = Counter()
-    skipped_items: set[str] = set()  # an item may reach into many squares
-    years: dict[str, int] = {}
-    for report in reports.values():
-        failed.update(report["failed"])
-        counted.update(report["counted"])
-        skipped_items.update(report.get("skipped_items", ()))
-        years |= report["years"]
-    sites = {
-        site: {"cells": int(cells), "eligible": int(eligible), "edges": int(degrees) // 2}
-        for site, (cells, eligible, degrees) in totals.items()
-    }
-    screened = sum(report["screened"] for report in reports.values())
-    counts = {"sites": sites, "screened": screened, "failed": dict(failed)}
-    quality = max((report["quality"] for report in reports.values()), key=len)
-    notes = extent.notes_given(sites) + as_notes(counted, skipped_items)
-    return describe(recipe, years, quality, counts, notes)
+def _fingerprint(recipe: Recipe) -> str:
+    """A hash of the release, the resolved recipe, and its files' sizes and times.
 
-
-def _fingerprint(recipe: Recipe, folder: Path) -> str:
-    """Of the recipe, and of its files' sizes and times, so that no stale piece is ever used."""
-    tables = [recipe.footprints, *recipe.layers, *recipe.stacks, recipe.dea]
-    paths = [locate(table.path, folder) for table in tables if table and table.path]
-    if recipe.dea and recipe.dea.stac and (catalogue := folder / recipe.dea.stac).exists():
-        paths.append(catalogue)
-    files = sorted(file for path in paths for file in source_files(path).values())
-    about = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    return digest(__version__, recipe.model_dump_json(), about)
+    It names the pieces' folder, so that pieces from other inputs or releases are never used.
+    """
+    files = sorted(file for path in input_paths(recipe) for file in source_files(path).values())
+    states = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return digest(__version__, recipe.model_dump_json(), states)

@@ -1,9 +1,10 @@
-"""Finding and reading a recipe, and the paths that it names.
+"""The recipe of a substrate: its keys, reading it, and finding the files and names that it means.
 
-What a recipe may say. The defaults are the thresholds of the GeoDose-CP paper.
+The defaults are the thresholds of the GeoDose-CP paper. docs/earth-observation.md and
+docs/raw-layers.md explain every key.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from geodose.errors import InputError, explain, suggest
-from geodose.settings import RECIPES, expand, read_toml, share_variables, toml_files
+from geodose.io.names import matches
+from geodose.settings import RECIPES, expand, read_toml, toml_files
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Length = Annotated[float, Field(gt=0)]
@@ -24,6 +26,8 @@ WaterFlag = Literal[
 
 
 class RecipeTable(BaseModel):
+    """A table of a recipe. Unknown keys are refused."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
@@ -127,26 +131,26 @@ class Monitor(VectorLayer):
     """A harvester's points. The first column is the outcome, and is cleaned."""
 
     drop_zeros: bool = True
-    global_limit: Limit = 4.0  # in deviations
+    global_limit: Limit = 4.0  # in standard deviations, as the next is
     local_limit: Limit = 4.0
     neighbours: int = Field(12, ge=3, le=100)
-    min_points: int = Field(1, ge=1)
+    min_points: int = Field(1, ge=1)  # a cell with fewer kept points has no outcome
 
 
 class Rates(VectorLayer):
     """The doses as they were applied: a spreader's points, or plots."""
 
     columns: list[str] | None = Field(None, min_length=1, max_length=1)
-    reach: Limit | None = None  # in metres
+    reach: Limit | None = None  # the search radius for a yield point's rate, in metres
     tolerance: Share = 0.05  # of the rates' range
-    max_mixed: Share = 0.1
+    max_mixed: Share = 0.1  # the share of a cell that may be at another rate
     keep_straddling: bool = False
 
 
 class PointLayer(VectorLayer):
     """Samples, such as those of soil, which are interpolated to the cells between them."""
 
-    reach: Limit | None = None
+    reach: Limit | None = None  # the search radius of the interpolation, in metres
 
 
 class Derived(RecipeTable):
@@ -156,6 +160,11 @@ class Derived(RecipeTable):
     mean: list[str] | None = Field(None, min_length=1)
     max: list[str] | None = Field(None, min_length=1)
     scale: float = 1.0
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that it is computed from."""
+        return self.difference or self.mean or self.max or []
 
     @model_validator(mode="after")
     def _has_one_operation(self) -> Self:
@@ -190,16 +199,20 @@ class Recipe(RecipeTable):
 
     @model_validator(mode="before")
     @classmethod
-    def _a_trial_sets_its_own_cell_size(cls, keys: Any) -> Any:
-        """The paper's 90 m would blur every plot."""
-        kinds = {kind for kind, tables in keys.items() if tables} if isinstance(keys, dict) else ()
-        is_trial = any(kind in kinds for kind in ("monitors", "rates"))
-        only_points = "points" in kinds and not any(k in kinds for k in ("layers", "stacks", "dea"))
-        return {"cell_size": "auto", **keys} if is_trial or only_points else keys
+    def _points_set_the_default_cell_size(cls, keys: Any) -> Any:
+        """The default is "auto" for a trial or samples, since 90 m would blur every plot."""
+        if not isinstance(keys, dict):
+            return keys
+        is_trial = keys.get("monitors") or keys.get("rates")
+        has_rasters = keys.get("layers") or keys.get("stacks") or keys.get("dea")
+        if is_trial or (keys.get("points") and not has_rasters):
+            return {"cell_size": "auto", **keys}
+        return keys
 
     @field_validator("cell_size", mode="wrap")
     @classmethod
-    def _one_complaint(cls, value: object, validate: Callable[[object], object]) -> object:
+    def _explain_cell_size(cls, value: object, validate: Callable[[object], object]) -> object:
+        """One message, where pydantic would give one for each type of the union."""
         try:
             return validate(value)
         except ValueError as error:
@@ -217,32 +230,15 @@ class Recipe(RecipeTable):
         return self
 
 
-KEYS = sorted(
-    {
-        key
-        for table in (
-            Recipe,
-            Footprints,
-            Layer,
-            TimeStack,
-            Dea,
-            Monitor,
-            Rates,
-            PointLayer,
-            Derived,
-        )
-        for key in table.model_fields
-    }
-)
-
-
 def read_recipe(source: str | Path) -> tuple[dict[str, Any], Path]:
     """The settings of a file or bundled name, and the folder its relative paths start from."""
-    path, bundled = Path(source), toml_files(RECIPES)
+    path = Path(source)
+    bundled = toml_files(RECIPES)
     if path.is_file():
         folder = path.parent
     elif str(source) in bundled:
-        path, folder = bundled[str(source)], Path()
+        path = bundled[str(source)]
+        folder = Path()
     else:
         raise InputError(
             f"{source} is neither a file nor a bundled recipe. {suggest(path.stem, bundled)}"
@@ -251,22 +247,76 @@ def read_recipe(source: str | Path) -> tuple[dict[str, Any], Path]:
 
 
 def validate(settings: Mapping[str, Any], where: str) -> Recipe:
+    """The checked recipe. `where` names the origin of the settings in an error."""
     try:
-        recipe = Recipe.model_validate(settings)
+        return Recipe.model_validate(settings)
     except ValidationError as error:
-        raise explain(error, where, KEYS) from error
-    # The recipe is stored as written, since a value may be secret. So workers expand its paths.
-    share_variables(recipe.model_dump_json())
-    return recipe
+        tables = (Recipe, Footprints, Layer, TimeStack, Dea, Monitor, Rates, PointLayer, Derived)
+        known_keys = sorted({key for table in tables for key in table.model_fields})
+        raise explain(error, where, known_keys) from error
 
 
-def locate(text: str, folder: Path) -> Path:
-    """The existing file or folder that a recipe means."""
-    if (folder / text).exists():
-        return folder / text
-    path = folder / Path(expand(text)).expanduser()
+def resolve(recipe: Recipe, folder: Path) -> Recipe:
+    """The recipe with its $VARIABLES expanded, and with absolute paths that are known to exist.
+
+    Relative paths start from `folder`. Everything that reads an input takes a resolved recipe, so
+    workers need neither the driver's environment, which PBS does not pass to a job, nor its current
+    folder. Never store a resolved recipe: a variable's value may be secret.
+    """
+
+    def with_full_path(table: Any) -> Any:
+        return table.model_copy(update={"path": str(_locate(table.path, folder))})
+
+    resolved: dict[str, Any] = {}
+    if recipe.footprints:
+        resolved["footprints"] = with_full_path(recipe.footprints)
+    for key in ("layers", "stacks", "monitors", "rates", "points", "polygons"):
+        resolved[key] = [with_full_path(table) for table in getattr(recipe, key)]
+    if recipe.dea and recipe.dea.stac:
+        catalogue = expand(recipe.dea.stac)
+        if not is_address(catalogue):
+            catalogue = str(_locate(catalogue, folder))
+        resolved["dea"] = recipe.dea.model_copy(update={"stac": catalogue})
+    elif recipe.dea and recipe.dea.path is not None:
+        resolved["dea"] = with_full_path(recipe.dea)
+    return recipe.model_copy(update=resolved)
+
+
+def input_paths(resolved: Recipe) -> list[Path]:
+    """The local files and folders that a resolved recipe names."""
+    dea = resolved.dea
+    tables = [resolved.footprints, *resolved.layers, *resolved.stacks, dea, *resolved.vector_layers]
+    paths = [Path(table.path) for table in tables if table and table.path]
+    if dea and dea.stac and not is_address(dea.stac):
+        paths.append(Path(dea.stac))
+    return paths
+
+
+def is_address(catalogue: str) -> bool:
+    """Whether `stac` is a URL, and not a local path."""
+    return "://" in catalogue
+
+
+def find_name(name: str, known: Iterable[str], absent: str) -> str:
+    """The known name that a recipe means, ignoring case and spacing if no name is equal.
+
+    `absent` begins the error's message, as in "sites.gpkg has no column".
+    """
+    options = list(known)
+    alike = matches(name, options)
+    if len(alike) != 1:
+        hint = suggest(name, options) if options else "It has none."
+        raise InputError(f"{absent} {name!r}. {hint}")
+    return alike[0]
+
+
+def _locate(text: str, folder: Path) -> Path:
+    """The absolute path of the existing file or folder that a recipe means."""
+    path = folder / text
+    if not path.exists():  # a name may itself contain a $ or a ~
+        path = folder / Path(expand(text)).expanduser()
     if not path.exists():
-        beside = [other.name for other in path.parent.glob("*")]
-        hint = suggest(path.name, beside) if beside else "Check the path."
+        siblings = [other.name for other in path.parent.glob("*")]
+        hint = suggest(path.name, siblings) if siblings else "Check the path."
         raise InputError(f"{path} does not exist. {hint}")
-    return path
+    return path.absolute()

@@ -12,28 +12,29 @@ from engine.lab import command, threads
 import geodose
 from geodose.clusters.compute import Compute
 from geodose.engine.execution.session import start_session
-from geodose.gridding.recipe import validate
+from geodose.gridding.recipe import resolve, validate
 from geodose.io import limits
 from geodose.settings import expand
 
 
-def test_a_task_expands_with_the_drivers_values_and_changes_no_environment(tmp_path, monkeypatch):
+def test_a_task_gets_the_drivers_values_and_changes_no_environment(tmp_path, monkeypatch):
     address = "http://127.0.0.1/${TOKEN}/$PLACE"
     monkeypatch.setenv("TOKEN", "a$other")
     monkeypatch.setenv("PLACE", "driver")
     recipe = {"footprints": {"path": "sites.gpkg"}, "dea": {"stac": address, "years": [2024]}}
-    validate(recipe, "The recipe")
+    (tmp_path / "sites.gpkg").touch()
+    resolved = resolve(validate(recipe, "The recipe"), tmp_path)
 
-    def on_another_machine():
+    def on_another_machine(recipe):
         del os.environ["TOKEN"]
         os.environ["PLACE"] = "worker"
-        return expand(address), os.getenv("TOKEN")
+        return recipe.dea.stac, os.getenv("TOKEN")
 
     with (
         threads(1) as cluster,
-        start_session(tmp_path, Compute(scheduler=cluster.scheduler_address), print) as session,
+        start_session(tmp_path / "run", Compute(scheduler=cluster.scheduler_address), print) as run,
     ):
-        (result,) = session.each("expand", on_another_machine, [()])
+        (result,) = run.each("expand", on_another_machine, [(resolved,)])
     assert result == ("http://127.0.0.1/a$other/driver", None)
     assert expand("$PLACE") == "worker"
 

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
 from shapely import Point, box
@@ -40,6 +41,49 @@ def test_flags_alone_build_and_count(write_tif):
     built = open_substrate("out/s.zarr")
     assert list(built.columns) == ["v", "soil_ph", "valid_area", "inside"]
     assert build_substrate(built.attrs["recipe"]).columns.equals(built.columns)
+
+
+def test_the_function_writes_what_the_command_writes():
+    Path("r.toml").write_text(SITES + 'site_column = "mine"\n' + LAYER)
+    for name in ("s.zarr", "s.csv"):
+        run(f"r.toml --cell-size 60 --out command/{name}")
+        summary = build_substrate("r.toml", out=f"function/{name}", cell_size=60)
+    assert Path("function/s.csv").read_text() == Path("command/s.csv").read_text()
+    expected = open_substrate("command/s.zarr")
+    for built in (open_substrate("function/s.zarr"), build_substrate("r.toml", cell_size=60)):
+        pd.testing.assert_frame_equal(built.columns, expected.columns, check_exact=True)
+        np.testing.assert_array_equal(built.coords, expected.coords)
+        assert built.attrs == expected.attrs
+    layout = {"cell_size": 60, "crs": "EPSG:9473", "columns": ["v", "valid_area", "inside"]}
+    assert summary == expected.attrs | layout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"out": "s.tif"}, "End `out` in .zarr"),
+        ({"out": "s3://bucket/s.zarr"}, "^`out` .* is an address"),
+        ({"workers": 2}, "they need `out`"),
+        ({"out": "s.zarr", "workers": 1, "cluster": "c.toml"}, "`workers` and `cluster`"),
+        ({"plots": "plots"}, "^`plots` draws points"),
+        ({"cellsize": 30}, "Did you mean 'cell_size'"),
+        ({"cell_size": 0.01}, "20,000,000.*With `out`"),
+        ({"points": [{"path": "v.tif"}]}, "Give it with `layers`"),
+    ],
+)
+def test_the_functions_errors_name_arguments_and_keys(arguments, message):
+    with pytest.raises(InputError, match=message):
+        build_substrate({"layers": [{"path": "v.tif"}]}, **arguments)
+
+
+def test_notes_are_logged_or_printed(write_sites, caplog, capsys):
+    sites = write_sites(("a", box(0, 0, 90, 90)), ("b", box(90, 0, 99, 9)), name="two.gpkg")
+    note = "b has no cell and is left out."
+    with caplog.at_level("INFO", "geodose"):
+        build_substrate({"footprints": sites})
+    assert note in caplog.messages and not capsys.readouterr().out
+    build_substrate({"footprints": sites}, verbose=True)
+    assert capsys.readouterr().out == f"{note}\n"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

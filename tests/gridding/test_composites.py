@@ -17,7 +17,8 @@ from shapely import box
 from geodose import build_substrate, open_substrate
 from geodose.errors import InputError
 from geodose.gridding import large_build
-from geodose.gridding.recipe import validate
+from geodose.gridding.recipe import resolve, validate
+from geodose.gridding.sources import Sources
 from geodose.io.read.bands import MissingRaster, open_bands, reading
 from geodose.settings import RECIPES
 
@@ -199,8 +200,10 @@ def test_a_large_build_counts_a_skipped_item_once(write_scene, write_sites, monk
     def in_turn(label, task, orders):
         return (task(*order) for order in orders)
 
-    extent = large_build.find_extent(recipe, Path())
-    built = open_substrate(large_build.build_large(recipe, Path(), extent, Path("work"), in_turn))
+    with reading():
+        sources = Sources(resolve(recipe, Path()))
+    store, _ = large_build.build_in_squares(recipe, sources, Path("work"), in_turn)
+    built = open_substrate(store)
     assert built.column("pv_2024").tolist() == [15] * 3
     assert built.attrs["notes"][0].startswith("Skipped 1 catalogue item(s)")
 
@@ -268,7 +271,7 @@ def test_a_server_that_is_busy_at_first_is_asked_again_and_only_for_what_is_need
 ):
     for name in ("NO_PROXY", "no_proxy"):
         monkeypatch.setenv(name, "127.0.0.1")
-    for module in ("io.read.bands", "earth.stac"):
+    for module in ("io.read.bands", "gridding.raster.dea"):
         monkeypatch.setattr(f"geodose.{module}.FIRST_WAIT", 0.01)
     files = write_scene("a", pv=np.full((3, 3), 40), ue=np.ones((3, 3)), water=np.zeros((3, 3)))
     write_catalogue([(datetime(2024, 3, 1, tzinfo=UTC), files, 150)])

@@ -9,7 +9,7 @@ import shapely
 import xarray as xr
 
 from geodose import build_substrate
-from geodose.io.read.bands import Band, open_bands, reading
+from geodose.io.read.bands import RasterBand, open_bands, reading
 from geodose.io.read.source import read_table
 from geodose.io.units import load_units
 
@@ -138,7 +138,9 @@ def test_pixels_on_both_sides_of_the_seam_are_read_in_two_small_windows():
             widths.append(columns.stop - columns.start)
             return whole.read(rows, columns)
 
-        values = Band("", "", whole.grid, read).at(np.array([-2, -1, 0, 360]), np.zeros(4, int))
+        values = RasterBand("", "", whole.grid, read).at(
+            np.array([-2, -1, 0, 360]), np.zeros(4, int)
+        )
     assert values.tolist() == [358, 359, 0, 0] and widths == [1, 2]
 
 

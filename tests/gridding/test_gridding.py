@@ -118,7 +118,7 @@ def test_ground_in_no_plot_is_not_dosed(trial):
     assert set(dosed.index.get_level_values(0)) == {20, 30}
 
 
-def test_wild_rates_hide_no_straddling_cell(trial):
+def test_outlying_rates_hide_no_straddling_cell(trial):
     before = cells_of(build_substrate(trial))["rate_straddles"]
     rates = geopandas.read_file("rates.shp")
     rates.loc[::50, "rate"] = 5000

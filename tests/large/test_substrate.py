@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client
 from engine.lab import command
 
 import geodose
@@ -68,10 +69,54 @@ def test_it_is_the_substrate_that_memory_gives(build, recipe):
     pd.testing.assert_frame_equal(tiled.columns, whole.columns, atol=1e-9)
 
 
+def test_the_function_builds_on_a_client_without_the_drivers_variables(build, address, monkeypatch):
+    from geodose.gridding import large_build
+
+    recipe = 'cell_size = 75\n[[layers]]\npath = "$RASTERS/land.zarr"\nvariable = "rate"'
+    monkeypatch.setenv("RASTERS", str(Path.cwd()))
+    expected = build(recipe)
+    list_squares = large_build.Pieces.squares
+
+    def forget_the_variable(pieces):
+        monkeypatch.delenv("RASTERS")
+        return list_squares(pieces)
+
+    monkeypatch.setattr(large_build.Pieces, "squares", forget_the_variable)
+    with Client(address, set_as_default=False) as client:
+        summary = geodose.build_substrate("recipe.toml", out="own.zarr", client=client)
+    built = geodose.open_substrate("own.zarr")
+    pd.testing.assert_frame_equal(built.columns, expected.columns, check_exact=True)
+    assert built.attrs == expected.attrs and str(Path.cwd()) not in str(built.attrs)
+    assert summary["counts"]["sites"]["site"]["cells"] == len(built)
+
+
+def test_pieces_of_another_release_or_other_inputs_are_not_used(tmp_path, monkeypatch):
+    from geodose.gridding import large_build
+    from geodose.gridding.recipe import resolve, validate
+
+    (tmp_path / "sites.gpkg").touch()
+    dea = {"stac": "http://127.0.0.1/$CATALOGUE", "years": [2024]}
+    recipe = validate({"footprints": {"path": "sites.gpkg"}, "dea": dea}, "The recipe")
+
+    def folder_of_pieces():
+        return large_build._fingerprint(resolve(recipe, tmp_path))
+
+    monkeypatch.setenv("CATALOGUE", "first")
+    folders = [folder_of_pieces()]
+    assert folder_of_pieces() == folders[0]
+    monkeypatch.setattr(large_build, "__version__", "0.2.0")
+    folders.append(folder_of_pieces())
+    monkeypatch.setenv("CATALOGUE", "second")
+    folders.append(folder_of_pieces())
+    (tmp_path / "sites.gpkg").write_text("changed")
+    folders.append(folder_of_pieces())
+    assert len(set(folders)) == 4
+
+
 @pytest.mark.slow
 def test_a_square_without_scenes_is_ineligible_and_stops_nothing(build, monkeypatch):
-    from geodose.gridding.measure import Sources
     from geodose.gridding.raster.composites import NoScenes
+    from geodose.gridding.sources import Sources
 
     measure, edge = Sources.measure_the_rest, [501_000]
 
@@ -93,16 +138,16 @@ def test_a_square_without_scenes_is_ineligible_and_stops_nothing(build, monkeypa
 @pytest.mark.slow
 def test_a_stopped_build_keeps_its_sound_pieces(build, monkeypatch):
     from geodose.gridding import large_build
-    from geodose.gridding import large_build as pieces
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(large_build, "_in_spatial_order", lambda *_: 1 / 0)
+        patch.setattr(large_build, "_in_stored_order", lambda *_: 1 / 0)
         build(LAYERS)
     assert not Path("built.zarr").exists()
     largest = max(Path("built.zarr.building").rglob("*.npz"), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:-100])
-    measured, measure = [], pieces.Pieces._measured
-    monkeypatch.setattr(pieces.Pieces, "_measured", lambda *a: measured.append(a) or measure(*a))
+    measured = []
+    cells_of = large_build.Pieces._cells
+    monkeypatch.setattr(large_build.Pieces, "_cells", lambda *a: measured.append(a) or cells_of(*a))
     assert len(build(LAYERS)) == len(geodose.build_substrate("recipe.toml")) and len(measured) == 1
 
 
@@ -131,7 +176,7 @@ def test_a_large_substrate_is_predicted_by_tiles_and_simulated_on_patches(ask, l
     "name", ["cells.parquet", pytest.param("cells.csv", marks=pytest.mark.slow)]
 )
 def test_workers_build_a_table_of_the_same_cells(build, address, name, monkeypatch):
-    monkeypatch.setattr("geodose.io.write.cells.CELLS_A_PART", 1000)
+    monkeypatch.setattr("geodose.io.write.cells.CELLS_PER_PART", 1000)
     Path("recipe.toml").write_text(LAYERS + FOOTPRINTS)
     result = command("substrate", "recipe.toml", "--out", name, "--scheduler", address)
     assert "Building about" in result.output and not Path(f"{name}.building").exists()

@@ -17,7 +17,6 @@ from geodose.engine.store import manifest
 from geodose.engine.store.lock import LEASES, LOCK, Lease, locked
 from geodose.engine.store.progress import has_blocks
 from geodose.errors import InputError, WriteFailed, refuse_address
-from geodose.settings import call_with_variables, shared_variables
 
 if TYPE_CHECKING:
     from geodose.clusters.connection import Connection
@@ -154,7 +153,6 @@ class Session:
             return
         from geodose.clusters.task_pool import TaskPool
 
-        task = partial(call_with_variables, shared_variables(), task)
         pool, spoke = TaskPool(self.link), time.monotonic()
         with pool.cancelling_on_exit():
             for done, result in enumerate(pool.each(name, task, arguments), 1):

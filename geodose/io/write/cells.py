@@ -23,7 +23,7 @@ TABLES = (".csv", ".parquet", ".gpkg")
 # A Zarr store of such a name would pass for a file of that format.
 OTHER_FORMATS = {*sets.SUFFIXES, *READERS} - {*TABLES, ".zarr", ".dat", ""}
 LAYER = "cells"
-CELLS_A_PART = 262_144
+CELLS_PER_PART = 262_144
 
 
 def is_table(path: Path) -> bool:
@@ -32,7 +32,8 @@ def is_table(path: Path) -> bool:
 
 def check_cells_output(path: Path) -> None:
     """Raise unless the table or the Zarr store that `path` names may be written there."""
-    if (suffix := path.suffix.lower()) in OTHER_FORMATS:
+    suffix = path.suffix.lower()
+    if suffix in OTHER_FORMATS:
         raise InputError(
             f"A substrate cannot be written as {suffix}. End --out in .zarr, or for a table in "
             f"{', '.join(TABLES)}."
@@ -40,12 +41,22 @@ def check_cells_output(path: Path) -> None:
     if not is_table(path):
         substrate_store.check_destination(path)
         check_writable(path.resolve().parent, "path")
-    elif not (path.is_dir() and substrate_store.is_substrate(path)):
+        return
+    # Earlier releases wrote a Zarr store under any name. The table may replace such a store.
+    is_earlier_store = path.is_dir() and substrate_store.is_substrate(path)
+    if not is_earlier_store:
         sets.check_replaceable(path.absolute(), LAYER)
 
 
+def check_spares_inputs(path: Path, inputs: Iterable[Path]) -> None:
+    """Raise if `path` names a table whose writing would change one of the build's inputs."""
+    if is_table(path):
+        for source in inputs:
+            sets.check_spares_input(path, source)
+
+
 def check_cell_count(path: Path, count: float) -> None:
-    """A table that could not be read again is refused before it is built."""
+    """Refuse a table that would be too long to read again. Call it before the build."""
     if is_table(path) and path.suffix.lower() != ".parquet" and count > limits.MAX_UNITS:
         raise InputError(
             f"About {count:,.0f} cells cannot be written as {path.suffix}, whose limit is "
@@ -54,12 +65,13 @@ def check_cell_count(path: Path, count: float) -> None:
 
 
 def parts_of(stored: substrate_store.StoredSubstrate) -> Iterator[Substrate]:
-    for start in range(0, stored.size, CELLS_A_PART):
-        yield stored.load(np.arange(start, min(start + CELLS_A_PART, stored.size)))
+    """The stored cells in consecutive parts, each small enough for memory."""
+    for start in range(0, stored.size, CELLS_PER_PART):
+        yield stored.load(np.arange(start, min(start + CELLS_PER_PART, stored.size)))
 
 
 def write_cells(parts: Iterable[Substrate], path: Path) -> None:
-    """Write consecutive parts of one substrate. Parquet holds only one of them in memory."""
+    """Write consecutive parts of one substrate. For Parquet, one is in memory at a time."""
     frames = map(_as_frame, parts)
     suffix = path.suffix.lower()
     with writing_output(path) as draft:
@@ -72,7 +84,7 @@ def write_cells(parts: Iterable[Substrate], path: Path) -> None:
 
 
 def _as_frame(cells: Substrate) -> pd.DataFrame:
-    """An ineligible cell keeps only its quality columns.
+    """The cells as rows, in which an ineligible cell keeps only its quality columns.
 
     Nothing that reads a table knows of the quality screens, so it would fit on the other values.
     """
@@ -80,14 +92,14 @@ def _as_frame(cells: Substrate) -> pd.DataFrame:
     measured = [name for name in cells.columns if name not in quality]
     values = cells.columns.copy()
     values.loc[~cells.eligible, measured] = np.nan
-    own = {
+    identifiers = {
         "x": cells.coords[:, 0],
         "y": cells.coords[:, 1],
         "site": np.array(cells.site_names)[cells.site],
         "eligible": cells.eligible,
     }
-    values = values.rename(columns={name: f"{name} (layer)" for name in own})
-    frame = pd.concat([pd.DataFrame(own), values], axis=1)
+    values = values.rename(columns={name: f"{name} (layer)" for name in identifiers})
+    frame = pd.concat([pd.DataFrame(identifiers), values], axis=1)
     frame.attrs = {"crs": cells.crs}
     return frame
 
