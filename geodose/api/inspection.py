@@ -12,7 +12,8 @@ from geodose.design.config import Experiment
 from geodose.design.notes import doses_come_in_patches
 from geodose.effects.doses import dose_support, observed_doses, usual_doses
 from geodose.errors import InputError
-from geodose.io.columns import as_feature, holds_dates
+from geodose.io.columns import as_feature
+from geodose.io.dates import holds_dates
 from geodose.io.limits import MAX_LEVELS
 from geodose.io.table import Table
 from geodose.io.units import Units

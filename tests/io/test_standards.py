@@ -86,10 +86,17 @@ def test_geotiff_is_a_cog(width, height, tmp_path):
     assert cog_faults(tmp_path / "sets.tif") == []
 
 
+@pytest.fixture
+def side_files_hidden():
+    """Usual among users of COGs. Set as a variable, rasterio would keep it for later tests."""
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):
+        yield
+
+
+@pytest.mark.usefixtures("side_files_hidden")
 @pytest.mark.parametrize("window_bytes", [2**25, 2**18])
 def test_an_overview_holds_whole_cells_and_no_means(window_bytes, tmp_path, monkeypatch):
     monkeypatch.setattr("geodose.io.write.geotiff.WINDOW_BYTES", window_bytes)
-    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")  # usual among users of COGs
     table = places("EPSG:32612", 601, 9)
     write_sets(sets_at(table), table, tmp_path / "sets.tif")
     with rasterio.open(tmp_path / "sets.tif") as raster:

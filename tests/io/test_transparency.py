@@ -1,5 +1,7 @@
 """Alpha bands and masks: a transparent pixel is missing to every reader of images."""
 
+from hashlib import sha256
+
 import numpy as np
 import pytest
 import rasterio
@@ -9,7 +11,7 @@ from rasterio.enums import ColorInterp
 
 from geodose import build_substrate
 from geodose.io.names import find_column
-from geodose.io.read.source import read_part, read_table
+from geodose.io.read.source import fingerprint, read_part, read_table
 from geodose.io.table import Part, ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -96,3 +98,22 @@ def test_a_fourth_band_of_data_that_gdal_labelled_as_alpha_stays(tmp_path):
     unnamed = read_table(write(tmp_path / "b.tif", [VALUES] * 4, "uint8"))
     np.testing.assert_array_equal(unnamed.frame["band_4"], VALUES.ravel())
     assert "looks like data" in unnamed.notes[0]
+
+
+@pytest.mark.parametrize("in_folder", [False, True])
+def test_a_mask_beside_an_image_is_part_of_its_fingerprint(in_folder, tmp_path):
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=False):
+        image = write(tmp_path / "crop.tif", [VALUES], mask=True)
+    source = tmp_path if in_folder else image
+    assert read_table(source).frame["crop"].isna().sum() == HIDDEN.sum()
+    with_mask = fingerprint(source)
+
+    with rasterio.open(image, "r+") as opened:
+        opened.write_mask(HIDDEN)
+    with_other_mask = fingerprint(source)
+
+    (tmp_path / "crop.tif.msk").rename(tmp_path / "another.tif.msk")
+    label = b"crop.tif" if in_folder else b".tif"
+    of_image_alone = sha256(label + b"\0" + sha256(image.read_bytes()).digest()).hexdigest()
+    assert fingerprint(source) == of_image_alone
+    assert len({with_mask, with_other_mask, of_image_alone}) == 3

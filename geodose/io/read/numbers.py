@@ -19,14 +19,16 @@ MISSING_LABELS = ("", "na", "n/a", "#n/a", "nan", "null", "<na>")
 MISSING_NUMBERS = (*MISSING_LABELS, "none", "n.a.", "-", "--", "\u2013", "\u2014", ".", "?", "\\n")
 SAMPLED_CELLS = 5_000
 OTHER_MARK = {".": ",", ",": "."}
+# For each decimal mark, the pattern of a number such as 1234.5 or 1.2e3,
 PLAIN = {
     m: rf"[-+]?(?:(?:[0-9]+[{m}]?[0-9]*|[{m}][0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)" for m in ".,"
 }
+# and that of a number whose thousands are separated by the other mark, such as 1,234.5.
 GROUPED = {
     m: rf"[-+]?[1-9][0-9]{{0,2}}(?:[{OTHER_MARK[m]}][0-9]{{3}})+(?:[{m}][0-9]*)?" for m in ".,"
 }
-EITHER_WAY = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 is a fraction or a count of thousands
-SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
+AMBIGUOUS = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234 is a fraction or a count of thousands
+SPACERS = "[ '\u2019\u00a0\u202f\u2009]"  # spaces and apostrophes that separate thousands
 SPACED = rf"[-+]?[0-9]{{1,3}}(?:{SPACERS}[0-9]{{3}})+(?:[.,][0-9]*)?"
 PER_CENT = "[-+\u2212]?[0-9.,]+[ \u00a0\u202f]?%"
 ANY_NUMBER = re.compile("|".join([*PLAIN.values(), *GROUPED.values(), SPACED]), re.IGNORECASE)
@@ -41,10 +43,9 @@ def is_number(cell: object) -> bool:
 
 def is_nodata(values: np.ndarray, nodata: Iterable[float]) -> Bools:
     """Which values are one of `nodata`, compared at the precision that they are stored in."""
+    precision = values.dtype if values.dtype.kind == "f" else float
     with np.errstate(over="ignore"):
-        return np.isin(
-            values, np.array(nodata, values.dtype if values.dtype.kind == "f" else float)
-        )
+        return np.isin(values, np.array(nodata, precision))
 
 
 def parse_numbers(frame: pd.DataFrame, decimal: str | None, usual: str | None) -> pd.DataFrame:
@@ -53,27 +54,36 @@ def parse_numbers(frame: pd.DataFrame, decimal: str | None, usual: str | None) -
     The decimal mark is `decimal`, or the one that the column shows, or the one that the other
     columns show, or else `usual`.
     """
+    # Columns are keyed by position, since their names may repeat.
     plain = {}
     texts = {}
-    marks = set()
+    own_mark = {}
     for position, (_, column) in enumerate(frame.items()):
         if not pd.api.types.is_string_dtype(column.dtype):
             continue
-        if decimal != "," and (found := _plain_numbers(column)):
-            plain[position], mark = found
-            marks.add(mark)
+        found = None if decimal == "," else _plain_numbers(column)
+        if found:
+            plain[position], own_mark[position] = found
         else:
             texts[position] = _text_cells(column)
-    shown = {position: _mark_shown(cells) for position, cells in texts.items()}
-    marks = marks.union(shown.values()) - {None}
-    shared = usual if not marks else marks.pop() if len(marks) == 1 else None
+            own_mark[position] = _mark_shown(texts[position])
+    shared_mark = _shared_mark(own_mark.values(), usual)
     parsed = frame.copy(deep=False)
     if plain:
         parsed.isetitem(list(plain), pd.DataFrame(plain, index=frame.index))
     for position, cells in texts.items():
-        numbers = _numbers(cells, decimal or shown[position] or shared, certain=bool(decimal))
+        mark = decimal or own_mark[position] or shared_mark
+        numbers = _numbers(cells, mark, certain=bool(decimal))
         parsed.isetitem(position, _merge(frame.iloc[:, position], cells, numbers))
     return parsed
+
+
+def _shared_mark(marks: Iterable[str | None], usual: str | None) -> str | None:
+    """The decimal mark that columns agree on, `usual` if none shows one, or None if they differ."""
+    shown = set(marks) - {None}
+    if not shown:
+        return usual
+    return shown.pop() if len(shown) == 1 else None
 
 
 def _plain_numbers(column: pd.Series) -> tuple[Floats, str | None] | None:
@@ -95,15 +105,20 @@ def _plain_numbers(column: pd.Series) -> tuple[Floats, str | None] | None:
 
 
 def percent_notes(frame: pd.DataFrame) -> list[str]:
-    """On the columns whose per cent signs `parse_numbers` passes over."""
+    """A note on the columns whose per cent signs `parse_numbers` ignores, if there are any."""
     texts = frame.select_dtypes(["object", "string"])
     names = [repr(name) for name, column in texts.items() if _is_in_per_cent(column)]
-    return [f"Passed over the % signs in {', '.join(names)}, so 15% is 15."] * bool(names)
+    if not names:
+        return []
+    return [f"Passed over the % signs in {', '.join(names)}, so 15% is 15."]
 
 
 def _is_in_per_cent(column: pd.Series) -> bool:
-    """Every value must have the sign: beside 15%, a plain 0.15 could mean the same or not."""
-    if column.empty or (is_number(first := column.iloc[0]) and pd.notna(first)):
+    """Whether every value ends in %. Beside 15%, a plain 0.15 could mean the same or not."""
+    if column.empty:
+        return False
+    first = column.iloc[0]
+    if is_number(first) and pd.notna(first):
         return False
     if not any("%" in str(cell) for cell in column.dropna().iloc[:SAMPLED_CELLS]):
         return False
@@ -112,7 +127,7 @@ def _is_in_per_cent(column: pd.Series) -> bool:
 
 
 def _text_cells(column: pd.Series) -> pd.Series:
-    """The cells that are text, in one spelling."""
+    """The cells that are text, in lower case, without per cent signs or spaces in numbers."""
     present = column.dropna()
     if present.dtype == object:
         present = present[np.array([isinstance(cell, str) for cell in present], bool)]
@@ -120,27 +135,35 @@ def _text_cells(column: pd.Series) -> pd.Series:
     if _is_in_per_cent(column):
         cells = cells.str.rstrip("%").str.strip()
     spaced = cells.str.fullmatch(SPACED)
-    return cells.mask(spaced, cells.str.replace(SPACERS, "", regex=True)) if spaced.any() else cells
+    if spaced.any():
+        cells = cells.mask(spaced, cells.str.replace(SPACERS, "", regex=True))
+    return cells
 
 
 def _mark_shown(cells: pd.Series) -> str | None:
+    """The decimal mark under which more of the cells are numbers, or None for a tie."""
     sample = cells.iloc[:: len(cells) // SAMPLED_CELLS + 1]
     point, comma = (sample.str.fullmatch(f"(?:{PLAIN[m]}|{GROUPED[m]})").sum() for m in ".,")
-    return None if point == comma else "." if point > comma else ","
+    if point == comma:
+        return None
+    return "." if point > comma else ","
 
 
 def _numbers(cells: pd.Series, mark: str | None, certain: bool) -> pd.Series:
-    """The values of those cells that are numbers."""
+    """The values of the cells that are numbers with this decimal mark. True and false are 1 and 0.
+
+    The mark is `certain` if the user gave it. Without a mark, a cell such as 1.234 is not read.
+    """
     if cells.isin(("true", "false", *MISSING_LABELS)).all():
         return (cells[~cells.isin(MISSING_LABELS)] == "true").astype(float)
     if mark is None:
-        readable = cells.str.fullmatch(f"(?:{PLAIN['.']})") & ~cells.str.fullmatch(EITHER_WAY)
+        readable = cells.str.fullmatch(f"(?:{PLAIN['.']})") & ~cells.str.fullmatch(AMBIGUOUS)
         return cells[readable].astype("float64[pyarrow]").astype(float)
     readable = cells.str.fullmatch(PLAIN[mark])
     grouped = cells[~readable]
     grouped = grouped[grouped.str.fullmatch(GROUPED[mark])]
-    # A lone 12,345 among decimal points is as likely a slip as it is twelve thousand.
-    if len(grouped) and (certain or not grouped.str.fullmatch(EITHER_WAY).all()):
+    # A lone 12,345 among decimal points is as likely a typing error as it is twelve thousand.
+    if len(grouped) and (certain or not grouped.str.fullmatch(AMBIGUOUS).all()):
         readable[grouped.index] = True
         cells = cells.str.replace(OTHER_MARK[mark], "")
     return cells[readable].str.replace(",", ".").astype("float64[pyarrow]").astype(float)

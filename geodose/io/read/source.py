@@ -1,4 +1,4 @@
-"""Any source as a Table, and a fingerprint of its content."""
+"""Reading any source as a Table, by the reader for its format, and a fingerprint of its content."""
 
 import hashlib
 import os
@@ -17,19 +17,17 @@ from geodose.io.crs import parse_crs
 from geodose.io.limits import check_size
 from geodose.io.read.archives import chosen_in, is_archive, is_one_data_set, is_zarr, unpacked
 from geodose.io.read.delimited import read_delimited
-from geodose.io.read.images import IMAGES, geotiffs_in, image_shape, read_image
+from geodose.io.read.images import IMAGES, geotiffs_in, image_shape, mask_files, read_image
 from geodose.io.read.numbers import is_nodata, parse_numbers, percent_notes
 from geodose.io.read.parquet import parquet_shape, read_parquet
 from geodose.io.read.vectors import (
     GEOJSON_SUFFIXES,
-    SEQUENCES,
     VECTORS,
-    check_sequence,
     from_frame,
     is_vector,
+    read_geojson,
     read_vector,
     shapefile_parts,
-    with_dates_as_written,
     with_text_geometry,
 )
 from geodose.io.read.workbooks import read_excel
@@ -40,10 +38,10 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.Dataset | Table"
 Origin: TypeAlias = "Path | xr.Dataset"  # what can be read a part at a time
-Reader = Callable[..., Table]  # of a path and options, and for those in SHAPES of a Part too
+Reader = Callable[..., Table]  # takes a path and options, and if it is in SHAPES also a Part
 
 
-# xarray and Zarr are slow to import, so they wait for a file that needs them.
+# xarray and Zarr are slow to import, so these two import them only for a file that needs them.
 def read_cube(path: Path, options: ReadOptions, part: Part | None = None) -> Table:
     from geodose.io.read import datasets
 
@@ -54,12 +52,6 @@ def cube_shape(path: Path) -> tuple[int, ...]:
     from geodose.io.read import datasets
 
     return datasets.cube_shape(path)
-
-
-def read_geojson(path: Path, options: ReadOptions) -> Table:
-    if path.suffix.lower() in SEQUENCES:
-        check_sequence(path)
-    return with_dates_as_written(read_vector(path, options), path)
 
 
 READERS: dict[str, Reader] = {
@@ -73,16 +65,38 @@ READERS: dict[str, Reader] = {
     **dict.fromkeys(IMAGES, read_image),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), read_cube),
 }
+# For each reader that can read a part of a file, the function that gives the file's shape.
 SHAPES: dict[Reader, Callable[[Path], tuple[int, ...] | None]] = {
     read_parquet: parquet_shape,
     read_image: image_shape,
     read_cube: cube_shape,
 }
+# What to do with formats that are not read.
 OTHER_FORMATS = {
     **dict.fromkeys((".xls", ".xlsb", ".ods", ".numbers"), "Save it as .xlsx or .csv."),
     **dict.fromkeys((".7z", ".rar"), "Unpack it first."),
     **dict.fromkeys((".dbf", ".shx", ".prj"), "Give the .shp file beside it."),
 }
+
+
+def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
+    """Read a path, DataFrame, GeoDataFrame or xarray Dataset whole. A Table is returned as is."""
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, pd.DataFrame):
+        check_size("The DataFrame", *source.shape)
+        table = _with_numbers(from_frame(source, "The DataFrame"), options)
+        return with_text_geometry(_with_options(table, options))
+    if isinstance(source, str | os.PathLike):
+        return _read_file(_existing(source), options)
+    if is_dataset(source):
+        from geodose.io.read.datasets import from_dataset
+
+        table = _with_numbers(from_dataset(source, "The Dataset", options), options)
+        return _with_options(table, options)
+    raise InputError(
+        f"Give a path, a DataFrame or an xarray Dataset, not a {type(source).__name__}."
+    )
 
 
 def is_dataset(source: object) -> bool:
@@ -91,30 +105,16 @@ def is_dataset(source: object) -> bool:
     return xarray is not None and isinstance(source, xarray.Dataset)
 
 
-def read_table(source: Source, options: ReadOptions = DEFAULT_OPTIONS) -> Table:
-    """Read a path, DataFrame, GeoDataFrame or xarray Dataset. A Table has been read already."""
-    if isinstance(source, Table):
-        return source
-    if isinstance(source, pd.DataFrame):
-        check_size("The DataFrame", *source.shape)
-        return with_text_geometry(_tidy(from_frame(source, "The DataFrame"), options))
-    if not isinstance(source, str | os.PathLike):
-        import xarray as xr
-
-        from geodose.io.read.datasets import from_dataset
-
-        if isinstance(source, xr.Dataset):
-            return _tidy(from_dataset(source, "The Dataset", options), options)
-        raise InputError(
-            f"Give a path, a DataFrame or an xarray Dataset, not a {type(source).__name__}."
-        )
-    path = _existing(source)
+def _read_file(path: Path, options: ReadOptions) -> Table:
     with data_in(path, options.layer) as (data, layer):
         reader = _reader_for(data)
         table = reader(data, options.model_copy(update={"layer": layer}))
-    chosen = [f"Read {data.name} from {path.name}."] * (data.name not in (path.name, path.stem))
-    table = replace(table, name=path.name, path=path, notes=(*chosen, *table.notes))
-    return with_text_geometry(_tidy(table, options, parsed=reader is read_delimited))
+    table = replace(table, name=path.name, path=path)
+    if data.name not in (path.name, path.stem):
+        table = replace(table, notes=(f"Read {data.name} from {path.name}.", *table.notes))
+    if reader is not read_delimited:  # which parses numbers itself, knowing the separator
+        table = _with_numbers(table, options)
+    return with_text_geometry(_with_options(table, options))
 
 
 @contextmanager
@@ -145,27 +145,104 @@ def shape_of(source: Origin) -> tuple[int, ...] | None:
 
 
 def read_part(source: Origin, options: ReadOptions, part: Part) -> Table:
-    """Of a source that has a shape."""
+    """Read a window of a grid, or some rows of a table. The source must have a `shape_of`."""
     if isinstance(source, Path):
         path = _existing(source)
         with _reading(path):
-            table = replace(_reader_for(path)(path, options, part), path=path)
+            reader = _reader_for(path)
+            table = replace(reader(path, options, part), path=path)
     else:
         from geodose.io.read.datasets import from_dataset
 
         table = from_dataset(source, "X", options, part)
-    frame = table.frame
     if part.labels is not None:
-        # Text such as "none" is a label or a gap by its whole column, which a part cannot see.
-        labels = frame.filter(part.labels)
-        frame = parse_numbers(frame.drop(columns=labels.columns), options.decimal, usual=".").join(
-            labels
-        )
-    return _tidy(replace(table, frame=frame), options, parsed=True)
+        # Whether text such as "none" is a label or a missing number depends on its whole column,
+        # so the caller says which columns are labels.
+        labels = table.frame.filter(part.labels)
+        others = table.frame.drop(columns=labels.columns)
+        numbers = parse_numbers(others, options.decimal, usual=".")
+        table = replace(table, frame=numbers.join(labels))
+    return _with_options(table, options)
+
+
+def _with_numbers(table: Table, options: ReadOptions) -> Table:
+    """The table with numbers in place of the text that spells them."""
+    frame = parse_numbers(table.frame, options.decimal, usual=".")
+    return replace(table, frame=frame, notes=(*table.notes, *percent_notes(table.frame)))
+
+
+def _with_options(table: Table, options: ReadOptions) -> Table:
+    """The last step for every format: refuse an empty table, and apply --nodata and --crs."""
+    frame = table.frame
+    if frame.empty:
+        raise InputError(f"{table.name} has no rows. Check that it is the data you meant.")
+    if options.nodata:
+        for position, name in enumerate(frame.columns):
+            column = frame.iloc[:, position]
+            if pd.api.types.is_numeric_dtype(column) and name not in (table.coords or ()):
+                stored = column.to_numpy() if column.dtype == np.float32 else column.astype(float)
+                frame.isetitem(position, column.mask(is_nodata(np.asarray(stored), options.nodata)))
+    if options.crs:
+        parse_crs(options.crs)  # raises if it is unknown
+    return replace(
+        table,
+        crs=options.crs or table.crs,
+        given_crs=options.crs,
+        stated_crs=table.crs,
+    )
+
+
+def _reader_for(path: Path) -> Reader:
+    """The reader for a file by its suffix, or for a folder by its content."""
+    suffix = path.suffix.lower()
+    if path.is_dir():
+        if is_zarr(path):
+            return read_cube
+        if geotiffs_in(path):
+            return read_image
+        if READERS.get(suffix) is read_parquet:
+            return read_parquet
+        if is_one_data_set(path):
+            return read_vector
+        raise InputError(f"{path} is a folder, but not of GeoTIFFs or Zarr. Name a file in it.")
+    if _is_mapinfo(path):
+        return read_vector
+    if suffix in READERS:
+        return READERS[suffix]
+    if suffix in OTHER_FORMATS:
+        fix = OTHER_FORMATS[suffix]
+    elif is_vector(path):
+        return read_vector
+    else:
+        fix = f"It reads {', '.join(filter(None, READERS))}, Zarr and archives."
+    raise InputError(f"{path.name}: geodose does not read {suffix} files. {fix}")
+
+
+def _is_mapinfo(path: Path) -> bool:
+    """Whether it is a MapInfo table, which shares its suffix with tab-separated text."""
+    if path.suffix.lower() != ".tab":
+        return False
+    with path.open("rb") as file:
+        return file.read(6).lower() == b"!table"
+
+
+def _existing(source: str | os.PathLike[str]) -> Path:
+    """The absolute path of a file or folder, or an error that suggests a similar name."""
+    path = Path(source).expanduser()
+    if not path.exists():
+        beside = [file.name for file in path.parent.glob("*")]
+        hint = suggest(path.name, beside) if beside else ""
+        fix = hint if hint.endswith("?") else "Check the path."
+        raise InputError(f"{source} does not exist. {fix}")
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"{source} is a pipe or a device. Save its content to a file first.")
+    # Absolute, so that GDAL never takes the name for an address.
+    return path.absolute()
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Turn an error of reading the file into an InputError."""
     try:
         yield
     except (InputError, MemoryError):
@@ -174,6 +251,14 @@ def _reading(path: Path) -> Iterator[None]:
         raise _unreadable(path, error.strerror or error) from error
     except Exception as error:  # each format's library has errors of its own for a damaged file
         raise _unreadable(path, error) from error
+
+
+def _unreadable(path: Path, cause: Any) -> InputError:
+    reason = str(cause).partition("\n")[0].rstrip(".")
+    return InputError(
+        f"{path.name} cannot be read: {reason}. "
+        "Check that it is whole, and that its suffix names its format."
+    )
 
 
 def fingerprint(path: str | os.PathLike[str]) -> str:
@@ -191,85 +276,15 @@ def fingerprint(path: str | os.PathLike[str]) -> str:
 
 
 def source_files(path: Path) -> dict[str, Path]:
-    """The files that reading `path` depends on, by labels that survive a move."""
+    """The files that reading `path` depends on, by labels that stay the same if it is moved."""
     if path.is_file():
         parts = shapefile_parts(path) if path.suffix.lower() == ".shp" else [path]
+        if path.suffix.lower() in IMAGES:
+            parts += mask_files([path])
         return {part.suffix.lower(): part for part in parts}
-    files = geotiffs_in(path) or (file for file in path.rglob("*") if file.is_file())
-    return {f.relative_to(path).as_posix(): f for f in files if f.name != ".DS_Store"}
-
-
-def _existing(source: str | os.PathLike[str]) -> Path:
-    path = Path(source).expanduser()
-    if not path.exists():
-        beside = [file.name for file in path.parent.glob("*")]
-        hint = suggest(path.name, beside) if beside else ""
-        raise InputError(
-            f"{source} does not exist. {hint if hint.endswith('?') else 'Check the path.'}"
-        )
-    if not (path.is_file() or path.is_dir()):
-        raise InputError(f"{source} is a pipe or a device. Save its content to a file first.")
-    # Absolute, so that GDAL never takes the name for an address.
-    return path.absolute()
-
-
-def _unreadable(path: Path, cause: Any) -> InputError:
-    reason = str(cause).partition("\n")[0].rstrip(".")
-    return InputError(
-        f"{path.name} cannot be read: {reason}. "
-        "Check that it is whole, and that its suffix names its format."
-    )
-
-
-def _reader_for(path: Path) -> Reader:
-    suffix = path.suffix.lower()
-    if path.is_dir():
-        if is_zarr(path):
-            return read_cube
-        if geotiffs_in(path):
-            return read_image
-        if READERS.get(suffix) is read_parquet:
-            return read_parquet
-        if is_one_data_set(path):
-            return read_vector
-        raise InputError(f"{path} is a folder, but not of GeoTIFFs or Zarr. Name a file in it.")
-    unknown = suffix not in READERS and suffix not in OTHER_FORMATS
-    if _is_mapinfo(path) or (unknown and is_vector(path)):
-        return read_vector
-    if suffix not in READERS:
-        fix = OTHER_FORMATS.get(
-            suffix, f"It reads {', '.join(filter(None, READERS))}, Zarr and archives."
-        )
-        raise InputError(f"{path.name}: geodose does not read {suffix} files. {fix}")
-    return READERS[suffix]
-
-
-def _is_mapinfo(path: Path) -> bool:
-    """It shares its suffix with tab-separated text."""
-    if path.suffix.lower() != ".tab":
-        return False
-    with path.open("rb") as file:
-        return file.read(6).lower() == b"!table"
-
-
-def _tidy(table: Table, options: ReadOptions, parsed: bool = False) -> Table:
-    """What is the same for every format: numbers in text, extra nodata values and the CRS."""
-    if table.frame.empty:
-        raise InputError(f"{table.name} has no rows. Check that it is the data you meant.")
-    notes = table.notes if parsed else (*table.notes, *percent_notes(table.frame))
-    frame = table.frame if parsed else parse_numbers(table.frame, options.decimal, usual=".")
-    for position, name in enumerate(frame.columns if options.nodata else ()):
-        column = frame.iloc[:, position]
-        if pd.api.types.is_numeric_dtype(column) and name not in (table.coords or ()):
-            stored = column.to_numpy() if column.dtype == np.float32 else column.astype(float)
-            frame.isetitem(position, column.mask(is_nodata(np.asarray(stored), options.nodata)))
-    if options.crs:
-        parse_crs(options.crs)
-    return replace(
-        table,
-        frame=frame,
-        notes=notes,
-        crs=options.crs or table.crs,
-        given_crs=options.crs,
-        stated_crs=table.crs,
-    )
+    images = geotiffs_in(path)
+    if images:
+        files = images + mask_files(images)
+    else:
+        files = [file for file in path.rglob("*") if file.is_file() and file.name != ".DS_Store"]
+    return {file.relative_to(path).as_posix(): file for file in files}

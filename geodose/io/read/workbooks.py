@@ -54,6 +54,7 @@ MERGED_RANGE = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?ref=["']([A-Z]+\d+:[A
 
 
 def read_excel(path: Path, options: ReadOptions) -> Table:
+    """Read one sheet of a workbook. Formulas give the values that were saved with them."""
     from openpyxl.reader.excel import ExcelReader
 
     copy, merged_by_part = _simplified_copy(path)
@@ -64,18 +65,19 @@ def read_excel(path: Path, options: ReadOptions) -> Table:
         reader.read()
         title, notes = _choose_sheet(reader.wb, path.name, options.layer)
         parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+        merges = map(_as_merge, merged_by_part[parts[title]])
         table = table_from_rows(
             _rows(reader.wb[title], path.name),
             path.name,
             delimited=False,
             header=options.header,
-            merged=MergedCells(map(_as_merge, merged_by_part[parts[title]])),
+            merged=MergedCells(merges),
         )
     return replace(table, notes=(*notes, *table.notes))
 
 
 def _choose_sheet(book: Any, name: str, wanted: str | None) -> tuple[str, list[str]]:
-    """The title of the sheet to read, and a note on any that were passed over."""
+    """The title of the sheet to read, and a note on any that were skipped."""
     filled = [
         sheet.title
         for sheet in book.worksheets
@@ -91,9 +93,9 @@ def _choose_sheet(book: Any, name: str, wanted: str | None) -> tuple[str, list[s
 
 
 def _holds_a_table(rows: Iterator[Row]) -> bool:
-    """Notes hold a number here and there, and a table holds several in each of its rows."""
-    sample = islice(rows, SAMPLED_ROWS)
-    return sum(sum(map(is_number, cells)) >= 2 for _, cells in sample) >= FEWEST_ROWS
+    """Whether several rows have two numbers or more, unlike those of a sheet of notes."""
+    numbers_in_row = [sum(map(is_number, cells)) for _, cells in islice(rows, SAMPLED_ROWS)]
+    return sum(count >= 2 for count in numbers_in_row) >= FEWEST_ROWS
 
 
 def _rows(sheet: Any, name: str) -> Iterator[Row]:
@@ -107,6 +109,7 @@ def _rows(sheet: Any, name: str) -> Iterator[Row]:
 
 
 def _as_merge(reference: str) -> Merge:
+    """The merge of a range such as C2:C5."""
     from openpyxl.utils import range_boundaries
 
     left, top, right, bottom = range_boundaries(reference)
@@ -114,7 +117,7 @@ def _as_merge(reference: str) -> Merge:
 
 
 def _simplified_copy(path: Path) -> tuple[io.BytesIO, dict[str, list[str]]]:
-    """The copy, and the merged ranges (such as C2:C5) in each of its XML files."""
+    """A copy that openpyxl can read, and the merged ranges (such as C2:C5) in each XML file."""
     copy = io.BytesIO()
     merged = {}
     with (

@@ -27,6 +27,7 @@ CHUNK_CACHE_BYTES = 2**20  # for each variable; whole chunks are copied, so it s
 
 
 def write_netcdf(cube: xr.Dataset, path: Path) -> None:
+    """Write the cube, then read it back and compare."""
     write_and_verify(path, write=lambda: _write(cube, path), matches=lambda: _matches(cube, path))
 
 
@@ -59,6 +60,7 @@ def _write(cube: xr.Dataset, path: Path) -> None:
 
 
 def _matches(cube: xr.Dataset, path: Path) -> bool:
+    """Whether the file has every variable of the cube, with its attributes and values."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         for name, variable in cube.variables.items():
@@ -74,7 +76,7 @@ def _matches(cube: xr.Dataset, path: Path) -> bool:
 
 
 def _chunk_sizes(variable: xr.Variable) -> list[int] | None:
-    """Zarr allows a chunk to be larger than its array, and NetCDF does not."""
+    """The variable's Zarr chunks, cut to its shape: NetCDF allows none larger than the array."""
     sizes = variable.encoding.get("chunks")
     return np.minimum(sizes, variable.shape).tolist() if sizes else None
 
@@ -84,8 +86,8 @@ def _chunks_of(variable: xr.Variable) -> Iterator[Any]:
     sizes = _chunk_sizes(variable)
     if sizes is None:
         return iter([...])
-    runs = [
+    slices_by_axis = [
         [slice(start, min(start + size, length)) for start in range(0, length, size)]
         for length, size in zip(variable.shape, sizes, strict=True)
     ]
-    return product(*runs)
+    return product(*slices_by_axis)

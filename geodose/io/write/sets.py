@@ -1,4 +1,4 @@
-"""Writing prediction sets in the format that a path's suffix names."""
+"""Writing prediction sets in the format that a path's suffix names, and checking that path."""
 
 import os
 from collections.abc import Sequence
@@ -26,96 +26,51 @@ from geodose.io.write.vectors import (
     write_shapefile,
 )
 
+SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr", ".zip")
+# The optional package that each format needs.
 NEEDS = {
     ".gpkg": "geopandas",
     ".zip": "geopandas",
     ".nc": "netCDF4",
     **dict.fromkeys(GEOTIFF, "rasterio"),
 }
-SUFFIXES = (".csv", ".parquet", ".gpkg", *GEOTIFF, ".nc", ".zarr", ".zip")
-LAYER = "sets"
+LAYER = "sets"  # of a GeoPackage
 # Marks a folder of Parquet files as ours. Their readers skip names that start with "_".
 PARTS_MARK = "_geodose"
-
-
-def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = None) -> None:
-    """Refuse now, before the work is done, what `write_sets` would refuse after it."""
-    path = Path(path).expanduser().absolute()
-    check_path(path, table.path)
-    if path.suffix.lower() in GEOTIFF:
-        found = find_pixels(table, read_coordinates(table, coords))
-        if isinstance(found, str) or not is_even(found[0]):
-            reason = found if isinstance(found, str) else "its grid is not evenly spaced"
-            raise InputError(
-                f"{table.name} cannot be written as a GeoTIFF, because {reason}. "
-                "Write .gpkg, .parquet, .nc or .csv."
-            )
-
-
-def check_path(path: Path, source: Path | None) -> None:
-    """The part of `check_output` that needs no data."""
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise InputError(
-            f"{path.name} names no output format. End it in {', '.join(SUFFIXES)}. "
-            "The last is a zipped shapefile."
-        )
-    if suffix in NEEDS:
-        require(NEEDS[suffix], f"Writing {path.name}")
-    check_harmless(path, source)
-
-
-def check_table_output(path: Path, source: Path | None) -> None:
-    if path.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError(f"{path.name} names no format for a table. End it in .csv or .parquet.")
-    check_harmless(path.expanduser().absolute(), source)
-
-
-def check_harmless(path: Path, source: Path | None) -> None:
-    """Raise if writing here would change the input, or replace what may not be our output."""
-    if source:
-        check_spares_input(path, source)
-    check_replaceable(path, LAYER)
-
-
-def check_spares_input(path: Path, source: Path) -> None:
-    if _would_change(source.resolve(), path.resolve()):
-        raise InputError(f"Writing {path} would change the input. Choose another path.")
 
 
 def write_sets(
     sets: pd.DataFrame, table: Table, path: str | Path, coords: Sequence[str] | None = None
 ) -> None:
-    """Write all or nothing, with the source's own coordinates, geometry and CRS.
+    """Write the sets atomically, with the source's own coordinates, geometry and CRS.
 
     `sets` has a row for each row of the table and dose, and the columns `row`, `dose`,
     `prediction`, `lower`, `upper`, `refusal` and any others.
     """
     check_output(path, table, coords)
     path = Path(path).expanduser().absolute()
-    place, suffix = read_coordinates(table, coords), path.suffix.lower()
+    place = read_coordinates(table, coords)
+    suffix = path.suffix.lower()
+    sets = sets.reset_index(drop=True)
     with writing_output(path) as draft:
-        _write(sets.reset_index(drop=True), table, place, draft, suffix)
-
-
-def _write(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path, suffix: str) -> None:
-    if suffix == ".csv":
-        write_csv(with_coordinates(sets, place), path)
-    elif suffix == ".gpkg":
-        write_geopackage(_with_geometry(sets, table, place), path, LAYER)
-    elif suffix == ".zip":
-        write_shapefile(sets, table, place, path)
-    elif suffix == ".parquet" and table.geometry is not None:
-        _with_geometry(sets, table, place).to_parquet(path, index=False)
-    elif suffix == ".parquet":
-        write_parquet(with_coordinates(sets, place), path)
-    else:
-        _write_cube(sets, table, place, path, suffix)
+        if suffix == ".csv":
+            write_csv(with_coordinates(sets, place), draft)
+        elif suffix == ".gpkg":
+            write_geopackage(_with_geometry(sets, table, place), draft, LAYER)
+        elif suffix == ".zip":
+            write_shapefile(sets, table, place, draft)
+        elif suffix == ".parquet" and table.geometry is not None:
+            _with_geometry(sets, table, place).to_parquet(draft, index=False)
+        elif suffix == ".parquet":
+            write_parquet(with_coordinates(sets, place), draft)
+        else:
+            _write_cube(sets, table, place, draft, suffix)
 
 
 def write_parquet(located: pd.DataFrame, path: Path) -> None:
-    """pandas stores a table's `attrs` in the file, and only the CRS belongs there."""
-    plain, crs = located.copy(deep=False), located.attrs["crs"]
+    """Write sets that have their coordinates. Of their `attrs`, only the CRS goes in the file."""
+    crs = located.attrs["crs"]
+    plain = located.copy(deep=False)
     plain.attrs = {"crs": crs} if crs else {}
     plain.to_parquet(path, index=False)
 
@@ -143,33 +98,89 @@ def _write_cube(
 
 
 def _with_geometry(sets: pd.DataFrame, table: Table, place: Coordinates) -> Any:
+    """The sets as a GeoDataFrame, with the source's shapes or else with points."""
     import geopandas
 
     if table.geometry is None:
-        shapes, crs = geopandas.points_from_xy(*place.values.T), place.crs
+        shapes = geopandas.points_from_xy(*place.values.T)
         shapes[pd.isna(place.values).any(axis=1)] = None
+        crs = place.crs
     else:
-        shapes, crs = table.geometry, place.crs_of_geometry(table)
+        shapes = table.geometry
+        crs = place.crs_of_geometry(table)
     located = with_coordinates(sets, place)
     located.attrs = {}
     return geopandas.GeoDataFrame(located, geometry=shapes[sets["row"].to_numpy()], crs=crs)
 
 
+def check_output(path: str | Path, table: Table, coords: Sequence[str] | None = None) -> None:
+    """Refuse now, before the work is done, what `write_sets` would refuse after it."""
+    path = Path(path).expanduser().absolute()
+    check_path(path, table.path)
+    if path.suffix.lower() not in GEOTIFF:
+        return
+    found = find_pixels(table, read_coordinates(table, coords))
+    if isinstance(found, str) or not is_even(found[0]):
+        reason = found if isinstance(found, str) else "its grid is not evenly spaced"
+        raise InputError(
+            f"{table.name} cannot be written as a GeoTIFF, because {reason}. "
+            "Write .gpkg, .parquet, .nc or .csv."
+        )
+
+
+def check_path(path: Path, source: Path | None) -> None:
+    """The part of `check_output` that needs no data."""
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(
+            f"{path.name} names no output format. End it in {', '.join(SUFFIXES)}. "
+            "The last is a zipped shapefile."
+        )
+    if suffix in NEEDS:
+        require(NEEDS[suffix], f"Writing {path.name}")
+    check_harmless(path, source)
+
+
+def check_table_output(path: Path, source: Path | None) -> None:
+    """As `check_path`, for a table that `write_table` will write."""
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"{path.name} names no format for a table. End it in .csv or .parquet.")
+    check_harmless(path.expanduser().absolute(), source)
+
+
+def check_harmless(path: Path, source: Path | None) -> None:
+    """Raise if writing here would change the input, or replace what may not be our output."""
+    if source:
+        check_spares_input(path, source)
+    check_replaceable(path, LAYER)
+
+
+def check_spares_input(path: Path, source: Path) -> None:
+    """Raise if writing to `path` would replace the input `source`, or add to its data."""
+    if _would_change(source.resolve(), path.resolve()):
+        raise InputError(f"Writing {path} would change the input. Choose another path.")
+
+
 def _would_change(source: Path, output: Path) -> bool:
     if source.is_relative_to(output) or (output.exists() and output.samefile(source)):
         return True
-    if source.is_dir() and geotiffs_in(source):
+    if source.is_dir() and geotiffs_in(source):  # only the GeoTIFFs in such a folder are input
         return output.parent == source and output.suffix.lower() in GEOTIFF
     return output.is_relative_to(source)
 
 
 def check_replaceable(path: Path, layer: str) -> None:
-    """`layer` is the one that a GeoPackage may hold."""
+    """Raise if the path cannot be written, or if what is there may not be an earlier output.
+
+    `layer` is the one layer that a GeoPackage at the path may have.
+    """
     suffix = path.suffix.lower()
-    in_parts = suffix == ".parquet" and (path / PARTS_MARK).exists()
-    if path.is_dir() and not (in_parts or (suffix == ".zarr" and _is_empty_or_sets(path))):
-        raise InputError(f"{path} is a folder that geodose did not write. Choose another path.")
-    if path.exists() and not path.is_dir() and (suffix == ".zarr" or not path.is_file()):
+    if path.is_dir():
+        is_our_parquet = suffix == ".parquet" and (path / PARTS_MARK).exists()
+        is_our_zarr = suffix == ".zarr" and _is_empty_or_sets(path)
+        if not (is_our_parquet or is_our_zarr):
+            raise InputError(f"{path} is a folder that geodose did not write. Choose another path.")
+    elif path.exists() and (suffix == ".zarr" or not path.is_file()):
         raise InputError(f"{path} exists and is not a {suffix} output. Choose another path.")
     has_content = path.is_file() and path.stat().st_size > 0
     if has_content and suffix == ".gpkg" and has_other_layers(path, layer):

@@ -1,7 +1,4 @@
-"""Writing a small table that has no places.
-
-CSV output that a spreadsheet shows as written.
-"""
+"""Writing a DataFrame as CSV or Parquet."""
 
 from pathlib import Path
 
@@ -10,6 +7,15 @@ import pandas as pd
 from geodose.atomic import replacing, writing_output
 
 FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a small table without coordinates, as CSV or Parquet according to the suffix."""
+    with writing_output(path.expanduser().absolute()) as draft:
+        if path.suffix.lower() == ".csv":
+            write_csv(table, draft)
+        else:
+            table.to_parquet(draft, index=False)
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
@@ -27,17 +33,10 @@ def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
 
 
 def _as_text(cell: object) -> object:
+    """The cell in a form that a spreadsheet shows as written."""
     if not isinstance(cell, str):
         return cell
-    runs = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(FORMULA_STARTS)
+    may_be_formula = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(FORMULA_STARTS)
     # The csv module leaves a lone carriage return unquoted, where it would start a new row.
     text = cell.replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{text}" if runs else text
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    with writing_output(path.expanduser().absolute()) as draft:
-        if path.suffix.lower() == ".csv":
-            write_csv(table, draft)
-        else:
-            table.to_parquet(draft, index=False)
+    return f"'{text}" if may_be_formula else text

@@ -1,6 +1,6 @@
-"""A zipped shapefile as field equipment takes it: polygons, in WGS 84 where the CRS is known.
+"""Writing vector files: a GeoPackage, and a zipped shapefile for field equipment.
 
-Writing a GeoDataFrame as the only layer of a GeoPackage.
+Each is read back and checked after it is written.
 """
 
 import os
@@ -22,10 +22,21 @@ from geodose.io.table import Table
 from geodose.spatial.lattice import find_lattice
 from geodose.spatial.neighbours import spacing
 
+ARCHIVE_COMMENT = b"geodose"  # marks our archives, so that no other archive is ever replaced
+# A shapefile allows ten letters in a name.
+SHORT_NAMES = {"local_positivity": "positivity", "extrapolation": "extrapol"}
+DBF_END = b"\x1a"
+# A Voronoi cell is clipped to a circle about its point. The radius is at most this multiple of
+# the median distance from a point to its cell's farthest corner,
+RADIUS_IN_CORNER_DISTANCES = 1.5
+# and at most this multiple of the points' spacing, since points along a line all have long cells.
+RADIUS_IN_SPACINGS = 40
+
 
 def write_geopackage(frame: Any, path: Path, layer: str) -> None:
+    """Write a GeoDataFrame as the only layer of a GeoPackage."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # the source had none either
         write_and_verify(
             path,
             write=lambda: frame.to_file(path, driver="GPKG", layer=layer, index=False),
@@ -53,6 +64,7 @@ def _geopackage_matches(frame: Any, path: Path, layer: str) -> bool:
 
 
 def has_other_layers(path: Path, layer: str) -> bool:
+    """Whether the file is anything but a GeoPackage with this one layer."""
     import pyogrio
 
     try:
@@ -61,16 +73,11 @@ def has_other_layers(path: Path, layer: str) -> bool:
         return True
 
 
-MARK = b"geodose"  # the archive's comment, so that no other archive is ever replaced
-# The format allows ten letters.
-SHORT_NAMES = {"local_positivity": "positivity", "extrapolation": "extrapol"}
-REACH = 1.5  # a Voronoi cell is cut at this multiple of the median distance to a farthest corner
-MOST_SPACINGS = 40
-DBF_END = b"\x1a"
-
-
 def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: Path) -> None:
-    """Write the sets as zipped polygons. The format has no infinity, so such an end is empty."""
+    """Write the sets as zipped polygons, in WGS 84 if their CRS is known.
+
+    The format has no infinity, so an unbounded end of a set is left empty.
+    """
     import geopandas
 
     shapes, crs = _polygons(table, place)
@@ -78,17 +85,19 @@ def write_shapefile(sets: pd.DataFrame, table: Table, place: Coordinates, path: 
     columns = columns.replace([-np.inf, np.inf], np.nan)
     layer = geopandas.GeoDataFrame(columns, geometry=shapes[sets["row"].to_numpy()], crs=crs)
     with TemporaryDirectory(dir=path.parent) as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")  # nor had the source one
+        warnings.filterwarnings("ignore", "'crs' was not provided")  # the source had none either
         name = path.stem.removesuffix(".shp")
         on_earth = layer.crs and (layer.crs.is_geographic or layer.crs.is_projected)
         if on_earth:
             layer = layer.to_crs(4326)
         shp = Path(folder, f"{name}.shp")
         write_and_verify(
-            shp.parent, lambda: layer.to_file(shp), lambda: _shapefile_matches(layer, shp)
+            shp.parent,
+            write=lambda: layer.to_file(shp),
+            matches=lambda: _shapefile_matches(layer, shp),
         )
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-            archive.comment = MARK
+            archive.comment = ARCHIVE_COMMENT
             for part in sorted(Path(folder).iterdir()):
                 archive.write(part, part.name)
 
@@ -114,15 +123,16 @@ def _shapefile_matches(layer: Any, shp: Path) -> bool:
 
 
 def _is_blank(layer: Any) -> Bools:
-    """The format pads text with spaces, so it cannot tell them from a missing value."""
+    """Which values are missing or only spaces. A shapefile cannot tell the two apart."""
     values = pd.DataFrame(layer.drop(columns="geometry"))
     return values.replace(r"^ *$", np.nan, regex=True).isna().to_numpy()
 
 
 def is_our_archive(path: Path) -> bool:
+    """Whether `write_shapefile` wrote the file."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return archive.comment == MARK
+            return archive.comment == ARCHIVE_COMMENT
     except (OSError, zipfile.BadZipFile):
         return False
 
@@ -138,35 +148,39 @@ def _polygons(table: Table, place: Coordinates) -> tuple[Any, str | None]:
         present = ~shapely.is_missing(table.geometry)
         if (shapely.get_dimensions(table.geometry[present]) == 2).all():
             return table.geometry, place.crs_of_geometry(table)
-    shapes, placed = np.full(len(place.values), None), ~np.isnan(place.values).any(axis=1)
+    shapes = np.full(len(place.values), None)
+    placed = ~np.isnan(place.values).any(axis=1)
     points = place.values[placed]
-    if lattice := find_lattice(points):
+    lattice = find_lattice(points)
+    if lattice:
         centres = lattice.origin + lattice.cells * lattice.step
-        shapes[placed] = shapely.box(
-            *(centres - lattice.step / 2).T, *(centres + lattice.step / 2).T
-        )
+        west, south = (centres - lattice.step / 2).T
+        east, north = (centres + lattice.step / 2).T
+        shapes[placed] = shapely.box(west, south, east, north)
     else:
-        east = np.cos(np.radians(points[:, 1].mean())) if place.in_degrees else 1.0
-        shapes[placed] = _nearest_land(points, np.array([east, 1.0]))
+        x_stretch = np.cos(np.radians(points[:, 1].mean())) if place.in_degrees else 1.0
+        shapes[placed] = _voronoi_cells(points, stretch=np.array([x_stretch, 1.0]))
     return shapes, place.crs
 
 
-def _nearest_land(points: Floats, stretch: Floats) -> Any:
-    """Each point's Voronoi cell, cut off where it reaches much farther than most do.
+def _voronoi_cells(points: Floats, stretch: Floats) -> Any:
+    """Each point's Voronoi cell, clipped where it extends much farther than most do.
 
-    `stretch` scales the two axes to the same unit of length.
+    `points` is (row, 2). `stretch` scales the two axes to the same unit of length.
     """
     import shapely
 
-    places, place_of = np.unique(points, axis=0, return_inverse=True)
+    places, place_of_point = np.unique(points, axis=0, return_inverse=True)
     middle = places.mean(axis=0)
     size = np.ptp(places * stretch, axis=0).max()
-    flat = (places - middle) * stretch / size  # the diagram is most exact for numbers near 1
-    centres, frame = shapely.points(flat), shapely.box(-2, -2, 2, 2)
-    diagram = shapely.voronoi_polygons(shapely.multipoints(flat), extend_to=frame, ordered=True)
+    scaled = (places - middle) * stretch / size  # the diagram is most exact for numbers near 1
+    centres = shapely.points(scaled)
+    frame = shapely.box(-2, -2, 2, 2)
+    diagram = shapely.voronoi_polygons(shapely.multipoints(scaled), extend_to=frame, ordered=True)
     cells = shapely.make_valid(shapely.get_parts(diagram))
-    reach = REACH * np.median(shapely.hausdorff_distance(centres, cells))
-    # Points along one line all have long cells, so the reach is also capped by their spacing.
-    reach = min(reach, MOST_SPACINGS * spacing(flat, np.zeros(len(flat), int)))
-    cut = shapely.intersection(cells, shapely.buffer(centres, reach, quad_segs=3))
-    return shapely.transform(cut, lambda xy: xy * size / stretch + middle)[place_of]
+    radius = min(
+        RADIUS_IN_CORNER_DISTANCES * np.median(shapely.hausdorff_distance(centres, cells)),
+        RADIUS_IN_SPACINGS * spacing(scaled, np.zeros(len(scaled), int)),
+    )
+    clipped = shapely.intersection(cells, shapely.buffer(centres, radius, quad_segs=3))
+    return shapely.transform(clipped, lambda xy: xy * size / stretch + middle)[place_of_point]
