@@ -53,7 +53,7 @@ def ceiling(workers: int) -> None:
     experiment = load_experiment(
         "minedosebench", replications=REPLICATIONS * workers, targets=BLOCKS_PER_FIT
     )
-    manifest = make_plan(experiment, print, block_size=5).manifest
+    manifest = make_plan(experiment, block_size=5).manifest
     strata = manifest.layouts["S1_BASE"].strata
     empty = tally(np.empty((len(experiment.methods), len(FIELDS), 0)), strata)
     shapes = {kind: sums.shape for kind, sums in empty.items()}

@@ -29,7 +29,7 @@ def plain_loop(folder: Path) -> None:
     from geodose.metrics.tally import tally
 
     experiment = load_experiment("minedosebench", learners=["xgb"], replications=REPLICATIONS)
-    manifest = prepare_folder(folder, make_plan(experiment, print), 4096, print)
+    manifest = prepare_folder(folder, make_plan(experiment), 4096, print)
     reducer, workspace = Reducer(manifest), tasks.Workspace(folder, "loop")
     for job in manifest.jobs():
         fitted = tasks.fit(fit_request(manifest, workspace, job))

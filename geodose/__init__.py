@@ -22,6 +22,7 @@ _HOMES = {
     "evaluate": "geodose.api.experiments",
     "example_trial": "geodose.simulation.example",
     "open_run": "geodose.engine.stored_run",
+    "open_session": "geodose.api.sessions",
     "open_substrate": "geodose.spatial.substrate_store",
     "plot_curve": "geodose.plots.curve",
     "plot_map": "geodose.plots.sets",

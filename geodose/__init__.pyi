@@ -3,6 +3,7 @@ from geodose.api.estimator import ConformalDoseRegressor as ConformalDoseRegress
 from geodose.api.experiments import evaluate as evaluate
 from geodose.api.experiments import run_experiment as run_experiment
 from geodose.api.reports import write_report as write_report
+from geodose.api.sessions import open_session as open_session
 from geodose.api.substrates import build_substrate as build_substrate
 from geodose.engine.stored_run import open_run as open_run
 from geodose.errors import InputError as InputError

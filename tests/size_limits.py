@@ -10,21 +10,21 @@ import sqlite3
 import sys
 import time
 import zipfile
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import cache, partial
-from itertools import product
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from engine.lab import command, threads
 from matplotlib.figure import Figure
+from sklearn.linear_model import LinearRegression
 
 import geodose
-from geodose.api import request, tile_output
+from geodose.api import output
+from geodose.api.sessions import session_for
+from geodose.api.sets_table import Doses
 from geodose.atomic import writing_output
-from geodose.engine.execution.session import Session
 from geodose.io import limits
 from geodose.io.read.source import ReadOptions, read_table
 from geodose.io.tiled import tiles
@@ -38,6 +38,7 @@ from geodose.report.output import LEDGER, publishing
 from geodose.spatial.substrate import Substrate
 
 CRS = "EPSG:32612"
+CLEANUP = ExitStack()
 
 
 @contextmanager
@@ -154,56 +155,39 @@ def cells(path, seed):
 
 
 @cache
-def finished_runs():
-    """The arguments that `predict` gives `write_tiles`, for a grid and a table, and two seeds."""
+def tile_sets(source, seed):
+    """What `write_sets` gives the writer for a grid or a table, with the answers computed once."""
     limits.LARGE = 100
+    limits.MAX_SETS = 100
     tiles.SIDE = 16
-    request.MAX_SETS = 100
-    asked = {}
-    write_tiles = tile_output.write_tiles
-    Session.scratch = property(lambda session: session.folder / "kept")  # a table's tiles
+    frame, path = field(seed, 24, 16), f"{seed}{source}"
+    if source == "grid.zarr":
+        frame.set_index(["y", "x"]).to_xarray().to_zarr(path, consolidated=False)
+    else:
+        frame.sample(frac=1, random_state=0).to_parquet(path, index=False)
+    model = geodose.ConformalDoseRegressor(LinearRegression(), method="M1", read={"crs": CRS})
+    analysis = model.fit(path, "prediction")._analysis
+    sets = analysis.sets(analysis.data, Doses(), session())
+    answers = {number: sets.answers(number) for number in sets.tile_numbers}
+    return replace(sets, answers=answers.get)
 
-    def keep_arguments(run, scan, session, *others):
-        asked[source, seed] = run, scan
-        return write_tiles(run, scan, session, *others)
 
-    for source, seed in product(("grid.zarr", "table.parquet"), (0, 1)):
-        frame = field(seed, 24, 16)
-        if source == "grid.zarr":
-            frame.set_index(["y", "x"]).to_xarray().to_zarr(f"{seed}{source}", consolidated=False)
-        else:
-            frame.sample(frac=1, random_state=0).to_parquet(f"{seed}{source}", index=False)
-        with patch.object(tile_output, "write_tiles", keep_arguments), threads(1) as cluster:
-            address = cluster.scheduler_address
-            command(
-                *("predict", f"{seed}{source}", "--outcome", "prediction", "--method", "M1"),
-                *("--learner", "sklearn.linear_model:LinearRegression", "--scheduler", address),
-                *("--run-dir", f"run-{seed}{source}", "--out", "first.zarr", "--crs", CRS),
-            )
-    return asked
+@cache
+def session():
+    """It runs its tasks in this process, without Dask's retries, and keeps a table's tiles."""
+    opened = CLEANUP.enter_context(session_for(None))
+    assert opened.folder.is_dir()  # made now, and not under a size limit
+    return opened
 
 
 def tiled(source, path, seed):
-    run, scan = finished_runs()[source, seed]
-    tile_output.write_tiles(run, scan, InThisProcess(), path, None, False)
+    output.write(tile_sets(source, seed), path, session(), with_overview=False)
 
 
 def overviews_on_disk(path, seed):
     cube = field(seed, width=600).set_index(["y", "x"]).to_xarray()
     with writing_output(path) as draft:
         write_geotiff(cube, draft)
-
-
-class InThisProcess(Session):
-    """Runs a session's tasks one after another, without Dask's retries."""
-
-    folder = Path("run")
-
-    def __init__(self):
-        pass
-
-    def each(self, name, task, arguments):
-        return (task(*some) for some in arguments)
 
 
 WRITERS = {
@@ -220,5 +204,6 @@ WRITERS = {
 }
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or WRITERS:
-        sweep(WRITERS[name], name)
+    with CLEANUP:
+        for name in sys.argv[1:] or WRITERS:
+            sweep(WRITERS[name], name)

@@ -1,61 +1,69 @@
-"""`geodose predict` as a scikit-learn estimator."""
+"""The scikit-learn estimator, which `predict`, `response` and `prescribe` also use.
 
-import logging
-from collections.abc import Sequence
+It checks the arguments and shapes the results. The work is in `Analysis`.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from pydantic import ValidationError
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from geodose.api.arguments import Key, asked_doses, column_names, listed_doses, with_outcome
-from geodose.api.cross_fit import CrossFit
-from geodose.api.inputs import as_table, per_row
-from geodose.api.points_only import PointsOnly
-from geodose.api.request import cross_fitting
-from geodose.api.sets import tabulate, wide_set_notes
+from geodose.api import display, inputs, output
+from geodose.api.analysis import Analysis
+from geodose.api.inputs import Input, Key
+from geodose.api.messages import Notes, names_arguments
+from geodose.api.sessions import Where, session_for
+from geodose.api.sets_table import Doses, count_sets, summarise
+from geodose.api.tile_sets import TableSets, TileSets
 from geodose.arrays import Floats
 from geodose.design import plugins
-from geodose.design.config import Data, Experiment
-from geodose.design.notes import notes_on
-from geodose.design.substrates import observed_substrate
-from geodose.effects.curve_table import Population, response_table
-from geodose.effects.doses import level_notes
-from geodose.effects.prescription import checked_prices, findings, make_choice, prescription_table
-from geodose.errors import InputError, TooFewUnits
-from geodose.io.coordinates import Coordinates, read_coordinates, with_coordinates
-from geodose.io.encoding import Encoding, Rows
+from geodose.effects.prescription import checked_prices, findings
+from geodose.engine.execution.fitted import cross_fitting
+from geodose.engine.execution.session import Session
+from geodose.errors import InputError, TooFewUnits, explain
+from geodose.io import limits
+from geodose.io.coordinates import read_coordinates, with_coordinates
 from geodose.io.names import column_name
-from geodose.io.table import ReadOptions, Table
-from geodose.io.units import Units, load_units
-from geodose.io.write.cubes import to_cube
+from geodose.io.read.source import shape_of
+from geodose.io.table import ReadOptions
+from geodose.io.write.sets import check_output
 from geodose.methods.names import as_label
 from geodose.methods.protocol import Method
-from geodose.models.fit import Fit
-from geodose.models.support import DoseSupport
+from geodose.methods.registry import METHODS
+from geodose.models.outcome import fit_outcome
+from geodose.spatial.substrate import Cells
 
-logger = logging.getLogger("geodose")
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
     """Prediction sets for what each cell would give at a dose, around any regressor.
 
     Call `fit` on the observed cells. Then `predict_sets` answers for each cell, `response` gives
-    the average effect of the dose, and `prescribe` chooses a dose for each cell. A row at the place
-    of a fitted outcome is answered by a fit that never saw that outcome. All answers assume no
-    unmeasured confounding. Columns are given by name or by position.
+    the average effect of the dose, and `prescribe` chooses a dose for each cell. `write_sets` and
+    `write_prescription` write their tables to a file. All take the fitted cells or others.
+
+    Data are a path, a DataFrame, a GeoDataFrame, an xarray Dataset or a 2-D array. A file or a
+    chunked Dataset may be of any size. Columns are given by name or by position.
+
+    A row at the place of a fitted outcome is answered by a fit that never saw that outcome. All
+    answers assume no unmeasured confounding.
 
     Args:
-        estimator: The outcome model: a scikit-learn regressor or Pipeline, or "xgb", "rf" or
-            "hist-forest".
+        estimator: The outcome model: a scikit-learn regressor or Pipeline, or "xgb", "rf",
+            "hist-forest" or "module:name".
         treatment: The column of doses, if there is one.
         coords: The two coordinate columns. By default they are the geometry, the grid, or a pair
             with names such as x and y.
@@ -66,8 +74,13 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         alpha: The share of outcomes that sets may miss.
         domain: The lowest and highest possible outcome, such as `(0, float("inf"))`.
         random_state: A whole number, from which the folds and every other random choice follow.
-        keep_gaps: Keep rows that lack a feature. A gap gets the feature's median, and a mark.
+        keep_gaps: Keep rows that lack a feature. A gap gets the feature's median, and an indicator.
         keep_strays: Also fit on rows that lie far from all the others, as stray GPS fixes do.
+        read: How to read the data, with the keys `encoding`, `decimal`, `layer`, `crs`, `nodata`
+            and `header`.
+        client: A Dask client, whose workers then read and write large data, or a session from
+            `geodose.open_session`. In a session, `fit` only checks its arguments, and the work is
+            done when it is first needed. By default all work is done in this process.
 
     Attributes:
         feature_names_in_: The names of X's columns, after `fit`.
@@ -103,6 +116,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         random_state: int = 0,
         keep_gaps: bool = False,
         keep_strays: bool = False,
+        read: Mapping[str, Any] | None = None,
+        client: Where = None,
     ) -> None:
         self.estimator = estimator
         self.treatment = treatment
@@ -115,12 +130,15 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.keep_gaps = keep_gaps
         self.keep_strays = keep_strays
+        self.read = read
+        self.client = client
 
+    @names_arguments
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit the outcome model and calibrate the method.
+        """Read the data and fit the outcome model. Large data are fitted on a sample.
 
         Args:
-            X: A DataFrame, GeoDataFrame, xarray Dataset or 2-D array, with a row for each cell.
+            X: The cells, with a row or pixel for each.
             y: The outcomes, or the name of their column in X. A row without one is not fitted on.
 
         Returns:
@@ -130,55 +148,53 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             raise InputError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        label, method = self._method()
-        table = as_table(X)
-        if table.frame.shape[1] == 1:
-            raise InputError("X has 1 feature(s), and its coordinates alone take two. Add them.")
-        if len(table.frame) == 1:
-            raise InputError("X has only 1 sample, so there is nothing to learn from it. Add rows.")
-        units = self._units(*with_outcome(table, X, y))
-        for note in notes_on(units, [method]):
-            serious = note.startswith(("Dropped", "Warning"))
-            logger.log(logging.WARNING if serious else logging.INFO, note)
-        data = {"path": "X", "outcome": units.outcome, "domain": self.domain}
-        experiment = cross_fitting(
-            type(self).__name__, data, method, alpha=self.alpha, seed=self.random_state
+        label, method = self._labelled_method()
+        given = self._open(X, label, method)
+        _check_shape(given)
+        data, outcome = inputs.with_outcome(given, y)
+        experiment = self._experiment(data, outcome, label, method)
+        analysis = Analysis(
+            replace(data, is_fitted=True), experiment, self.estimator, label, method
         )
-        substrate = observed_substrate(units, cast(Data, experiment.data), ())
-        learner = self._learner(experiment, units)
-        self._fits: CrossFit | PointsOnly
-        try:
-            self._fits = CrossFit(experiment, substrate, learner, label, method)
-        except TooFewUnits as error:
-            logger.warning("Only point predictions can be made. %s", error)
-            self._fits = PointsOnly(units, learner, experiment.seed, str(error))
-        self._encoding, self.n_features_in_ = Encoding.of(units), table.frame.shape[1]
-        self.feature_names_in_ = table.frame.columns.to_numpy(object)
+        points_only = None if isinstance(self.client, Session) else self._fit_now(analysis)
+        self._analysis = analysis
+        self._points_only = points_only
+        self._identity = inputs.identity_of(X) if inputs.is_path(X) or data.tiled_shape else None
+        self.n_features_in_ = given.table.frame.shape[1]
+        self.feature_names_in_ = given.table.frame.columns.to_numpy(object)
         return self
 
-    def predict(self, X: Any, dose: Any = None) -> Floats | xr.DataArray:
+    @names_arguments
+    def predict(self, X: Any, dose: Any = None) -> "Floats | xr.DataArray":
         """Point predictions.
 
         Args:
             X: The cells, with the columns that `fit` had.
             dose: As for `predict_sets`, whose refusals then give NaN. Without it, each complete row
-                gets a number at the dose that it received, as scikit-learn's scorers need.
+                gets a number at the dose that it received, as scikit-learn's scorers need. Data
+                too large for memory get NaN for a refusal even then.
 
         Returns:
-            A number for each row, or a DataArray if X is a Dataset.
+            A number for each row, or a DataArray if X is a grid or a Dataset.
         """
-        if dose is not None:
+        shape = inputs.large_shape(X)
+        if dose is not None or (shape and math.prod(shape) > limits.MAX_UNITS):
             prediction = self.predict_sets(X, dose)["prediction"]
-            return prediction if isinstance(prediction, xr.DataArray) else prediction.to_numpy()
-        points, table, place = self._points(X)
-        if not isinstance(X, xr.Dataset):
+            return prediction.to_numpy() if isinstance(prediction, pd.Series) else prediction
+        targets = self._whole(X)
+        points = self._points(targets)
+        if not targets.is_cube:
             return points
-        frame = pd.DataFrame({"row": range(len(points)), "dose": np.nan, "prediction": points})
-        return to_cube(frame, table, place)["prediction"]
+        from geodose.io.write.cubes import to_cube  # loads xarray
 
+        frame = pd.DataFrame({"row": range(len(points)), "dose": np.nan, "prediction": points})
+        place = read_coordinates(targets.table, self._analysis.names.coords)
+        return to_cube(frame, targets.table, place)["prediction"]
+
+    @names_arguments
     def predict_sets(
         self, X: Any, dose: Any = None, *, doses: Sequence[float] | None = None
-    ) -> pd.DataFrame | xr.Dataset:
+    ) -> "pd.DataFrame | xr.Dataset":
         """A prediction set, or the reason for none, for each row and dose.
 
         With neither `dose` nor `doses`, each row is taken at the dose in X's treatment column.
@@ -190,53 +206,70 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             doses: Several doses, each for all rows.
 
         Returns:
-            A DataFrame with a row for each row of X and dose, or a Dataset if X is one. Its columns
-                are `row`, the coordinates, `dose`, `prediction`, `lower`, `upper`, `refusal` (empty
-                where there is a set), `width`, `local_positivity` (how usual the dose is at such a
-                cell), `components`, and `intervals` for a set of several pieces.
+            A DataFrame with a row for each row of X and dose, or a Dataset if X is one or is a
+                raster file. The Dataset is lazy if X is chunked or large. The columns are `row`,
+                the coordinates, `dose`, `prediction`, `lower`, `upper`, `refusal` (empty where
+                there is a set), `width`, `local_positivity` (how usual the dose is at such a
+                cell), `components`, `intervals` for a set of several pieces, and `extrapolation`
+                (empty unless the cell is unlike the fitted ones).
         """
-        sets, table, rows = self._sets(X, dose, doses)
-        place = rows.place
-        if not isinstance(X, xr.Dataset):
-            index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(table.frame))
-            return with_coordinates(sets, place).set_axis(index[sets["row"].to_numpy()])
-        if doses is not None:
-            return to_cube(sets, table, place).assign_attrs(_named(sets))
-        cube = to_cube(sets.assign(asked=sets["dose"], dose=np.nan), table, place)
-        return cube.rename(asked="dose").assign_attrs(_named(sets))
+        analysis = self._for_sets()
+        targets, asked = inputs.asked_doses(self._targets(X), analysis.names.treatment, dose, doses)
+        if self._can_be_lazy(X, targets, asked):
+            options = analysis.settings.read
+            targets = Input.by_tiles(X, options, cast(tuple[int, ...], shape_of(X)))
+        with self._session() as session:
+            sets = analysis.sets(targets, asked, session)
+            if isinstance(sets, TileSets) and sets.tiled.tiles.source.on_grid:
+                return _lazy(sets, dose_as_variable=doses is None)
+            whole = output.in_memory(sets, session)
+            analysis.explain(count_sets(whole.sets), asked.per_row, session)
+        if not targets.is_cube:
+            return _as_frame(whole, targets)
+        cube = _as_cube(whole, dose_as_variable=doses is None)
+        return cube.chunk() if inputs.is_chunked(X) else cube
 
+    @names_arguments
     def response(
         self,
         X: Any,
         doses: Sequence[float] | None = None,
         reference: float | None = None,
         by: Key | None = None,
+        *,
+        out: str | Path | None = None,
+        plots: str | Path | None = None,
     ) -> pd.DataFrame:
         """The mean outcome of X's cells at each dose, and the effect of the dose.
 
         It uses M8's regression, whatever `method` and `estimator` are.
 
         Args:
-            X: The cells to average over.
+            X: The cells to average over: the fitted ones, or others.
             doses: By default a trial's levels, or round numbers that the data support.
             reference: The dose that effects are measured from; by default the lowest supported.
             by: A column of X that names each row's zone, to get a curve for each zone.
+            out: A .csv or .parquet to write the table to.
+            plots: A folder to draw `curve.png` in.
 
         Returns:
             A row for each dose and zone, with `mean`, `effect`, its confidence interval
                 `effect_lower` to `effect_upper`, a band for the whole curve `band_lower` to
-                `band_upper`, `refusal`, `confounder_strength`, `interpolated` and `cells`.
+                `band_upper`, `refusal`, `confounder_strength`, `interpolated`, `cells`, and how
+                many of those are `extrapolated`.
         """
-        fit, table = self._whole_fit("A response curve"), self._table(X)
-        names, listed = self._encoding.names, None if doses is None else listed_doses(doses)
-        for note in level_notes(
-            [*(listed or ()), reference], cast(DoseSupport, fit.sample.support)
-        ):
-            logger.warning(note)
-        curve = response_table(fit, Population.of(table, self._encoding, by), listed, reference)
-        curve.attrs |= {"outcome": names.outcome, "treatment": names.treatment}
-        return curve
+        analysis = self._for_effects("A response curve")
+        listed = None if doses is None else inputs.listed_doses(doses)
+        targets = self._targets(X)
+        destination = output.CurveDestination.of(out, plots)
+        destination.check([analysis.data.table.path, targets.table.path])
+        with self._session() as session:
+            analysis = analysis.for_zones(targets, by)
+            curve = analysis.response(targets, listed, reference, by, session)
+        destination.write(curve, analysis.observed_doses)
+        return display.ResponseTable.of(curve)
 
+    @names_arguments
     def prescribe(
         self,
         X: Any,
@@ -244,11 +277,11 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         price: float = 1.0,
         cost: float = 0.0,
         reference: float | None = None,
-    ) -> pd.DataFrame:
+    ) -> "pd.DataFrame | xr.Dataset":
         """For each row, the dose with the highest price x outcome - cost x dose.
 
         Args:
-            X: The cells to prescribe for.
+            X: The cells to prescribe for: the fitted ones, or others.
             doses: Those to choose from; by default as for `response`.
             price: What one unit of the outcome is worth.
             cost: What one unit of the dose costs.
@@ -257,42 +290,137 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         Returns:
             A row for each row of X, with the chosen `dose`, its expected `gain`, and the columns of
                 `predict_sets` at that dose. Its `attrs` hold `total_gain`, `total_gain_lower`,
-                `total_gain_upper` and the best `flat_dose`.
+                `total_gain_upper` and the best `flat_dose`. A grid too large for memory gives a
+                lazy Dataset instead.
         """
-        price, cost = checked_prices(price, cost)
-        fit, listed = (
-            self._whole_fit("A prescription"),
-            None if doses is None else listed_doses(doses),
-        )
-        observed, support = cast(Floats, fit.observed.dose), cast(DoseSupport, fit.sample.support)
-        choice, notes = make_choice(observed, support, listed, price, cost, reference)
-        for note in notes:
-            logger.warning(note)
-        sets, _, rows = self._sets(X, None, choice.doses)
-        table = prescription_table(fit, rows, sets, choice)
-        for finding in findings(cast(dict[str, float], table.attrs)):
-            logger.info(finding)
-        table = with_coordinates(table, rows.place)
-        return table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
+        prices = checked_prices(price, cost)
+        analysis = self._for_effects("A prescription")
+        listed = None if doses is None else inputs.listed_doses(doses)
+        targets = self._targets(X)
+        with self._session() as session:
+            analysis.prepare(session, with_even_sample=targets.is_fitted)
+            choice = analysis.choice(listed, *prices, reference, session)
+            plan, prescriber, dosed = analysis.prescription(targets, choice, session)
+            result: pd.DataFrame | xr.Dataset
+            if isinstance(plan, TileSets) and plan.needs_lazy_cube:
+                result = _lazy(plan, dose_as_variable=True)
+            else:
+                whole = output.in_memory(plan, session)
+                analysis.explain(count_sets(whole.sets), 1, session)
+                result = _as_frame(whole, targets)
+                dosed = int(result["dose"].count())
+            totals = prescriber.totals(dosed, self.alpha)
+            for finding in findings(totals):
+                session.say(finding)
+        result.attrs |= totals
+        return result
 
+    @names_arguments
+    def write_sets(
+        self,
+        X: Any,
+        path: str | Path,
+        doses: Sequence[float] | None = None,
+        *,
+        plots: str | Path | None = None,
+    ) -> pd.DataFrame:
+        """Write the sets of `predict_sets` to a file, as `geodose predict` does. X may be any size.
+
+        Args:
+            X: The cells: the fitted ones, or others.
+            path: A .csv, .parquet, .gpkg, .tif, .nc, .zarr or .zip (a shapefile). It appears whole
+                or not at all, with X's own coordinates and geometry.
+            doses: The doses to answer at, if there is a treatment.
+            plots: A folder for maps and other plots.
+
+        Returns:
+            A summary, with a row for each dose and reason for refusal: the number of `rows`, how
+                many are `unbounded` or `extrapolated`, the `mean_prediction` and the `mean_width`.
+                `attrs["claim"]` says what is known of the method's coverage.
+        """
+        analysis = self._for_sets()
+        if analysis.names.treatment and doses is None:
+            raise InputError("Say which doses to write the sets for, as in doses=[10].")
+        targets, asked = inputs.asked_doses(self._targets(X), analysis.names.treatment, None, doses)
+        destination = output.Destination.of(path, plots)
+        with self._session(destination.path.parent) as session:
+            self._check_destination(destination, targets, asked.per_row, session)
+            sets = analysis.sets(targets, asked, session, may_run=session is self.client)
+            written = output.write(sets, destination.path, session, with_overview=bool(plots))
+            analysis.explain(written.counts, asked.per_row, session)
+        destination.plot_sets(written.overview, analysis.observed_doses)
+        summary = summarise(written.counts, with_gain=False)
+        summary.attrs = {"claim": analysis.method.claim}
+        return summary
+
+    @names_arguments
+    def write_prescription(
+        self,
+        X: Any,
+        path: str | Path,
+        doses: Sequence[float] | None = None,
+        price: float = 1.0,
+        cost: float = 0.0,
+        reference: float | None = None,
+        *,
+        plots: str | Path | None = None,
+    ) -> pd.DataFrame:
+        """Write the table of `prescribe` to a file, as `geodose prescribe` does. X may be any size.
+
+        Args:
+            X: The cells to prescribe for: the fitted ones, or others.
+            path: As for `write_sets`.
+            doses: Those to choose from; by default as for `response`.
+            price: What one unit of the outcome is worth.
+            cost: What one unit of the dose costs.
+            reference: The dose that gains are measured from; by default the lowest supported.
+            plots: A folder for maps of the dose and the gain.
+
+        Returns:
+            The summary of `write_sets`, by chosen dose and with the `mean_gain`. Its `attrs` are
+                those of `prescribe`.
+        """
+        prices = checked_prices(price, cost)
+        analysis = self._for_effects("A prescription")
+        listed = None if doses is None else inputs.listed_doses(doses)
+        targets = self._targets(X)
+        destination = output.Destination.of(path, plots)
+        with self._session(destination.path.parent) as session:
+            self._check_destination(destination, targets, 1, session)
+            analysis.prepare(session, with_even_sample=targets.is_fitted)
+            choice = analysis.choice(listed, *prices, reference, session)
+            may_run = session is self.client
+            plan, prescriber, _ = analysis.prescription(targets, choice, session, may_run)
+            written = output.write(plan, destination.path, session, with_overview=bool(plots))
+            analysis.explain(written.counts, 1, session)
+        destination.plot_prescription(written.overview)
+        summary = summarise(written.counts, with_gain=True)
+        dosed = int(summary["rows"][summary["refusal"] == ""].sum())
+        summary.attrs = {**prescriber.totals(dosed, self.alpha)}
+        return summary
+
+    @names_arguments
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """How well the point predictions match the outcomes, at the doses received.
 
         Args:
-            X: The cells.
+            X: The cells. They must fit in memory.
             y: Their outcomes, or the name of that column.
             sample_weight: A weight for each row.
 
         Returns:
             R², over the rows that are complete and have an outcome and a weight.
         """
-        prediction, table, _ = self._points(X)
-        outcome = per_row(y, X, table, "outcome")
+        targets = self._whole(X)
+        prediction = self._points(targets)
+        outcome = targets.per_row(y, "outcome")
         weight: Floats = np.ones(len(outcome))
         if sample_weight is not None:
-            weight = per_row(sample_weight, X, table, "sample_weight")
+            weight = targets.per_row(sample_weight, "sample_weight")
         kept = np.isfinite(outcome) & np.isfinite(prediction) & np.isfinite(weight)
         return float(r2_score(outcome[kept], prediction[kept], sample_weight=weight[kept]))
+
+    # What scikit-learn, pickle and notebooks call
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -300,108 +428,237 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.string = True
         return tags
 
-    def _method(self) -> tuple[str, Method]:
+    def __sklearn_clone__(self) -> Self:
+        """A clone shares the client, which cannot be copied."""
+        cloned = BaseEstimator.__sklearn_clone__(copy(self))  # the copy has no client
+        return cast(Self, cloned.set_params(client=self.client))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return cast(dict[str, Any], super().__getstate__()) | {"client": None}
+
+    def _repr_html_inner(self) -> str:
+        diagram = super()._repr_html_inner()
+        return display.fit_summary(getattr(self, "_analysis", None)) + diagram
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        if "text/html" in bundle:
+            bundle["text/html"] = self._repr_html_inner()
+        return cast(dict[str, str], bundle)
+
+    # From the parameters to an Analysis
+
+    def _labelled_method(self) -> tuple[str, Method]:
         if isinstance(self.method, Method):
             return type(self.method).__name__, self.method
         return as_label(str(self.method)), plugins.make_method(str(self.method), {}, Path.cwd())
 
-    def _units(self, table: Table, outcome: str) -> Units:
-        treatment, site = (
-            None if key is None else column_name(table, key) for key in (self.treatment, self.site)
-        )
-        place = read_coordinates(
-            table, column_names(table, self.coords), (outcome, treatment, site)
-        )
-        features = column_names(table, self.features)
-        if features is None:
-            taken = {outcome, treatment, site, *place.names}
-            features = [name for name in table.frame if name not in taken]
-        return load_units(
-            table,
-            outcome=outcome,
-            treatment=treatment,
-            coords=place.names,
-            features=features,
-            site=site,
-            options=ReadOptions(keep_strays=self.keep_strays),
-            keep_unobserved=True,
-            keep_gaps=self.keep_gaps,
-        )
-
-    def _learner(self, experiment: Experiment, units: Units) -> Any:
-        learner = self.estimator
-        if isinstance(learner, str):
-            return plugins.make_learner(experiment, learner)
-        if isinstance(learner, type) or not all(hasattr(learner, m) for m in ("fit", "predict")):
-            raise InputError(f"The estimator must be a regressor such as Ridge(), not {learner!r}.")
-        if isinstance(learner, Pipeline):  # its steps may choose columns by name
-            names = [*units.features, *filter(None, [units.treatment])]
-            return make_pipeline(
-                FunctionTransformer(pd.DataFrame, kw_args={"columns": names}), learner
+    def _read_options(self) -> ReadOptions:
+        try:
+            return ReadOptions.model_validate(
+                {"keep_strays": self.keep_strays, **(self.read or {})}
             )
-        return learner
+        except ValidationError as error:
+            raise explain(error, "read", ReadOptions.model_fields) from None
 
-    def _sets(self, X: Any, dose: Any, doses: Any) -> tuple[pd.DataFrame, Table, Rows]:
-        table, asked, rows = self._read(X, dose, doses)
-        if isinstance(self._fits, PointsOnly):
-            raise InputError(self._fits.why_no_sets)
-        answers = self._fits.answer(rows, asked, aimed=dose is not None or doses is not None)
-        support = self._fits.fits[0].sample.support
-        if support and (dose is not None or doses is not None):
-            for note in level_notes(asked, support):
-                logger.warning(note)
-        names, levels = self._encoding.names, support.space.atoms if support else ()
-        sets = tabulate(answers, asked, rows.dropped, names, rows.site_labels, levels)
-        has_open_ends = bool(np.isinf(sets["width"]).any())
-        for note in wide_set_notes(self._fits.label, self._fits.method, self.alpha, has_open_ends):
-            logger.warning(note)
-        return sets, table, rows
-
-    def _points(self, X: Any) -> tuple[Floats, Table, Coordinates]:
-        table, asked, rows = self._read(X, None, None, keep_unknown=True)
-        points = np.full(len(table.frame), np.nan)
-        if isinstance(self._fits, PointsOnly):
-            points[rows.row] = self._fits.predict(rows, asked[rows.row, 0])
-        else:
-            answers = self._fits.answer(rows, asked, aimed=False)
-            points[answers["position"].to_numpy(int)] = answers["prediction"]
-        return points, table, rows.place
-
-    def _read(
-        self, X: Any, dose: Any, doses: Any, keep_unknown: bool = False
-    ) -> tuple[Table, Floats, Rows]:
-        """X as a table, its (row, dose) matrix, and its usable rows."""
-        table, treatment = self._table(X), self._encoding.names.treatment
-        asked = asked_doses(X, table, treatment, dose, doses)
-        rows = self._encoding.rows(table, keep_unknown)
-        if treatment:
-            rows = rows.without(np.isnan(asked[:, 0]), "missing dose")
-        return table, asked, rows
-
-    def _table(self, X: Any) -> Table:
-        """X as a table. An array's columns get the names of the fitted ones."""
-        check_is_fitted(self)
-        table = as_table(X)
-        if isinstance(X, pd.DataFrame | xr.Dataset):
-            return table
-        if table.frame.shape[1] != self.n_features_in_:
+    def _open(self, X: Any, label: str, method: Method) -> Input:
+        """X by tiles, if it is large and the method can answer so, and otherwise whole."""
+        options = self._read_options()
+        shape = inputs.large_shape(X)
+        if isinstance(self.client, Session) and self.client.resumes_unsampled_run:
+            shape = None
+        if shape and method.answers_tiles:
+            return Input.by_tiles(X, options, shape)
+        if shape and math.prod(shape) > limits.MAX_UNITS:
+            able = ", ".join(name for name, kind in METHODS.items() if kind.answers_tiles)
             raise InputError(
-                f"X has {table.frame.shape[1]} features, but {type(self).__name__} is "
-                f"expecting {self.n_features_in_} features as input."
+                f"{label} needs all {math.prod(shape):,} cells at once, and the limit for that is "
+                f"{limits.MAX_UNITS:,}. Choose a method that answers tile by tile: {able}."
             )
-        return replace(table, frame=table.frame.set_axis(self.feature_names_in_, axis=1))
+        return Input.whole(X, options)
 
-    def _whole_fit(self, wanted: str) -> Fit:
+    def _experiment(self, data: Input, outcome: str, label: str, method: Method) -> Any:
+        """The settings as an experiment, which is what a stored run records."""
+        table = data.table
+        treatment = inputs.as_name(table, self.treatment)
+        site = inputs.as_name(table, self.site)
+        coords = inputs.as_names(table, self.coords)
+        features = inputs.as_names(table, self.features)
+        if features is None:
+            roles = [column_name(table, name) for name in (outcome, treatment, site) if name]
+            taken = {*roles, *read_coordinates(table, coords, roles).names}
+            if table.eligible is not None:  # a substrate names its own sites
+                taken.add("site")
+            features = [name for name in table.frame if name not in taken]
+        is_file = isinstance(data.origin, Path)
+        keys = {
+            "path": data.origin if is_file else "X",
+            "outcome": outcome,
+            "treatment": treatment,
+            "coords": coords,
+            "features": features or None,
+            "site": site,
+            "domain": self.domain,
+            "keep_gaps": self.keep_gaps,
+            "read": self._read_options().model_dump(),
+        }
+        return cross_fitting(
+            cast(Path, data.origin).stem if is_file else type(self).__name__,
+            keys,
+            method,
+            learners=[self.estimator] if isinstance(self.estimator, str) else None,
+            methods=[label] if isinstance(self.method, str) else None,
+            alpha=self.alpha,
+            seed=self.random_state,
+        )
+
+    def _fit_now(self, analysis: Analysis) -> "PointsOnly | None":
+        with self._session() as session:
+            analysis.prepare(session, with_even_sample=analysis.names.treatment is not None)
+        try:
+            analysis.model.all_fits()
+        except TooFewUnits as error:
+            Notes().warn(f"Only point predictions can be made. {error}")
+            return PointsOnly(analysis, str(error))
+        return None
+
+    # From the arguments of a call to its targets
+
+    def _session(self, scratch: Path = Path()) -> AbstractContextManager[Session]:
+        return session_for(self.client, scratch)
+
+    def _for_sets(self) -> Analysis:
         check_is_fitted(self)
-        if self._encoding.names.treatment is None:
+        if self._points_only:
+            raise InputError(self._points_only.why_no_sets)
+        return self._analysis
+
+    def _for_effects(self, wanted: str) -> Analysis:
+        check_is_fitted(self)
+        if self._analysis.names.treatment is None:
             raise InputError(
                 f"{wanted} needs a treatment. Set treatment= to its column, and refit."
             )
-        if isinstance(self._fits, PointsOnly):
-            raise InputError(self._fits.why_no_sets)
-        return self._fits.whole
+        return self._for_sets()
+
+    def _targets(self, X: Any) -> Input:
+        """A file or large Dataset that was fitted on is recognised, and not read again."""
+        if self._identity is not None and inputs.identity_of(X) == self._identity:
+            return self._analysis.data
+        return self._named(X, self._open(X, self._analysis.label, self._analysis.method))
+
+    def _whole(self, X: Any) -> Input:
+        check_is_fitted(self)
+        return self._named(X, Input.whole(X, self._analysis.settings.read))
+
+    def _named(self, X: Any, targets: Input) -> Input:
+        """An array's columns get the names of the fitted ones."""
+        if targets.origin is not None or isinstance(X, pd.DataFrame):
+            return targets
+        frame = targets.table.frame
+        if frame.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {frame.shape[1]} features, but {type(self).__name__} is "
+                f"expecting {self.n_features_in_} features as input."
+            )
+        named = frame.set_axis(self.feature_names_in_, axis=1)
+        return replace(targets, table=replace(targets.table, frame=named))
+
+    def _can_be_lazy(self, X: Any, targets: Input, doses: Doses) -> bool:
+        """Whether a small chunked grid can go by tiles, with the sets that it would get whole."""
+        is_small_grid = not targets.tiled_shape and targets.table.grid is not None
+        has_dose_map = doses.aimed and doses.column is not None
+        by_tiles = self._analysis.method.answers_tiles
+        return inputs.is_chunked(X) and is_small_grid and by_tiles and not has_dose_map
+
+    def _check_destination(
+        self, destination: output.Destination, targets: Input, rows_a_cell: int, session: Session
+    ) -> None:
+        """Refuse the output before the long work, if it would be refused after it."""
+        analysis = self._analysis
+        destination.check(session, analysis.data.table.path)
+        if not (targets.tiled_shape and targets.is_fitted):
+            analysis.prepare(session)
+        if targets.tiled_shape:
+            source = analysis.source_of(targets)
+            output.check_large_output(destination.path, source, rows_a_cell, session)
+        else:
+            table = analysis.units.table if targets.is_fitted else targets.table
+            check_output(destination.path, table, analysis.names.coords)
+
+    def _points(self, targets: Input) -> Floats:
+        """The prediction for each complete row at its received dose, even if it gets no set."""
+        analysis = self._analysis
+        with self._session() as session:
+            analysis.prepare(session)
+        _, received = inputs.asked_doses(targets, analysis.names.treatment, None, None)
+        asked = received.matrix(targets.table)
+        _, rows = analysis.table_and_rows(targets, keep_unknown=True)
+        rows = received.usable(rows, asked)
+        points = np.full(len(asked), np.nan)
+        if not len(rows.row):
+            return points
+        if self._points_only:
+            points[rows.row] = self._points_only.predict(rows.features, asked[rows.row, 0])
+        else:
+            answers = analysis.model.answer(rows, asked, aimed=False)
+            points[answers["position"].to_numpy(int)] = answers["prediction"]
+        return points
 
 
-def _named(sets: pd.DataFrame) -> dict[Any, str]:
-    """The `attrs` of the sets, without empty ones: NetCDF cannot store None."""
-    return {part: name for part, name in sets.attrs.items() if name}
+class PointsOnly:
+    """The learner alone, fitted to every row, for data that are too few for sets.
+
+    This lets scikit-learn's tools, such as `learning_curve`, fit the estimator on very few rows.
+    """
+
+    def __init__(self, analysis: Analysis, why_no_sets: str) -> None:
+        units = analysis.units
+        self.has_dose = units.treatment is not None
+        self.why_no_sets = why_no_sets
+        names = [*units.features, *filter(None, [units.treatment]), units.outcome]
+        values = units.substrate.columns[names].dropna().to_numpy()
+        seed = analysis.experiment.seed
+        self.model = fit_outcome(analysis.model.learner, values[:, :-1], values[:, -1], seed)
+
+    def predict(self, features: Floats, dose: Floats) -> Floats:
+        cells = Cells(np.arange(len(features)), features)
+        return self.model.location(cells, dose if self.has_dose else None)
+
+
+def _check_shape(data: Input) -> None:
+    """scikit-learn's checks look for these words."""
+    if data.table.frame.shape[1] == 1:
+        name = data.table.name
+        raise InputError(f"{name} has 1 feature(s), and its coordinates alone take two. Add them.")
+    if data.row_count == 1:
+        raise InputError(
+            f"{data.table.name} has only 1 sample, so there is nothing to learn from it. Add rows."
+        )
+
+
+def _as_frame(result: TableSets, targets: Input) -> pd.DataFrame:
+    """The sets with their coordinates, and with the index of a DataFrame of targets."""
+    located = with_coordinates(result.sets, result.rows.place)
+    index = pd.RangeIndex(len(result.table.frame)) if targets.index is None else targets.index
+    return located.set_axis(index[result.sets["row"].to_numpy()])
+
+
+def _as_cube(result: TableSets, dose_as_variable: bool) -> "xr.Dataset":
+    from geodose.io.write.cubes import to_cube  # loads xarray
+
+    cube = to_cube(result.sets, result.table, result.rows.place, dose_as_variable)
+    return cube.assign_attrs(_without_empty(result.sets.attrs))
+
+
+def _lazy(sets: TileSets, dose_as_variable: bool) -> "xr.Dataset":
+    from geodose.api.tile_cubes import lazy_cube  # loads xarray and Dask
+
+    names = sets.tabulator.encoding.names
+    roles = {"outcome": names.outcome, "treatment": names.treatment}
+    return lazy_cube(sets, dose_as_variable).assign_attrs(_without_empty(roles))
+
+
+def _without_empty(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """NetCDF cannot store None."""
+    return {key: value for key, value in attrs.items() if value}

@@ -19,13 +19,11 @@ import typer
 
 import geodose
 from geodose.cli import (
+    analysis,
     cluster,
     experiments,
     inspect,
-    predict,
-    prescribe,
     report,
-    response,
     substrate,
 )
 from geodose.cli.options import StrictCommand
@@ -41,9 +39,9 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "inspect": inspect.inspect,
     "run": experiments.run,
     "evaluate": experiments.evaluate,
-    "predict": predict.predict,
-    "response": response.response,
-    "prescribe": prescribe.prescribe,
+    "predict": analysis.predict,
+    "response": analysis.response,
+    "prescribe": analysis.prescribe,
     "status": experiments.status,
     "report": report.report,
     "substrate": substrate.substrate,

@@ -83,20 +83,6 @@ Alpha = Annotated[float | None, Option(help="The share of outcomes that sets may
 Seed = Annotated[int | None, Option(help="Every random choice follows from it.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the size, and stop.")]
 
-SetsFile = Annotated[
-    Path, written("A .csv, .parquet, .gpkg, .tif, .nc, .zarr or .zip (shapefile) to write.")
-]
-Plots = Annotated[Path | None, written("A folder for maps and other plots.")]
-RunDir = Annotated[Path | None, written("Keep the run in this folder, so that it can be resumed.")]
-OneMethod = Annotated[
-    str | None,
-    Option(help="rehearsal (M8, the default), another from `geodose list`, or module:name."),
-]
-OneLearner = Annotated[str, Option(help="xgb, rf, hist-forest or module:name.")]
-Reference = Annotated[
-    float | None, Option(help="The dose to compare with (the lowest supported one).")
-]
-
 Workers = Annotated[int | None, Option(help="Local processes (one a core).", rich_help_panel=WHERE)]
 Cluster = Annotated[Path | None, Option(help="A SLURM or PBS profile.", rich_help_panel=WHERE)]
 Scheduler = Annotated[str | None, Option(help="A running Dask scheduler.", rich_help_panel=WHERE)]
@@ -167,7 +153,6 @@ def given(**settings: Any) -> dict[str, Any]:
 
 if TYPE_CHECKING:
     from geodose.clusters.compute import Compute
-    from geodose.design.config import Experiment
 
 
 @dataclass(frozen=True)
@@ -217,43 +202,6 @@ class WhereOptions:
         from geodose.clusters.compute import Compute
 
         return Compute(self.workers, self.cluster, self.scheduler)
-
-
-@dataclass(frozen=True)
-class OutputOptions:
-    """What is written, and where the run is kept."""
-
-    out: SetsFile
-    plots: Plots = None
-    run_dir: RunDir = None
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """What makes the sets."""
-
-    method: OneMethod = None
-    learner: OneLearner = "xgb"
-    alpha: Alpha = None
-    seed: Seed = None
-
-    def experiment(
-        self, source: DataOptions, doses: list[float], run_dir: Path | None
-    ) -> "Experiment":
-        from geodose.api.experiments import methods_of
-        from geodose.api.request import cross_fitting, distinct_doses
-        from geodose.design.plugins import make_method
-
-        method = self.method or methods_of(run_dir, ["M8"])[0]
-        return cross_fitting(
-            source.data.stem,
-            source.keys() | {"doses": distinct_doses(doses)},
-            make_method(method, {}, Path.cwd()),
-            learners=[self.learner],
-            methods=[method],
-            alpha=self.alpha,
-            seed=self.seed,
-        )
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,12 @@ from geodose.api.inspection import (
     guess_column,
     on_the_doses,
 )
-from geodose.cli.options import DataOptions, ModelOptions
+from geodose.cli.options import DataOptions
 from geodose.clusters.compute import Compute
-from geodose.design.config import Data
+from geodose.design.config import Data, Experiment
 from geodose.design.notes import notes_on
 from geodose.design.substrates import read_units
+from geodose.engine.execution.fitted import cross_fitting
 from geodose.engine.execution.scan import scan_data
 from geodose.engine.execution.session import start_session
 from geodose.errors import InputError
@@ -32,6 +33,7 @@ from geodose.io.read.source import read_table, shape_of
 from geodose.io.table import Table
 from geodose.io.tiled.tiles import first_rows
 from geodose.io.units import Units
+from geodose.methods.registry import METHODS
 from geodose.spatial.neighbours import point_spacing
 from geodose.terminal import console, say
 from geodose.text import printable
@@ -81,7 +83,7 @@ def inspect_in_terminal(source: DataOptions, compute: Compute) -> None:
 def _checked(source: DataOptions) -> Data:
     """Bad options get the same message as in any other command."""
     named = replace(source, outcome=source.outcome or "outcome")
-    return cast(Data, ModelOptions().experiment(named, [], None).data)
+    return cast(Data, _experiment(named).data)
 
 
 def _print_columns(columns: list[Column]) -> None:
@@ -145,7 +147,7 @@ def _small_units(source: DataOptions, table: Table) -> Units:
 
 def _large_units(source: DataOptions, compute: Compute) -> Units:
     with start_session(Path(), compute, say, kept=False) as session:
-        return scan_data(ModelOptions().experiment(source, [], None), session).units
+        return scan_data(_experiment(source), session).units
 
 
 def _print_units(units: Units, already: tuple[str, ...]) -> None:
@@ -192,3 +194,7 @@ def _command(source: DataOptions, lies_in_tracks: bool) -> str:
     return shlex.join(
         [*words, *(["--plots", "plots"] if source.treatment else ["--out", "sets.csv"])]
     )
+
+
+def _experiment(source: DataOptions) -> Experiment:
+    return cross_fitting(source.data.stem, source.keys(), METHODS["M8"]())

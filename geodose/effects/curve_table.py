@@ -1,11 +1,12 @@
 """The table of `geodose response`: the mean outcome at each dose, and its effect.
 
-The cells that an average is taken over.
+This module chooses the doses, splits the cells into zones and lays out the rows. The numbers come
+from `EffectModel.effects` and `EffectModel.level`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,27 @@ from geodose.io.table import Table
 from geodose.models.fit import Fit
 from geodose.models.support import DoseSupport
 from geodose.spatial.neighbours import NeighbourIndex
+from geodose.text import printable
+
+COLUMNS = (
+    "dose",
+    "mean",
+    "effect",
+    "effect_lower",
+    "effect_upper",
+    "refusal",
+    "band_lower",
+    "band_upper",
+    "confounder_strength",
+    "interpolated",
+    "cells",
+    "extrapolated",
+)
+BAND_STEPS = 40  # doses across the range at which the simultaneous band must cover
+MOST_AT_ONE_PLACE = 16
+FEWEST_IN_ZONE = 30
+MOST_ZONES = 60
+BEYOND_ZONE = "This dose lies beyond those that this zone received."
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +62,16 @@ class Population:
 
     @classmethod
     def of(
-        cls, table: Table, encoding: Encoding, by: str | int | None, with_outcomes: bool = False
+        cls, table: Table, encoding: Encoding, by: str | None, with_outcomes: bool = False
     ) -> "Population":
-        names, unknown = encoding.names, np.full(len(table.frame), np.nan)
-        given = matches(names.treatment or "", table.frame.columns)
+        names = encoding.names
+        unknown = np.full(len(table.frame), np.nan)
+        dose_columns = matches(names.treatment or "", table.frame.columns)
         return cls(
-            encoding.rows(table, keep_unknown=True),
-            as_numbers(table, given[0]) if given else unknown,
-            as_numbers(table, names.outcome) if with_outcomes else unknown,
-            None if by is None else _zone_labels(table, column_name(table, by)),
+            rows=encoding.rows(table, keep_unknown=True),
+            received=as_numbers(table, dose_columns[0]) if dose_columns else unknown,
+            outcome=as_numbers(table, names.outcome) if with_outcomes else unknown,
+            zones=None if by is None else _zone_labels(table, column_name(table, by)),
         )
 
 
@@ -59,13 +82,12 @@ def _zone_labels(table: Table, name: str) -> pd.Series:
     return pd.Series(as_labels(table, name), name=name).astype(object)
 
 
-NUMBERS = ("mean", "effect", "effect_lower", "effect_upper")
-MORE_NUMBERS = ("band_lower", "band_upper", "confounder_strength")
-COLUMNS = ("dose", *NUMBERS, "refusal", *MORE_NUMBERS, "interpolated", "cells")
-BAND_STEPS = 40
-MOST_AT_ONE_PLACE = 16
-FEWEST_IN_ZONE, MOST_ZONES = 30, 60
-BEYOND_ZONE = "This dose lies beyond those that this zone received."
+class Question(NamedTuple):
+    """What each zone's rows of the table answer."""
+
+    doses: Floats
+    reference: float
+    alpha: float
 
 
 def response_table(
@@ -73,50 +95,39 @@ def response_table(
     population: Population,
     doses: Sequence[float] | None,
     reference: float | None,
+    is_extrapolated: np.ndarray,
     fitted: Population | None = None,
 ) -> pd.DataFrame:
     """A row for each dose and zone, with the population's mean outcome and the dose's effect.
 
-    `fit` is the fit that holds out no fold. If its units are not in `population`, as on large land,
-    `fitted` holds them, to give their zones.
+    Args:
+        fit: The fit that holds out no fold.
+        population: The cells to average over.
+        doses: By default `usual_doses`.
+        reference: The dose that effects are measured from; by default the lowest supported one.
+        is_extrapolated: For each usable row of the population, whether it is unlike those fitted.
+        fitted: The fitted cells with their zones, if they are not among the population's.
     """
-    support, observed = cast(DoseSupport, fit.sample.support), cast(Floats, fit.observed.dose)
+    support = cast(DoseSupport, fit.sample.support)
+    observed = cast(Floats, fit.observed.dose)
     check_doses_vary(observed, fit.observed.site)
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
     reference = checked_reference(reference, support.meant(asked), observed, support)
-    response = EffectModel.of(fit)
+    question = Question(support.meant(asked), reference, fit.alpha)
 
-    def cells_of(some: Population) -> tuple[Points, pd.Series | None]:
-        rows = some.rows
-        usable = np.isin(rows.site, fit.observed.site)  # other sites' mean outcomes are unknown
-        if not usable.any():
-            raise InputError("No row is complete and at a site with outcomes. Check the columns.")
-        row, place = rows.row[usable], (rows.coords[usable], rows.site[usable])
-        cells = response.scales.points(
-            *place, rows.features[usable], some.received[row], some.outcome[row]
-        )
-        return cells, None if some.zones is None else some.zones.iloc[row]
-
-    curves, (cells, zones) = (
-        _Curves(response, support.meant(asked), reference, fit.alpha),
-        cells_of(population),
-    )
+    model = EffectModel.of(fit)
+    cells, zones = _cells_of(population, model, fit)
+    is_extrapolated = is_extrapolated[_is_at_fitted_site(population, fit)]
     if zones is None:
-        table = curves.of(cells, observed, support)
+        table = _curve_rows(model, question, cells, observed, support)
+        table["extrapolated"] = int(is_extrapolated.sum())
     else:
-        zone, labels = pd.factorize(zones, sort=True)
-        if not 0 < len(labels) <= MOST_ZONES:
-            raise InputError(
-                f"{zones.name!r} names {len(labels):,} zones, and there must be 1 to {MOST_ZONES}. "
-                "Name a column that puts the cells into a few groups."
-            )
-        labelled, their_zones = cells_of(fitted or population)
-        of_units = _zones_at(
-            response.fitted.sample,
-            labelled,
-            labels.get_indexer(pd.Index(cast(pd.Series, their_zones))),
-        )
-        table = _by_zone(curves, cells, zone, of_units, observed[response.fitted.fitted], support)
+        zone, labels = _numbered_zones(zones)
+        zone_of_unit = _zones_of_fitted_units(fitted or population, labels, model, fit)
+        dose_of_unit = observed[model.fitted.fitted]
+        table = _rows_by_zone(model, question, cells, zone, zone_of_unit, dose_of_unit, support)
+        counts = np.bincount(zone[is_extrapolated & (zone >= 0)], minlength=len(labels))
+        table["extrapolated"] = np.repeat(counts, len(asked))
         name = "zone" if zones.name in COLUMNS else str(zones.name)
         table.insert(0, name, np.repeat(np.asarray(labels), len(asked)))
     table["dose"] = np.resize(asked, len(table))  # as asked, even if rounded to a level
@@ -124,102 +135,179 @@ def response_table(
     return table
 
 
-class _Curves:
-    """The rows of the table, for any cells."""
-
-    def __init__(
-        self, response: EffectModel, doses: Floats, reference: float, alpha: float
-    ) -> None:
-        self.response, self.doses, self.reference, self.alpha = response, doses, reference, alpha
-
-    def of(
-        self,
-        cells: Points,
-        observed: Floats,
-        support: DoseSupport,
-        curve: MeanCurve | None = None,
-        zone: int = NO_ZONE,
-    ) -> pd.DataFrame:
-        """These cells' row for each dose. `observed` and `support` are of their zone's doses."""
-        doses = self.doses
-        # The band is for the whole curve, whichever of its doses are asked about.
-        whole = np.append(doses, usual_doses(observed, support, BAND_STEPS))
-        answered = within_reach(whole, observed, support)
-        effects = self.response.effects(cells, whole[answered], self.reference, curve, zone)
-        effect, reach = effects.estimate, effects.half_width(self.alpha)
-        band = effects.band_half_width(self.alpha)
-        level = self.response.level(cells, self.reference, observed, curve, zone)
-        numbers = np.full((len(whole), len(NUMBERS) + len(MORE_NUMBERS)), np.nan)
-        numbers[answered] = np.column_stack(
-            [
-                *(level + effect, effect, effect - reach, effect + reach),
-                *(effect - band, effect + band, cast(Floats, effects.confounder_strength)),
-            ]
-        )
-        answered = answered[: len(doses)]
-        beyond = Refusal.BEYOND_DATA.sentence if zone == NO_ZONE else BEYOND_ZONE
-        return pd.DataFrame(numbers[: len(doses)], columns=[*NUMBERS, *MORE_NUMBERS]).assign(
-            dose=doses,
-            refusal=np.where(answered, "", beyond),
-            interpolated=answered & (support.gates(doses) != 0),
-            cells=len(cells),
-        )[list(COLUMNS)]
-
-    def refused(self, cells: int, reason: str) -> pd.DataFrame:
-        given = {"dose": self.doses, "refusal": reason, "interpolated": False, "cells": cells}
-        return pd.DataFrame(given).reindex(columns=COLUMNS)
-
-
-def _by_zone(
-    curves: _Curves,
+def _curve_rows(
+    model: EffectModel,
+    question: Question,
     cells: Points,
-    zone: Ints,
-    zone_of_unit: Ints,
-    dose: Floats,
+    observed: Floats,
     support: DoseSupport,
+    curve: MeanCurve | None = None,
+    zone: int = NO_ZONE,
 ) -> pd.DataFrame:
-    """Each zone's curve, or the reason that it has none.
+    """These cells' row for each dose. `observed` and `support` are of their zone's doses.
 
-    `zone` is of `cells`. `zone_of_unit` and `dose` are of the units that the regression was fitted
-    on.
+    The mean at a dose is the mean at the reference plus the effect. The interval and the band are
+    the effect plus and minus their half-widths.
     """
-    fitted, count = curves.response.fitted, zone.max() + 1
-    supports, reasons = {}, {}
-    for number in range(count):
-        given = dose[zone_of_unit == number]
-        if len(given) < FEWEST_IN_ZONE:
-            reasons[number] = (
-                f"This zone is too small to judge: {len(given)} of its cells were fitted on, and "
-                f"{FEWEST_IN_ZONE} are needed."
-            )
-            continue
-        own = DoseSupport(support.space, given, np.zeros(len(given), int))
-        if np.sum(own.gates(np.unique(given)) == 0) < 2:
-            reasons[number] = "This zone's cells did not receive two doses that could be compared."
-        elif not within_reach(np.array([curves.reference]), given, own)[0]:
-            reasons[number] = "The reference dose lies beyond those that this zone received."
-        else:
-            supports[number] = given, own
-    judged = pd.Index(supports, dtype=int)
-    curve = MeanCurve(fitted, judged.get_indexer(pd.Index(zone_of_unit))) if supports else None
-    tables = [
-        curves.refused(int(np.sum(zone == number)), reasons[number])
-        if number in reasons
-        else curves.of(cells[zone == number], *supports[number], curve, list(judged).index(number))
-        for number in range(count)
-    ]
-    return pd.concat(tables, ignore_index=True)
+    # The band is for the whole curve, whichever of its doses are asked about.
+    doses = np.append(question.doses, usual_doses(observed, support, BAND_STEPS))
+    is_answered = within_reach(doses, observed, support)
+    effects = model.effects(cells, doses[is_answered], question.reference, curve, zone)
+    mean_at_reference = model.level(cells, question.reference, observed, curve, zone)
+    effect = effects.estimate
+    interval = effects.half_width(question.alpha)
+    band = effects.band_half_width(question.alpha)
+    numbers = {
+        "mean": mean_at_reference + effect,
+        "effect": effect,
+        "effect_lower": effect - interval,
+        "effect_upper": effect + interval,
+        "band_lower": effect - band,
+        "band_upper": effect + band,
+        "confounder_strength": effects.confounder_strength,
+    }
+    asked = len(question.doses)
+    rows = pd.DataFrame(numbers, index=np.flatnonzero(is_answered)).reindex(range(asked))
+    beyond = Refusal.BEYOND_DATA.sentence if zone == NO_ZONE else BEYOND_ZONE
+    rows["dose"] = question.doses
+    rows["refusal"] = np.where(is_answered[:asked], "", beyond)
+    rows["interpolated"] = is_answered[:asked] & (support.gates(question.doses) != 0)
+    rows["cells"] = len(cells)
+    return rows.reindex(columns=COLUMNS)
 
 
-def _zones_at(units: Points, cells: Points, zone: Ints) -> Ints:
-    """Each fitted unit's zone: that of the cell at its place, or `NO_ZONE` if there is none.
+def _is_at_fitted_site(population: Population, fit: Fit) -> np.ndarray:
+    """The mean outcome of any other site is unknown."""
+    return np.isin(population.rows.site, fit.observed.site)
+
+
+def _cells_of(
+    population: Population, model: EffectModel, fit: Fit
+) -> tuple[Points, pd.Series | None]:
+    """The population's cells as the regression sees them, and their zones."""
+    rows = population.rows
+    usable = _is_at_fitted_site(population, fit)
+    if not usable.any():
+        raise InputError("No row is complete and at a site with outcomes. Check the columns.")
+    row = rows.row[usable]
+    cells = model.scales.points(
+        rows.coords[usable],
+        rows.site[usable],
+        rows.features[usable],
+        population.received[row],
+        population.outcome[row],
+    )
+    return cells, None if population.zones is None else population.zones.iloc[row]
+
+
+def _numbered_zones(zones: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each cell's zone as a number, or -1 if it has none, and the zones' labels."""
+    zone, labels = pd.factorize(zones, sort=True)
+    if not 0 < len(labels) <= MOST_ZONES:
+        raise InputError(
+            f"{zones.name!r} names {len(labels):,} zones, and there must be 1 to {MOST_ZONES}. "
+            "Name a column that puts the cells into a few groups."
+        )
+    return zone, labels
+
+
+def _zones_of_fitted_units(
+    labelled: Population, labels: pd.Index, model: EffectModel, fit: Fit
+) -> Ints:
+    """Each fitted unit's zone: that of the `labelled` cell at its place, or else `NO_ZONE`.
 
     Where several cells share the place, as the years of one plot do, the one nearest in covariates
     and dose is taken.
     """
+    units = model.fitted.sample
+    cells, zones = _cells_of(labelled, model, fit)
+    zone = labels.get_indexer(pd.Index(cast(pd.Series, zones)))
     index = NeighbourIndex(cells.position, cells.site)
     found, distance = index.nearest(units.position, units.site, MOST_AT_ONE_PLACE)
-    unlike = np.array([np.abs(cells.covariates[f] - units.covariates).sum(1) for f in found.T]).T
+    differences = [
+        np.abs(cells.covariates[near] - units.covariates).sum(axis=1) for near in found.T
+    ]
+    unlike = np.array(differences).T
     unlike += np.nan_to_num(np.abs(cells.dose[found] - units.dose[:, None]), nan=1e9)
     best = np.where(distance <= OWN_PLACE, unlike, np.inf).argmin(axis=1)
-    return np.where(distance[:, 0] <= OWN_PLACE, zone[found[np.arange(len(found)), best]], NO_ZONE)
+    matched = found[np.arange(len(found)), best]
+    return np.where(distance[:, 0] <= OWN_PLACE, zone[matched], NO_ZONE)
+
+
+def _rows_by_zone(
+    model: EffectModel,
+    question: Question,
+    cells: Points,
+    zone: Ints,
+    zone_of_unit: Ints,
+    dose_of_unit: Floats,
+    support: DoseSupport,
+) -> pd.DataFrame:
+    """Each zone's curve, or the reason that it has none.
+
+    `zone` is of `cells`. The other two arrays are of the units that the regression was fitted on.
+    """
+    doses_by_zone = [dose_of_unit[zone_of_unit == number] for number in range(zone.max() + 1)]
+    reasons = [_why_no_curve(given, support, question.reference) for given in doses_by_zone]
+    estimated = [number for number, reason in enumerate(reasons) if not reason]
+    curve = None
+    if estimated:
+        curve = MeanCurve(model.fitted, pd.Index(estimated).get_indexer(pd.Index(zone_of_unit)))
+    tables = []
+    for number, (given, reason) in enumerate(zip(doses_by_zone, reasons, strict=True)):
+        in_zone = cells[zone == number]
+        if reason:
+            refused = {"dose": question.doses, "refusal": reason, "interpolated": False}
+            rows = pd.DataFrame(refused).assign(cells=len(in_zone)).reindex(columns=COLUMNS)
+        else:
+            own = _support_of(given, support)
+            rows = _curve_rows(model, question, in_zone, given, own, curve, estimated.index(number))
+        tables.append(rows)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _support_of(given: Floats, whole: DoseSupport) -> DoseSupport:
+    return DoseSupport(whole.space, given, np.zeros(len(given), int))
+
+
+def _why_no_curve(given: Floats, support: DoseSupport, reference: float) -> str:
+    """Why a zone whose fitted units got these doses has no curve. Empty if it has one."""
+    if len(given) < FEWEST_IN_ZONE:
+        return (
+            f"This zone is too small to judge: {len(given)} of its cells were fitted on, and "
+            f"{FEWEST_IN_ZONE} are needed."
+        )
+    own = _support_of(given, support)
+    if np.sum(own.gates(np.unique(given)) == 0) < 2:
+        return "This zone's cells did not receive two doses that could be compared."
+    if not within_reach(np.array([reference]), given, own)[0]:
+        return "The reference dose lies beyond those that this zone received."
+    return ""
+
+
+def zone_column(curve: pd.DataFrame) -> str | None:
+    """The name of a response table's column of zones, if it has one."""
+    return None if curve.columns[0] == "dose" else curve.columns[0]
+
+
+def curve_title(curve: pd.DataFrame) -> str:
+    return (
+        f"The mean of {curve.attrs['outcome']!r}, and its change from "
+        f"{curve.attrs['treatment']!r} = {curve.attrs['reference']:g}"
+    )
+
+
+def confounding_sentence(curve: pd.DataFrame) -> str:
+    """Whether a response table shows an effect, and what confounder would explain it away."""
+    clear = curve[(curve["band_lower"] > 0) | (curve["band_upper"] < 0)]
+    if clear.empty:
+        return "The band covers zero at every dose shown, so the data show no clear effect there."
+    largest = clear.loc[clear["effect"].abs().idxmax()]
+    zone = zone_column(curve)
+    where = f" in zone {printable(str(largest[zone]))}" if zone else ""
+    return (
+        "Unless the doses were given at random, a hidden confounder may lie behind this. To erase "
+        f"the effect at {largest['dose']:g}{where}, it would have to explain "
+        f"{largest['confounder_strength']:.0%} of the differences between neighbours, in both dose "
+        "and outcome, that the features leave."
+    )

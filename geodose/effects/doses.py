@@ -1,5 +1,6 @@
 """Which doses to ask about, and to compare with, where the user does not say."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,15 @@ def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS)
     A level is a dose that many rows share. Only doses that the data support are returned.
     """
     space = support.space
-    doses, between = list(space.atoms), observed[~space.is_atom(observed)]
+    doses = list(space.atoms)
+    between = observed[~space.is_atom(observed)]
     low, high = np.quantile(between, [0.01, 0.99]) if len(between) else (0.0, 0.0)
     if high > low:
-        least = np.ptp(np.quantile(observed, [0.01, 0.99])) / steps or (high - low) / steps
-        power = 10.0 ** np.floor(np.log10(least))
-        step = power * next(size for size in ROUND_STEPS if size * power >= least * (1 - 1e-9))
-        grid = [float(f"{n * step:.12g}") for n in range(int(low // step), int(high // step) + 2)]
-        doses += [d for d in grid if all(abs(d - atom) > step / 2 for atom in space.atoms)]
+        span = np.ptp(np.quantile(observed, [0.01, 0.99])) or high - low
+        step = _round_step(float(span / steps))
+        multiples = range(int(low // step), int(high // step) + 2)
+        grid = [float(f"{multiple * step:.12g}") for multiple in multiples]
+        doses += [dose for dose in grid if all(abs(dose - at) > step / 2 for at in space.atoms)]
     found = np.unique(doses)
     found = found[support.gates(found) == 0]
     if len(found) < 2:  # the doses lie in a few narrow clumps, which no round number meets
@@ -43,7 +45,14 @@ def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS)
     return found
 
 
+def _round_step(least: float) -> float:
+    """The smallest of 1, 2, 2.5 and 5, times a power of ten, that is at least `least`."""
+    power = 10.0 ** np.floor(np.log10(least))
+    return float(power * next(size for size in ROUND_STEPS if size * power >= least * (1 - 1e-9)))
+
+
 def check_doses_vary(observed: Floats, site: Ints) -> None:
+    """Raise unless some site received two different doses."""
     if not any(np.ptp(observed[units]) for units in groups(site).values()):
         raise InputError(
             "Every site received a single dose, so its effect cannot be told from the sites' own "
@@ -62,7 +71,7 @@ def within_reach(doses: Floats, observed: Floats, support: DoseSupport) -> Bools
 def checked_reference(
     reference: float | None, doses: Floats, observed: Floats, support: DoseSupport
 ) -> float:
-    """The dose that effects are measured from. One beyond the data's reach is refused.
+    """The dose that effects are measured from. One beyond the supported doses is refused.
 
     By default it is the lowest supported one of `doses`, or if there is none, of `usual_doses`.
     """
@@ -83,16 +92,18 @@ def level_notes(asked: Any, support: DoseSupport) -> list[str]:
     doses = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").dropna().unique()
     pairs = zip(doses, support.meant(doses.astype(float)), strict=True)
     taken = [f"{dose:.10g} as {level:.10g}" for dose, level in pairs if dose != level]
-    listed = ", ".join(taken[:MOST_LISTED]) + ", ..." * (len(taken) > MOST_LISTED)
+    if not taken:
+        return []
+    listed = ", ".join(taken if len(taken) <= MOST_LISTED else [*taken[:MOST_LISTED], "..."])
     note = (
         f"Took {listed}: a dose within {NEAR_A_LEVEL:.0%} of the range of a level means that level."
     )
-    return [note] * bool(taken)
+    return [note]
 
 
 def try_instead(observed: Floats, support: DoseSupport) -> str:
     doses = usual_doses(observed, support)
-    shown = doses[:: -(-len(doses) // MOST_LISTED)]
+    shown = doses[:: math.ceil(len(doses) / MOST_LISTED)]
     return f"Supported doses include {', '.join(f'{dose:g}' for dose in shown)}."
 
 
@@ -103,7 +114,7 @@ def finite_number(value: object, what: str) -> float:
         number = np.nan
     if not np.isfinite(number):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
-    return number + 0.0
+    return number + 0.0  # adding 0 turns -0 into 0
 
 
 def observed_doses(units: Units) -> Floats:

@@ -27,7 +27,9 @@ from geodose.models.support import DoseSupport
 
 
 def checked_prices(price: object, cost: object) -> tuple[float, float]:
-    price, cost = finite_number(price, "The price"), finite_number(cost, "The cost")
+    """The price of the outcome and the cost of the dose, as numbers."""
+    price = finite_number(price, "The price")
+    cost = finite_number(cost, "The cost")
     if price <= 0:
         raise InputError(
             f"The price must be above zero, not {price:g}: it is what one unit of the outcome is "
@@ -48,11 +50,10 @@ def make_choice(
 
     Also returns notes on the doses that were left out, or rounded to a trial's level.
     """
-    asked = (
-        usual_doses(observed, support)
-        if doses is None
-        else np.unique(support.meant(np.array(doses, float)))
-    )
+    if doses is None:
+        asked = usual_doses(observed, support)
+    else:
+        asked = np.unique(support.meant(np.array(doses, float)))
     usable = support.gates(asked) == 0
     passed_over = ", ".join(f"{dose:g}" for dose in asked[~usable])
     if not usable.any():
@@ -60,7 +61,8 @@ def make_choice(
             f"The data support none of these doses: {passed_over}. {try_instead(observed, support)}"
         )
     notes = level_notes([*(doses or ()), reference], support)
-    notes += [f"Passed over doses that the data do not support: {passed_over}."] * bool(passed_over)
+    if passed_over:
+        notes.append(f"Passed over doses that the data do not support: {passed_over}.")
     reference = checked_reference(reference, asked, observed, support)
     return Choice(tuple(asked[usable].tolist()), reference, price, cost), notes
 
@@ -80,10 +82,15 @@ class Prescriber:
         `allowed` says which doses each usable row may get, as a (row, dose) mask.
         """
         check_doses_vary(cast(Floats, fit.observed.dose), fit.observed.site)
-        response, some = EffectModel.of(fit), allowed.any(axis=1)
-        cells = response.cells(rows.coords[some], rows.site[some], rows.features[some])
-        policy = response.policy(cells, allowed[some], choice, fit.alpha) if len(cells) else None
-        return cls(response.scales, choice, policy)
+        model = EffectModel.of(fit)
+        has_choice = allowed.any(axis=1)
+        cells = model.cells(
+            rows.coords[has_choice], rows.site[has_choice], rows.features[has_choice]
+        )
+        policy = None
+        if len(cells):
+            policy = model.policy(cells, allowed[has_choice], choice, fit.alpha)
+        return cls(model.scales, choice, policy)
 
     def __call__(self, sets: pd.DataFrame, rows: Rows) -> pd.DataFrame:
         """Keep each row's set at its best dose, and add its `gain`.
@@ -91,11 +98,13 @@ class Prescriber:
         A row that has a set at no dose gets no dose, and keeps the refusal of the lowest one.
         """
         allowed = returned(sets, self.choice)
-        gains, each = np.zeros(allowed.shape), np.arange(len(allowed))
+        gains = np.zeros(allowed.shape)
+        each = np.arange(len(allowed))
         if self.policy and len(rows.row):
             cells = self.scales.points(rows.coords, rows.site, rows.features, None)
             gains[rows.row] = self.policy.rule.gains(cells)
-        chosen, has_dose = best(gains, allowed), allowed.any(axis=1)
+        chosen = best(gains, allowed)
+        has_dose = allowed.any(axis=1)
         table = sets.iloc[each * allowed.shape[1] + chosen].reset_index(drop=True)
         table["dose"] = table["dose"].where(has_dose)
         after_dose = cast(int, table.columns.get_loc("dose")) + 1
@@ -126,40 +135,43 @@ def returned(sets: pd.DataFrame, choice: Choice) -> Bools:
 
 def supported(fit: Fit, rows: Rows, choice: Choice) -> Bools:
     """A (usable row, dose) mask of where the data support the dose. It needs no sets."""
-    dose, site = np.tile(choice.doses, len(rows.site)), rows.site.repeat(len(choice.doses))
+    dose = np.tile(choice.doses, len(rows.site))
+    site = rows.site.repeat(len(choice.doses))
     refusal = data_gates(fit.sample.support, fit.sample.observed_sites, dose, site)
     return refusal.reshape(len(rows.site), -1) == 0
-
-
-def prescription_table(fit: Fit, rows: Rows, sets: pd.DataFrame, choice: Choice) -> pd.DataFrame:
-    """The prescription, with its totals in `attrs`. `sets` has every row at every dose."""
-    prescriber = Prescriber.fitted(fit, rows, returned(sets, choice)[rows.row], choice)
-    table = prescriber(sets, rows)
-    table.attrs = sets.attrs | prescriber.totals(int(table["dose"].count()), fit.alpha)
-    return table
 
 
 def findings(attrs: dict[str, float]) -> list[str]:
     """What a prescription's `attrs` mean, in sentences."""
     if "cells" not in attrs:
         return ["No row has a set at any of the doses, so none got a dose. See the refusals."]
-    cells, flat = attrs["cells"], f"{attrs['flat_dose']:g}"
+    return [_on_varying(attrs), _on_the_gain(attrs)]
+
+
+def _on_varying(attrs: dict[str, float]) -> str:
+    flat = f"{attrs['flat_dose']:g}"
     if np.isnan(attrs["flat_dose"]):
         flat = "in each place the best that its data support"
-    variation = (
-        f"One flat dose does as well as a map: {flat}. The data do not bear out varying it."
-        if not attrs["gain_over_flat"]
-        else f"The dose varies, since held-out land bears that out. The fit expects this to gain "
-        f"{attrs['gain_over_flat'] / cells:.4g} a cell over the best flat dose, {flat}."
+    if not attrs["gain_over_flat"]:
+        return f"One flat dose does as well as a map: {flat}. The data do not bear out varying it."
+    return (
+        "The dose varies, since held-out cells bear that out. The fit expects this to gain "
+        f"{attrs['gain_over_flat'] / attrs['cells']:.4g} a cell over the best flat dose, {flat}."
     )
-    gain, lower, upper = (attrs[f"total_gain{end}"] for end in ("", "_lower", "_upper"))
+
+
+def _on_the_gain(attrs: dict[str, float]) -> str:
+    cells = attrs["cells"]
+    gain = attrs["total_gain"]
+    lower = attrs["total_gain_lower"]
+    upper = attrs["total_gain_upper"]
     if gain == lower == upper == 0:
-        return [variation, "That is the reference dose, so there is nothing to gain."]
-    return [
-        variation,
+        return "That is the reference dose, so there is nothing to gain."
+    sentence = (
         f"Total gain over a flat {attrs['reference']:g}, in {cells:,} cells: {gain:,.6g} "
         f"({100 * (1 - attrs['alpha']):g}% interval {lower:,.6g} to {upper:,.6g}), or "
         f"{gain / cells:.4g} a cell. It is estimated on cells that did not choose the doses."
-        + " The interval holds zero, so the gain is not certain."
-        * (lower <= 0 <= upper),
-    ]
+    )
+    if lower <= 0 <= upper:
+        sentence += " The interval covers zero, so the gain is not certain."
+    return sentence

@@ -12,7 +12,7 @@ from geodose.io.columns import as_labels, as_numbers
 from geodose.io.coordinates import Coordinates, read_coordinates
 from geodose.io.crs import parse_crs, project, reproject
 from geodose.io.names import Names, find_column
-from geodose.io.table import Table
+from geodose.io.table import ROW_FAULTS, Table
 from geodose.io.units import Units, by_first_fault, gap_mark
 
 
@@ -23,17 +23,30 @@ class Rows:
     place: Coordinates  # of every row
     site_labels: pd.Categorical | None  # of every row
     dropped: pd.Series  # the reason for each row that is not usable
-    row: Ints
-    coords: Floats
+    row: Ints  # (cell,): its row in the table
+    coords: Floats  # (cell, 2), on the plane of the fit
     site: Ints
-    features: Floats
+    features: Floats  # (cell, feature), encoded
+
+    @classmethod
+    def none(cls, place: Coordinates) -> "Rows":
+        """The places of a table whose rows are not needed as cells."""
+        nothing = np.empty(0, int)
+        no_values = np.empty((0, 0))
+        return cls(place, None, pd.Series(dtype=str), nothing, no_values, nothing, no_values)
 
     def without(self, faulty: Bools, reason: str) -> "Rows":
         """`faulty` marks rows of the whole table."""
         kept = ~faulty[self.row]
         dropped = pd.concat([self.dropped, pd.Series(reason, self.row[~kept], dtype=str)])
-        cells = self.row[kept], self.coords[kept], self.site[kept], self.features[kept]
-        return Rows(self.place, self.site_labels, dropped, *cells)
+        return replace(
+            self,
+            dropped=dropped,
+            row=self.row[kept],
+            coords=self.coords[kept],
+            site=self.site[kept],
+            features=self.features[kept],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,41 +84,52 @@ class Encoding:
         """With `keep_unknown`, a site or category that the fit never saw is no fault."""
         place = read_coordinates(table, self.names.coords)
         planar = self.on_the_plane(place)
-        faults = {f"missing {n}": np.isnan(place.values[:, i]) for i, n in enumerate(place.names)}
-        faults = table.faults() | faults
+        faults = table.faults()
+        for name, values in zip(place.names, place.values.T, strict=True):
+            faults[_missing(name)] = np.isnan(values)
         columns = dict(zip(self.place.feature_names, planar.T, strict=True))
+        wanted = set(self.features)
 
-        def levels_of(name: str, levels: Sequence[str]) -> tuple[pd.Categorical, Ints]:
-            """Each row's label, and its index among the fitted levels, or one past them."""
+        def encode_labels(name: str, levels: Sequence[str]) -> tuple[pd.Categorical, Ints]:
+            """Add the indicator columns and faults. Returns the labels, and their level numbers.
+
+            An unknown label gets the number after the last level.
+            """
             labels = as_labels(table, find_column(table, name))
             level = pd.Index(levels).get_indexer(labels.astype(object))
             if name in self.names.needed:
-                faults[f"missing {name}"] = pd.isna(labels)
+                faults[_missing(name)] = pd.isna(labels)
             if not keep_unknown:
-                faults[f"its {name} does not occur in the fitted data"] = (level < 0) & pd.notna(
-                    labels
-                )
-            marks = {f"{name}={label}": number for number, label in enumerate(levels)}
-            columns.update({one: (level == marks[one]) * 1.0 for one in marks.keys() & wanted})
+                faults[_unknown(name)] = (level < 0) & pd.notna(labels)
+            for number, label in enumerate(levels):
+                if f"{name}={label}" in wanted:
+                    columns[f"{name}={label}"] = (level == number).astype(float)
             return labels, np.where(level < 0, len(levels), level)
 
-        wanted, site_labels, site = set(self.features), None, np.zeros(len(planar), int)
+        site_labels = None
+        site = np.zeros(len(planar), int)
         if self.names.site:
-            site_labels, site = levels_of(self.names.site, self.site_names)
+            site_labels, site = encode_labels(self.names.site, self.site_names)
         for name in self.names.features:
             if name in place.names:
                 continue
             if name in wanted:
                 values = as_numbers(table, find_column(table, name))
                 columns[name] = np.where(np.isnan(values), self.fills.get(name, np.nan), values)
-                columns[gap_mark(name)] = np.isnan(values) * 1.0
-                faults[f"missing {name}"] = np.isnan(columns[name])
+                columns[gap_mark(name)] = np.isnan(values).astype(float)
+                faults[_missing(name)] = np.isnan(columns[name])
             else:
-                encoded = [one for one in self.features if one.startswith(f"{name}=")]
-                levels_of(name, [one.removeprefix(f"{name}=") for one in encoded])
+                indicators = [one for one in self.features if one.startswith(f"{name}=")]
+                encode_labels(name, [one.removeprefix(f"{name}=") for one in indicators])
         row, dropped = by_first_fault(faults)
         features = np.column_stack([columns[name][row] for name in self.features])
         return Rows(place, site_labels, dropped, row, planar[row], site[row], features)
+
+    def possible_faults(self, coords: Sequence[str]) -> list[str]:
+        """Every reason for which `rows` may drop a row of a table with these coordinate names."""
+        named = [*self.names.features, *filter(None, [self.names.site])]
+        categorical = [name for name in named if name not in self.features]
+        return [*ROW_FAULTS, *map(_missing, [*coords, *named]), *map(_unknown, categorical)]
 
     def on_the_plane(self, place: Coordinates) -> Floats:
         """The coordinates in the planar system of the fit."""
@@ -130,9 +154,17 @@ class Encoding:
         return values
 
 
+def _missing(name: str) -> str:
+    return f"missing {name}"
+
+
+def _unknown(name: str) -> str:
+    return f"its {name} does not occur in the fitted data"
+
+
 def fitted_rows(units: Units) -> Rows:
     """The usable rows of the fitted table itself."""
-    land = units.substrate
+    cells = units.substrate
     labels = as_labels(units.table, units.site) if units.site else None
-    features = land.features(np.arange(len(land)), units.features)
-    return Rows(units.place, labels, units.dropped, land.row, land.coords, land.site, features)
+    features = cells.features(np.arange(len(cells)), units.features)
+    return Rows(units.place, labels, units.dropped, cells.row, cells.coords, cells.site, features)

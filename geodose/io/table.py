@@ -11,6 +11,10 @@ from pydantic import BaseModel, ConfigDict, field_validator
 from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.substrate import Substrate
 
+FAILED_SCREEN = "failed a quality screen"
+STRAY = "lying far from the land"
+ROW_FAULTS = (FAILED_SCREEN, STRAY)
+
 
 class ReadOptions(BaseModel):
     """Options for reading a file, for what it does not state or states wrongly."""
@@ -79,9 +83,9 @@ class Table:
         """The rows that no analysis can use, by reason."""
         faults = {}
         if self.eligible is not None:
-            faults["failed a quality screen"] = ~self.eligible
+            faults[FAILED_SCREEN] = ~self.eligible
         if self.strays is not None:
-            faults["lying far from the land"] = self.strays
+            faults[STRAY] = self.strays
         return faults
 
     def in_source(self, rows: Ints) -> Ints:

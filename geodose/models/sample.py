@@ -27,7 +27,7 @@ class Queries:
     def __len__(self) -> int:
         return len(self.unit)
 
-    def __getitem__(self, chosen: slice) -> "Queries":
+    def __getitem__(self, chosen: slice | Ints) -> "Queries":
         return Queries(self.unit[chosen], self.dose[chosen], self.centre[chosen])
 
 

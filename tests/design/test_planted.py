@@ -68,7 +68,7 @@ def experiment(pairs, **settings):
 
 def drawn(design, response):
     settings = load_experiment(experiment([(design, response)]))
-    (substrate,) = make_plan(settings, print).substrates.values()
+    (substrate,) = make_plan(settings).substrates.values()
     return draw(Replication(settings, f"{design} {response}", 1), substrate, substrate)
 
 
@@ -229,7 +229,7 @@ def test_a_mask_hides_its_rows_and_no_others(land, client):
 
 def test_the_bands_buffers_are_among_the_observed_units(land):
     settings = load_experiment(experiment([]) | {"configurations": {"band": {"split": "band"}}})
-    (substrate,) = make_plan(settings, print).substrates.values()
+    (substrate,) = make_plan(settings).substrates.values()
     fit, _ = fit_replication(
         Replication(settings, "band", 1), substrate, substrate, DummyRegressor(), []
     )
@@ -244,7 +244,7 @@ def test_simulated_assignments_and_a_slope_that_varies_in_space(assignment):
     def sample_of(slope):
         keys = {"scenario": "controlled", "substrate": "lattice-30", "assignment": assignment}
         settings = load_experiment({"defaults": keys | {"varying_slope": slope}})
-        (substrate,) = make_plan(settings, print).substrates.values()
+        (substrate,) = make_plan(settings).substrates.values()
         return draw(Replication(settings, "default", 1), substrate, substrate)[0]
 
     flat, varying = sample_of(0.0), sample_of(2.0)
@@ -270,7 +270,7 @@ def test_a_site_that_is_left_out_hides_itself_alone_and_its_name_may_hold_a_year
     land.assign(farm=np.where(land["x"] < 150, "a_2020", "b_2021")).to_csv("land.csv", index=False)
     keys = experiment([]) | {"configurations": {"out": {"split": "site"}}}
     settings = load_experiment(keys, data={"site": "farm", "outcome_year": 2020})
-    (substrate,) = make_plan(settings, print).substrates.values()
+    (substrate,) = make_plan(settings).substrates.values()
     fit, _ = fit_replication(
         Replication(settings, "out", 1), substrate, substrate, DummyRegressor(), []
     )

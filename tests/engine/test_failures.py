@@ -116,7 +116,7 @@ def test_an_interrupted_run_leaves_the_cluster_clean_and_stores_nothing_later(
             raise KeyboardInterrupt
 
     lab.set("hold")
-    plan = make_plan(load_experiment(lab.toml), print, BLOCK_SIZE)
+    plan = make_plan(load_experiment(lab.toml), BLOCK_SIZE)
     session = start_session(lab.out, Compute(client=lab.client), print)
     with pytest.raises(KeyboardInterrupt), session as opened, monkeypatch.context() as patch:
         patch.setattr(driver, "showing_progress", lambda verbose: nullcontext(interrupt))

@@ -66,7 +66,7 @@ def test_worker_processes_agree_on_the_benchmark(tmp_path, client):
 def test_a_block_reads_only_the_chunks_that_it_needs(tmp_path, client, monkeypatch):
     experiment = tabular(tmp_path) | {"methods": ["M1", "M5"], "replications": 1}
     run = geodose.run_experiment(experiment, tmp_path / "run", client=client, chunk_size=64)
-    manifest = make_plan(load_experiment(experiment), print).manifest
+    manifest = make_plan(load_experiment(experiment)).manifest
     fitted = tasks.fit(
         fit_request(manifest, tasks.Workspace(run.folder, "t"), next(manifest.jobs()))
     )
@@ -104,7 +104,7 @@ def test_an_equal_training_key_means_equal_training_data():
     groups = [group for group in sharers.values() if len(group) > 1]
     assert groups
     names = [replication.name for group in groups for replication in group]
-    plan = make_plan(load_experiment("minedosebench", replications=1, only=names), print)
+    plan = make_plan(load_experiment("minedosebench", replications=1, only=names))
 
     def training_data(replication):
         layout = plan.manifest.layouts[replication.name]

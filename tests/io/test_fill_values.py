@@ -55,7 +55,7 @@ def test_tiles_count_fill_values_that_the_sample_misses(field, tmp_path, load):
     whole.set_index(["y", "x"]).to_xarray().to_netcdf(path := tmp_path / "t.nc")
     first = first_rows(path, ReadOptions(), (5, 7))
     names = find_names(first, "yield", "n_rate", None, ["elev"], None)
-    tiles = GridTiles(LargeSource.of(first, ReadOptions(), (5, 7), names, [], []), side=4)
+    tiles = GridTiles(LargeSource.of(path, first, ReadOptions(), (5, 7), names, [], []), side=4)
     census = count_tiles(tiles, range(len(tiles)), seed=0, most=10)
     notes = load(whole[1:34], fill_values=census.fill_values).notes
     assert any("'elev' holds 2147483647 in 2 row" in note for note in notes)

@@ -44,7 +44,7 @@ def limit(monkeypatch):
         monkeypatch.setattr(tiles, "SIDE", side)
         monkeypatch.setattr(sampling, "SAMPLED", sampled)
         monkeypatch.setattr(table_tiles, "ROWS_A_PART", 3000)
-        monkeypatch.setattr("geodose.api.request.MAX_SETS", 2 * whole)
+        monkeypatch.setattr(limits, "MAX_SETS", 2 * whole)
 
     lower()
     return lower

@@ -181,7 +181,7 @@ def test_a_changed_cell_is_noticed_and_a_failed_write_leaves_the_old_output(ask,
     def full(*arguments):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("geodose.api.tile_writers._numbers", full)
+    monkeypatch.setattr("geodose.api.tile_cubes._as_numbers", full)
     with pytest.raises(geodose.InputError, match="No space left"):
         ask("predict --method M1 --dose 2 --out sets.zarr")
     xr.testing.assert_identical(opened("sets.zarr"), before)

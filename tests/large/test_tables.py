@@ -1,28 +1,13 @@
 """A large table's parts must mean what the whole table means."""
 
-from unittest.mock import Mock
-
 import numpy as np
 import pandas as pd
 import pytest
 
+from geodose.api.sessions import session_for
 from geodose.design.load import load_experiment
-from geodose.engine.execution.scan import open_large, scan_data
+from geodose.engine.execution.scan import open_large, scan_large
 from geodose.io.read.source import shape_of
-
-
-class Here:
-    """A session whose tasks run in this process."""
-
-    earlier, say, link = None, print, Mock()
-
-    def __init__(self, scratch):
-        self.scratch = scratch
-
-    def each(self, name, task, arguments):
-        return [task(*some) for some in arguments]
-
-    do = each
 
 
 @pytest.fixture
@@ -31,14 +16,20 @@ def frame(land):
 
 
 @pytest.fixture
-def scan(limit, tmp_path, monkeypatch):
+def session():
+    with session_for(None) as in_this_process:
+        yield in_this_process
+
+
+@pytest.fixture
+def scan(limit, session, tmp_path, monkeypatch):
     monkeypatch.setattr("geodose.io.tiled.tiles.FIRST_ROWS", 500)
 
     def run(frame, zones=(), writing=None, **data):
         path = tmp_path / f"table-{len(list(tmp_path.iterdir()))}.parquet"
         frame.to_parquet(path, **writing or {})
         experiment = load_experiment({"name": "t"}, data={"path": path, "outcome": "crop", **data})
-        return scan_data(experiment, Here(tmp_path / "scratch"), zones)
+        return scan_large(open_large(experiment, path, zones), experiment, session)
 
     return run
 
@@ -47,7 +38,7 @@ def test_labels_are_labels_in_every_part(scan, frame):
     frame["cover"] = np.where(frame.index < 6100, "none", "clover")
     frame["field"] = np.select([frame.index < 3000, frame.index < 8400], ["1", "2"], "3a")
     found = scan(frame, features=["cover"], site="field")
-    assert sum(found.census.usable.values()) == len(frame)
+    assert sum(found.counts.usable.values()) == len(frame)
     assert {"cover=none", "cover=clover", "field=3a"} <= set(found.units.features)
 
 
@@ -62,20 +53,20 @@ def test_folders_are_categories_as_in_a_whole_read(scan, frame):
         writing={"partition_cols": ["block"]},
         features=["block"],
     )
-    assert found.land and "block=1" in found.units.features
+    assert found.tiled and "block=1" in found.units.features
 
 
 def test_rows_that_share_places_keep_the_sample_bounded_or_are_read_whole(scan, frame):
     years = pd.concat([frame[:900]] * 20, ignore_index=True)
     assert 2000 <= len(scan(years).units.substrate) < 3200  # a patch of 256 places would add 5,120
-    assert scan(pd.concat([frame[:90]] * 60, ignore_index=True)).land is None
+    assert scan(pd.concat([frame[:90]] * 60, ignore_index=True)).tiled is None
 
 
 def test_the_fingerprint_knows_the_order_of_the_rows_and_the_crs(scan, frame):
     far = frame.assign(x=frame["x"] + 1e5)
     orders = [pd.concat(parts, ignore_index=True) for parts in ([frame, far], [far, frame])]
     located = scan(orders[0], read={"crs": "EPSG:32613"})
-    assert len({one.census.fingerprint for one in (*map(scan, orders), located)}) == 3
+    assert len({one.counts.fingerprint for one in (*map(scan, orders), located)}) == 3
 
 
 def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
@@ -86,7 +77,7 @@ def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
     assert shape_of(path) is None
     shapes.to_parquet(path, row_group_size=1000)
     experiment = load_experiment({"name": "t"}, data={"path": path, "outcome": "crop"})
-    part = open_large(experiment, shape_of(path)).read(range(1500, 2600))
+    part = open_large(experiment, path).read(range(1500, 2600))
     assert part.crs == "EPSG:32612"
     assert np.array_equal(part.frame[["x", "y", "crop"]], frame[["x", "y", "crop"]][1500:2600])
 
@@ -94,8 +85,8 @@ def test_geoparquet_is_read_in_parts_if_its_geometry_is_wkb(frame, tmp_path):
 def test_stray_fixes_are_left_out_of_a_large_table(frame, scan):
     strays = frame[:3].assign(x=[0.0, 0.0, 9e6], y=[0.0, 0.0, 5e6])
     found = scan(pd.concat([frame, strays], ignore_index=True))
-    assert found.census.dropped == {"lying far from the land": 3}
-    assert found.census.observed == len(frame) and "(9000000, 5000000)" in found.units.notes[0]
+    assert found.counts.dropped == {"lying far from the land": 3}
+    assert found.counts.observed == len(frame) and "(9000000, 5000000)" in found.units.notes[0]
 
 
 def test_a_fix_at_zero_is_a_stray_even_beside_a_continent(frame, scan):
@@ -103,7 +94,7 @@ def test_a_fix_at_zero_is_a_stray_even_beside_a_continent(frame, scan):
     wide["longitude"] = 10 + (frame["x"] - frame["x"].min()) / 100
     wide["latitude"] = 35 + (frame["y"] - frame["y"].min()) / 100
     found = scan(pd.concat([wide, wide[:2].assign(longitude=0.0, latitude=0.0)]))
-    assert found.census.dropped == {"lying far from the land": 2}
+    assert found.counts.dropped == {"lying far from the land": 2}
 
 
 def test_a_large_table_keeps_its_gaps_when_asked(frame, scan):
@@ -111,5 +102,5 @@ def test_a_large_table_keeps_its_gaps_when_asked(frame, scan):
         soil=frame["soil"].mask(frame.index % 3 == 0), kind=np.resize(["a", "b", None], len(frame))
     )
     found = scan(frame, features=["soil", "kind"], keep_gaps=True)
-    tile = found.land.tiles.read(0).table
-    assert not found.census.dropped and len(found.land.encoding.rows(tile).row) == len(tile.frame)
+    tile = found.tiled.tiles.read(0).table
+    assert not found.counts.dropped and len(found.tiled.encoding.rows(tile).row) == len(tile.frame)

@@ -117,7 +117,7 @@ def test_one_wild_outcome_leaves_small_widths_whole(tmp_path):
     table.loc[0, "z"] = 3.4e38
     table.to_csv(tmp_path / "wild.csv", index=False)
     experiment = load_experiment({"data": {"path": tmp_path / "wild.csv", "outcome": "z"}})
-    strata = make_plan(experiment, print).manifest.layouts["default"].strata
+    strata = make_plan(experiment).manifest.layouts["default"].strata
     answers = np.zeros((2, len(FIELDS), 1))
     answers[:, list(FIELDS).index("width"), 0] = 0.3, 1e38
     totals = Totals(strata, 2)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from geodose import ConformalDoseRegressor
-from geodose.api.request import cross_fitting
 from geodose.design.plugins import make_learner
+from geodose.engine.execution.fitted import cross_fitting
 from geodose.methods.split import Split
 
 METHODS = ["M1", "M2", "M3", "M4", "M5", "M6", "M7", "M8", "GS", "E1", "E2", "E3"]

@@ -16,6 +16,7 @@ from sklearn.linear_model import LinearRegression
 
 import geodose
 from geodose.engine.store.manifest import RESULTS_REVISION
+from geodose.methods.rehearsal.method import Rehearsal
 
 HERE = Path(__file__).parent
 COMMAND = (
@@ -73,6 +74,7 @@ def test_replications_are_not_added_to_a_run_of_a_later_revision(tmp_path):
 
 
 def mean_bounds(method):
+    method = Rehearsal(without=("forest",)) if method == "M8 without its forest" else method
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.uniform(0, 20, (700, 4)), columns=["x", "y", "soil", "rate"])
     crop = np.sin(frame["x"] / 3) + frame["soil"] / 9 + frame["rate"] / 5 + rng.normal(0, 0.3, 700)
@@ -92,4 +94,8 @@ def test_results_change_only_with_their_revision(method):
     """This says nothing of whether the sets are right, only that a resume may trust them."""
     advice = "Raise RESULTS_REVISION, and record the new figures in results_revision.json."
     assert RECORDED["revision"] == RESULTS_REVISION, advice
-    assert mean_bounds(method) == pytest.approx(RECORDED["mean_bounds"][method], abs=1e-4), advice
+    # The forest sums in single precision, in an order that depends on the processor's vector
+    # width. That moves M8's figures by up to 0.003 between machines, and no other method's.
+    tolerance = 5e-3 if method == "M8" else 1e-4
+    recorded = RECORDED["mean_bounds"][method]
+    assert mean_bounds(method) == pytest.approx(recorded, abs=tolerance), advice

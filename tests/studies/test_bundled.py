@@ -24,7 +24,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def queries(name, **settings):
-    return make_plan(load_experiment(name, **settings), print).manifest.query_count
+    return make_plan(load_experiment(name, **settings)).manifest.query_count
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def _compute(
             showing_progress(session.verbose) as watch,
             Reporter(session.folder, reducer, page, connection, watch) as reporter,
         ):
-            dispatcher = Dispatcher(connection, workspace, reducer, reporter.tick, plan.land)
+            dispatcher = Dispatcher(connection, workspace, reducer, reporter.tick, plan.tiled)
             return dispatcher.run(missing)
 
 

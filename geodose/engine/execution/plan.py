@@ -2,7 +2,6 @@
 
 import math
 import platform
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -48,11 +47,13 @@ PEER_PACKAGES = {"kriging": "gpboost", "quantile-forest": "quantile-forest", "cv
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """All that the driver needs to start or resume a run."""
+
     manifest: Manifest
     substrates: dict[str, Substrate]  # by the folder that each is stored in
     units: Units | None  # the user's data as read, or their sample
     modules: OwnModules
-    land: TiledData | None = None  # where the blocks are tiles of large data
+    tiled: TiledData | None = None  # where the blocks are tiles of large data
 
 
 def check_settings(
@@ -72,91 +73,94 @@ def check_settings(
 
 def plan_in(session: Session, experiment: Experiment, block_size: int | None = None) -> Plan:
     """Check the experiment, read its data and plan it. Workers draw the sample of large data."""
-    check_settings(experiment, block_size)
+    methods = check_settings(experiment, block_size)
     if session.kept:  # and so no dry run
         session.expect_tasks()
-    scan = scan_data(experiment, session) if experiment.data else None
-    return make_plan(experiment, session.say, block_size, scan)
+    scan = None
+    if experiment.data:
+        scan = scan_data(experiment, session)
+        for note in notes_on(scan.units, methods.values()):
+            session.say(note)
+    return make_plan(experiment, block_size, scan)
 
 
 def make_plan(
-    experiment: Experiment,
-    say: Callable[[str], None],
-    block_size: int | None = None,
-    scan: Scan | None = None,
+    experiment: Experiment, block_size: int | None = None, scan: Scan | None = None
 ) -> Plan:
     """Build the substrates and the manifest. Without a `scan`, any data are read whole."""
     modules = OwnModules(experiment)
     methods = check_settings(experiment, block_size, modules)
-    claims = {label: method.claim for label, method in methods.items()}
-    units, observed, census = None, None, scan.census if scan else None
-    if data := experiment.data:
-        units = (scan or read_whole(experiment)).units
-        for note in notes_on(units, methods.values()):
-            say(note)
-        screened = sorted({name for c in experiment.configurations.values() for name in c.screen})
-        observed = substrates.observed_substrate(units, data, screened)
-
+    observed = None
+    if experiment.data:
+        scan = scan or read_whole(experiment)
+        screened = {name for each in experiment.configurations.values() for name in each.screen}
+        observed = substrates.observed_substrate(scan.units, experiment.data, sorted(screened))
     stored: dict[str, Substrate] = {}
     layouts = {
         name: _lay_out(experiment, name, observed, stored) for name in experiment.configurations
     }
-    most = max(max(layout.queries.values()) for layout in layouts.values())
-    if most == 0:
-        raise InputError("The split leaves no test units. Add rows, or choose another split.")
-    # A cell's response curve is scored as a whole, so no block may end within one.
-    whole_curves = math.lcm(*(len(layout.strata.asked) or 1 for layout in layouts.values()))
+    counts = scan.counts if scan else None
     manifest = Manifest(
         results_revision=RESULTS_REVISION,
         experiment=experiment,
-        fingerprints={
-            str(path): census.fingerprint
-            if census and data and path == data.path
-            else fingerprint(path)
-            for path in _inputs(experiment)
-        },
+        fingerprints=_fingerprints(experiment, counts),
         modules=modules.fingerprints,
-        sampled=census is not None,
+        sampled=counts is not None,
         layouts=layouts,
-        claims=claims,
-        block_size=-(-min(block_size or BLOCK_SIZE, most) // whole_curves) * whole_curves,
-        versions={
-            "geodose": geodose.__version__,
-            "python": platform.python_version(),
-            "xgboost": xgboost.__version__,
-            **{package: version(package) for package in RECORDED_PACKAGES},
-            **{package: version(package) for package in _peer_packages(experiment)},
-        },
+        claims={label: method.claim for label, method in methods.items()},
+        block_size=_block_size(list(layouts.values()), block_size or BLOCK_SIZE),
+        versions=_versions(experiment),
     )
-    return Plan(manifest, stored, units, modules)
+    return Plan(manifest, stored, scan.units if scan else None, modules)
 
 
-def plan_tiles(experiment: Experiment, say: Callable[[str], None], scan: Scan) -> Plan:
+def plan_tiles(experiment: Experiment, scan: Scan) -> Plan:
     """For cross-fitting on large data: fits on the sample, and blocks that are tiles."""
-    plan, census = make_plan(experiment, say, scan=scan), cast(TileCounts, scan.census)
-    each = len(cast(Data, experiment.data).doses) or 1
-    size = each * min(max(census.usable.values()), max(TILE_QUERIES // each, 1))
+    plan = make_plan(experiment, scan=scan)
+    counts = cast(TileCounts, scan.counts)
+    doses = len(cast(Data, experiment.data).doses) or 1
+    cells_a_block = min(max(counts.usable.values()), max(TILE_QUERIES // doses, 1))
+    size = doses * cells_a_block
     blocks = [
-        (tile, start, min(start + size, cells * each))
-        for tile, cells in sorted(census.usable.items())
-        for start in range(0, cells * each, size)
+        (tile, start, min(start + size, cells * doses))
+        for tile, cells in sorted(counts.usable.items())
+        for start in range(0, cells * doses, size)
     ]
     ((name, layout),) = plan.manifest.layouts.items()
     strata = replace(layout.strata, site_names=[*layout.strata.site_names, "without outcomes"])
-    changed = {
-        "queries": {1: each * sum(census.usable.values())},
-        "tiles": blocks,
-        "strata": strata,
+    by_tiles = {"queries": {1: doses * counts.usable_cells}, "tiles": blocks, "strata": strata}
+    layouts = {name: layout.model_copy(update=by_tiles)}
+    manifest = plan.manifest.model_copy(update={"layouts": layouts, "block_size": size})
+    return replace(plan, manifest=manifest, tiled=scan.tiled)
+
+
+def _block_size(layouts: list[Layout], wanted: int) -> int:
+    most_queries = max(max(layout.queries.values()) for layout in layouts)
+    if most_queries == 0:
+        raise InputError("The split leaves no test units. Add rows, or choose another split.")
+    # A cell's response curve is scored as a whole, so no block may end within one.
+    curve_length = math.lcm(*(len(layout.strata.asked) or 1 for layout in layouts))
+    return math.ceil(min(wanted, most_queries) / curve_length) * curve_length
+
+
+def _fingerprints(experiment: Experiment, counts: TileCounts | None) -> dict[str, str]:
+    """A hash of each input. That of large data comes from their scan, which has read them."""
+    scanned = experiment.data.path if experiment.data and counts else None
+    return {
+        str(path): counts.fingerprint if counts and path == scanned else fingerprint(path)
+        for path in _inputs(experiment)
     }
-    manifest = plan.manifest.model_copy(
-        update={"layouts": {name: layout.model_copy(update=changed)}, "block_size": size}
-    )
-    return replace(plan, manifest=manifest, land=scan.land)
 
 
-def _peer_packages(experiment: Experiment) -> list[str]:
-    used = (experiment.method.get(label, {}).get("use", label) for label in experiment.methods)
-    return [PEER_PACKAGES[name] for name in used if name in PEER_PACKAGES]
+def _versions(experiment: Experiment) -> dict[str, str]:
+    used = [experiment.method.get(label, {}).get("use", label) for label in experiment.methods]
+    peers = [PEER_PACKAGES[name] for name in used if name in PEER_PACKAGES]
+    return {
+        "geodose": geodose.__version__,
+        "python": platform.python_version(),
+        "xgboost": xgboost.__version__,
+        **{package: version(package) for package in (*RECORDED_PACKAGES, *peers)},
+    }
 
 
 def _check_configuration(experiment: Experiment, name: str) -> None:
@@ -193,7 +197,8 @@ def _lay_out(
     """The configuration's layout. Adds the substrates that it needs to `stored`."""
     configuration = experiment.configurations[name]
     replications = [Replication(experiment, name, n) for n in experiment.replications_of(name)]
-    true, seen = (substrates.view_name(configuration, g) for g in ("full", configuration.graph))
+    true = substrates.view_name(configuration, "full")
+    seen = substrates.view_name(configuration, configuration.graph)  # with the methods' graph
     if true not in stored:
         base = observed or substrates.simulation_substrate(configuration.substrate)
         stored[true] = substrates.view(base, configuration)
@@ -220,7 +225,8 @@ def _lay_out(
 def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
     cuts = np.linspace(0, 1, DOSE_BINS + 1)
     if experiment.data is None:
-        edges, span = cuts, np.ptp(plugins.make_scenario(experiment, name).domain)
+        edges = cuts
+        span = np.ptp(plugins.make_scenario(experiment, name).domain)
     else:
         outcome = substrate.column(substrate.attrs["outcome"])[substrate.eligible]
         # Quartiles of the distinct values, so that neither an outlier nor many zeros set the span.

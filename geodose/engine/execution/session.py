@@ -1,4 +1,4 @@
-"""One command's hold on a run's folder and on a cluster. Each is taken only when first needed."""
+"""A session: a locked folder and a connection to workers, each set up when first needed."""
 
 import pickle
 import shutil
@@ -30,6 +30,12 @@ T = TypeVar("T")
 
 
 class Session:
+    """A folder and a cluster for one command, or for one `with geodose.open_session()` block.
+
+    `out` is the run's folder if that is `kept`, and otherwise the folder to make a temporary one
+    in. `say` delivers notes.
+    """
+
     lease: Lease  # from when `folder` is first used
 
     def __init__(
@@ -105,6 +111,10 @@ class Session:
         self._stack.callback(shutil.rmtree, folder, ignore_errors=True)
         return folder
 
+    def new_scratch_path(self, kind: str) -> Path:
+        self.scratch.mkdir(exist_ok=True)
+        return self.scratch / f"{kind}-{uuid4().hex}"
+
     @property
     def earlier(self) -> manifest.Manifest | None:
         """The manifest of the run in the folder, if that has stored a block. Takes no lock."""
@@ -117,6 +127,12 @@ class Session:
         """Whether the run in the folder read its data whole. It must then go on doing so."""
         earlier = self.earlier
         return earlier is not None and not earlier.sampled
+
+    @property
+    def earlier_method(self) -> str | None:
+        """That of the run in the folder, which keeps it even if the default method changes."""
+        earlier = self.earlier
+        return earlier.experiment.methods[0] if earlier else None
 
     @property
     def run_dir(self) -> Path | None:
@@ -136,8 +152,7 @@ class Session:
             return function
         import cloudpickle
 
-        self.scratch.mkdir(exist_ok=True)
-        path = self.scratch / f"{uuid4().hex}.pickle"
+        path = self.new_scratch_path("model")
         path.write_bytes(cloudpickle.dumps(function))
         return partial(_call_shared, path)
 
@@ -153,7 +168,8 @@ class Session:
             return
         from geodose.clusters.task_pool import TaskPool
 
-        pool, spoke = TaskPool(self.link), time.monotonic()
+        pool = TaskPool(self.link)
+        spoke = time.monotonic()
         with pool.cancelling_on_exit():
             for done, result in enumerate(pool.each(name, task, arguments), 1):
                 if time.monotonic() - spoke > LONGEST_SILENCE:
@@ -216,12 +232,10 @@ def _refuse_foreign(folder: Path) -> None:
     if (folder / manifest.NAME).exists():
         manifest.read_manifest(folder)
         return
-    # Large data are surveyed before there is a manifest, and a kill then leaves these behind.
-    ours = [
-        LOCK,
-        DRAFTS,
-        *([SCRATCH, PIECES, "logs", LEASES, ".geodose-*"] if (folder / LOCK).exists() else []),
-    ]
+    # Large data are scanned before there is a manifest, and a kill then leaves these behind.
+    ours = [LOCK, DRAFTS]
+    if (folder / LOCK).exists():
+        ours += [SCRATCH, PIECES, "logs", LEASES, ".geodose-*"]
     if folder.is_dir() and all(any(map(path.match, ours)) for path in folder.iterdir()):
         return
     if folder.exists():

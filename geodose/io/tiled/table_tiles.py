@@ -16,15 +16,20 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.atomic import replacing
 from geodose.errors import InputError
 from geodose.io.coordinates import Fence
-from geodose.io.tiled.sampling import shares_of
+from geodose.io.tiled.sampling import sampling_keys
 from geodose.io.tiled.tiles import HALO, PATCH_SIDE, LargeSource, Tile
 
 ROWS_A_PART = 2**20  # a part is a run of the source's rows, which one task reads
-PLACES_A_TILE, FEWEST_PLACES = 16, 20_000  # in the sample of places from which tiles are cut
+# The size of the sample of places from which tiles are cut.
+PLACES_A_TILE = 16
+FEWEST_PLACES = 20_000
 MOST_FAR_PLACES = 10_000  # kept from one part. So many are another field, and not strays.
 # The median distance to the nearest neighbour, among random points at one per unit of area.
 MEDIAN_GAP = 0.47
-ROW, INSIDE, ELIGIBLE = "geodose row", "geodose inside", "geodose eligible"
+# Columns that are added to the sorted rows.
+ROW = "geodose row"
+INSIDE = "geodose inside"
+ELIGIBLE = "geodose eligible"
 
 
 class Cut(NamedTuple):
@@ -48,12 +53,13 @@ def places_to_sample(source: LargeSource, side: int) -> int:
 def some_places(source: LargeSource, rows: range, most: int) -> pd.Series:
     """A sample of the places among these rows, with the number of rows at each.
 
-    A place is a distinct pair of coordinates. The `most` with the lowest lots (hashes of the
-    coordinates) are taken, so the sample does not depend on the order of the rows.
+    A place is a distinct pair of coordinates. The `most` with the lowest sampling keys (hashes
+    of the coordinates) are taken, so the sample does not depend on the order of the rows.
     """
     places = source.read(rows).frame[list(source.names.coords)].dropna()
-    lots = shares_of(places.to_numpy(), 0)
-    return lowest_keys([places[lots <= np.unique(lots)[:most].max(initial=0)].value_counts()], most)
+    keys = sampling_keys(places.to_numpy(), 0)
+    highest_key = np.unique(keys)[:most].max(initial=0)
+    return lowest_keys([places[keys <= highest_key].value_counts()], most)
 
 
 def beyond_the_fence(
@@ -63,7 +69,8 @@ def beyond_the_fence(
 
     The fence is a wide circle around most of the data, so places outside it may be strays.
     """
-    frame, site = source.read(rows).frame, source.names.site
+    frame = source.read(rows).frame
+    site = source.names.site
     places = frame[list(source.names.coords)].set_axis(["x", "y"], axis=1)
     places["site"] = frame[site].astype(str) if site else ""
     far = fence.excludes(places[["x", "y"]].to_numpy())
@@ -71,9 +78,9 @@ def beyond_the_fence(
 
 
 def lowest_keys(counts: list[pd.Series], most: int) -> pd.Series:
-    """Merge results of `some_places`, and keep the `most` places with the lowest lots."""
+    """Merge results of `some_places`, and keep the `most` places with the lowest keys."""
     total = pd.concat(counts).groupby(level=[0, 1]).sum()
-    return total.iloc[np.argsort(shares_of(total.index.to_frame().to_numpy(), 0))[:most]]
+    return total.iloc[np.argsort(sampling_keys(total.index.to_frame().to_numpy(), 0))[:most]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,21 +102,25 @@ class TableTiles:
         `rows` is the number of rows at each sampled place: the `lowest_keys` of every part's
         `some_places`.
         """
-        places, share = rows.index.to_frame().to_numpy(float), rows.sum() / source.cells
+        places = rows.index.to_frame().to_numpy(float)
+        share = rows.sum() / source.cells
         if len(places) < 2:
             raise InputError(f"{source.empty.name} has too few distinct places. Check --coords.")
-        gap, count = np.median(KDTree(places).query(places, [2])[0]), 0
+        gap = np.median(KDTree(places).query(places, [2])[0])
+        count = 0
 
         def cut(points: Floats) -> Cut | int:
             nonlocal count
             axis = int(np.ptp(points, axis=0).argmax())
-            below = points[:, axis] < (at := float(np.median(points[:, axis])))
+            at = float(np.median(points[:, axis]))
+            below = points[:, axis] < at
             if len(points) * rows.mean() <= 1.4 * share * side**2 or not below.any():
                 count += 1
                 return count - 1
             return Cut(axis, at, cut(points[below]), cut(points[~below]))
 
-        cuts, spacing = cut(places), float(gap / MEDIAN_GAP * np.sqrt(share))
+        cuts = cut(places)
+        spacing = float(gap / MEDIAN_GAP * np.sqrt(share))
         return cls(source, folder, cuts, count, np.median(places, axis=0), spacing, rows.mean())
 
     @property
@@ -133,8 +144,9 @@ class TableTiles:
         frame[ROW] = table.source_rows
         if table.eligible is not None:
             frame[ELIGIBLE] = table.eligible
-        places, every = frame[list(self.source.names.coords)].to_numpy(), np.arange(len(frame))
-        found = list(self._members(self.cuts, places, every, np.ones(len(frame), bool)))
+        places = frame[list(self.source.names.coords)].to_numpy()
+        every = np.arange(len(frame))
+        found = list(self._rows_by_tile(self.cuts, places, every, np.ones(len(frame), bool)))
         whole = pyarrow.RecordBatch.from_pandas(frame, preserve_index=False)
         schema = whole.schema.append(pyarrow.field(INSIDE, pyarrow.bool_()))
         schema = schema.with_metadata({"tiles": json.dumps([tile for tile, _, _ in found])})
@@ -143,8 +155,8 @@ class TableTiles:
             replacing(self._file(rows)) as draft,
             ipc.new_file(draft, schema, options=options) as file,
         ):
-            for _, members, inside in found:
-                file.write_batch(whole.take(members).append_column(INSIDE, pyarrow.array(inside)))
+            for _, taken, inside in found:
+                file.write_batch(whole.take(taken).append_column(INSIDE, pyarrow.array(inside)))
 
     def read(self, number: int, halo: bool = False) -> Tile:
         frames = []
@@ -170,7 +182,7 @@ class TableTiles:
     def _file(self, rows: range) -> Path:
         return self.folder / f"{rows.start}.arrow"
 
-    def _members(
+    def _rows_by_tile(
         self, cut: Cut | int, places: Floats, rows: Ints, inside: Bools
     ) -> Iterator[tuple[int, Ints, Bools]]:
         """Yield each tile's number, its rows with its halo's, and which of those are inside it.
@@ -185,4 +197,6 @@ class TableTiles:
         beyond = places[rows, cut.axis] - cut.at
         near = np.abs(beyond) <= HALO * self.spacing
         for side, own in ((cut.below, ~(beyond >= 0)), (cut.above, beyond >= 0)):
-            yield from self._members(side, places, rows[own | near], (inside & own)[own | near])
+            yield from self._rows_by_tile(
+                side, places, rows[own | near], (inside & own)[own | near]
+            )

@@ -1,15 +1,12 @@
-"""A large source in tiles: compact pieces of the land, which are read one at a time.
+"""Large data in tiles: compact pieces of the study area, which are read one at a time.
 
 A tile can be read with its halo, a margin of the cells around it, so that the cells at its edge
 have their neighbours too.
-
-A large source, and the few of its columns that are used.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Protocol, cast
 
 import numpy as np
@@ -18,19 +15,34 @@ from pandas.api.types import is_numeric_dtype
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.io.columns import as_feature, as_labels, as_numbers
-from geodose.io.coordinates import is_among, read_coordinates, without_places
+from geodose.io.coordinates import Coordinates, is_among, read_coordinates, without_places
 from geodose.io.names import Names, find_column
-from geodose.io.read.source import read_part
+from geodose.io.read.source import Origin, read_part
 from geodose.io.table import Grid, Part, ReadOptions, Table
 
-FIRST_ROWS, FIRST_PIXELS = 10_000, 100
+SIDE = 256  # of a tile, in cells
+HALO = 32  # the halo's width, in cells
+PATCH_SIDE = 16  # of the squares that the sample is made of, in cells
+FIRST_ROWS = 10_000  # of a table, which decide whether a column holds labels
+FIRST_PIXELS = 100  # along each side of a grid, likewise
+
+
+def first_rows(
+    origin: Origin, options: ReadOptions, shape: tuple[int, ...], as_stored: bool = False
+) -> Table:
+    """The start of a table, or the first corner of a grid. `as_stored` leaves text as text."""
+    most = FIRST_ROWS if len(shape) == 1 else FIRST_PIXELS
+    rows = range(min(shape[0], most))
+    across = range(min(shape[1], most)) if len(shape) == 2 else None
+    labels = None if as_stored else frozenset[str]()
+    return read_part(origin, options, Part(rows, across, labels=labels))
 
 
 @dataclass(frozen=True, eq=False)
 class LargeSource:
-    """Describes a large file, and reads the used columns of any part of it."""
+    """Describes a large file or Dataset, and reads the used columns of any part of it."""
 
-    path: Path
+    origin: Origin
     options: ReadOptions
     shape: tuple[int, ...]  # a grid's height and width, or a table's length
     names: Names
@@ -44,28 +56,24 @@ class LargeSource:
     @classmethod
     def of(
         cls,
+        origin: Origin,
         first: Table,
         options: ReadOptions,
         shape: tuple[int, ...],
         names: Names,
-        numbers: Sequence[str],
-        zones: Sequence[str],
+        numbers: Sequence[str] = (),
+        zones: Sequence[str] = (),
     ) -> "LargeSource":
         """Describe the source whose `first_rows` are `first`.
 
-        Those rows decide for the whole source whether a column holds labels. `numbers` and `zones`
-        name columns to read besides those of `names`, and `zones` are grouping columns.
+        `numbers` and `zones` name columns to read besides those of `names`. Every label of the
+        `zones` must be in the sample.
         """
-        path = Path(str(first.path))
-        grouping = [*filter(None, [names.site]), *(find_column(first, name) for name in zones)]
-        used = [
-            *names.needed,
-            *names.features,
-            *names.responses,
-            *grouping,
-            *(find_column(first, n) for n in numbers),
-        ]
-        stored = first_rows(path, options, shape, as_stored=True).frame
+        grouping = [names.site] if names.site else []
+        grouping += [find_column(first, name) for name in zones]
+        others = [find_column(first, name) for name in numbers]
+        used = [*names.needed, *names.features, *names.responses, *grouping, *others]
+        stored = first_rows(origin, options, shape, as_stored=True).frame
 
         def holds_labels(name: str) -> bool:
             if name in (*names.coords, *names.responses) or is_numeric_dtype(stored[name]):
@@ -77,14 +85,26 @@ class LargeSource:
             return isinstance(as_feature(first, name), pd.Categorical)
 
         labelled = frozenset(filter(holds_labels, used))
-        frame = first.frame[list(dict.fromkeys(used))][:0]
-        empty = replace(first, frame=frame, geometry=None, grid=None, eligible=None)
-        # A file that states no CRS gets one from its coordinates, and that must hold in all tiles.
-        empty = replace(empty, crs=read_coordinates(first, names.coords).crs, coords=names.coords)
-        on_grid = first.grid is not None and names.coords == first.coords
-        grouping += sorted(labelled.difference(grouping))
+        empty = replace(
+            first,
+            frame=first.frame[list(dict.fromkeys(used))][:0],
+            geometry=None,
+            grid=None,
+            eligible=None,
+            # A file that states no CRS gets one from its coordinates, for all tiles alike.
+            crs=read_coordinates(first, names.coords).crs,
+            coords=names.coords,
+        )
         return cls(
-            path, options, shape, names, tuple(frame), labelled, tuple(grouping), on_grid, empty
+            origin=origin,
+            options=options,
+            shape=shape,
+            names=names,
+            columns=tuple(empty.frame),
+            labelled=labelled,
+            grouping=(*grouping, *sorted(labelled.difference(grouping))),
+            on_grid=first.grid is not None and names.coords == first.coords,
+            empty=empty,
         )
 
     @property
@@ -95,81 +115,64 @@ class LargeSource:
         """The grid's axes, read from its first row and column. None unless `on_grid`."""
         if not self.on_grid:
             return None
-        height, width = map(range, self.shape)
-        across, down = (
-            cast(Grid, read_part(self.path, self.options, Part(*edge, frozenset())).grid)
-            for edge in ((range(1), width), (height, range(1)))
-        )
+        height, width = self.shape
+        across = cast(Grid, self._read_coordinates(range(1), range(width)).grid)
+        down = cast(Grid, self._read_coordinates(range(height), range(1)).grid)
         return Grid(across.x, down.y, across.x_rounding, down.y_rounding)
+
+    def place(self) -> Coordinates:
+        """The names and the CRS of the coordinates, without their values."""
+        return read_coordinates(self.empty, self.names.coords)
 
     def places(self) -> Table:
         """Every row, with its coordinates and its geometry alone."""
-        rows, *across = map(range, self.shape)
-        part = Part(rows, across[0] if across else None, frozenset(self.names.coords))
-        return self.without_strays(read_part(self.path, self.options, part))
+        across = range(self.shape[1]) if len(self.shape) == 2 else None
+        return self.without_strays(self._read_coordinates(range(self.shape[0]), across))
+
+    def _read_coordinates(self, rows: range, across: range | None) -> Table:
+        part = Part(rows, across, frozenset(self.names.coords))
+        return read_part(self.origin, self.options, part)
 
     def without_strays(self, table: Table) -> Table:
+        """The table with the coordinates of its stray rows erased."""
         if not len(self.strays):
             return table
         points = np.column_stack([as_numbers(table, name) for name in self.names.coords])
         return without_places(table, self.names.coords, is_among(points, self.strays))
 
     def read(self, rows: range, across: range | None = None) -> Table:
-        """The used columns, each as floats or as categories."""
-        table = read_part(
-            self.path, self.options, Part(rows, across, frozenset(self.columns), self.labelled)
-        )
+        """The used columns of these rows, or of this window, each as floats or as categories."""
+        part = Part(rows, across, frozenset(self.columns), self.labelled)
+        table = read_part(self.origin, self.options, part)
         source_rows = np.arange(rows.start, rows.stop)
         if across is not None:
             source_rows = (source_rows[:, None] * self.shape[1] + np.array(across)).ravel()
         elif rows.start:  # so that an error's row can be found
             table = replace(table, name=f"{table.name}, counting after row {rows.start:,}")
         columns = {
-            name: (as_labels if name in self.labelled else as_numbers)(table, name)
+            name: as_labels(table, name) if name in self.labelled else as_numbers(table, name)
             for name in self.columns
         }
         frame = pd.DataFrame(columns, copy=False)
         return replace(self.empty, frame=frame, eligible=table.eligible, source_rows=source_rows)
 
 
-def first_rows(
-    path: Path, options: ReadOptions, shape: tuple[int, ...], as_stored: bool = False
-) -> Table:
-    most = FIRST_ROWS if len(shape) == 1 else FIRST_PIXELS
-    rows, *across = (range(min(size, most)) for size in shape)
-    return read_part(
-        path,
-        options,
-        Part(rows, across[0] if across else None, labels=None if as_stored else frozenset()),
-    )
-
-
-SIDE = 256  # of a tile, in cells
-HALO = 32  # the halo's width, in cells
-PATCH_SIDE = 16
-
-
 @dataclass(frozen=True, eq=False)
 class Tile:
     table: Table  # in the order of the source's rows
     inside: Bools  # False in the halo
-    patch: Ints  # (row, 2): the square of the land, PATCH_SIDE cells wide, that each lies in
+    patch: Ints  # (row, 2): the column and row of the patch that each lies in
 
 
 class Tiles(Protocol):
-    @property
-    def source(self) -> LargeSource: ...
+    """A division of a large source into numbered tiles."""
 
     @property
-    def patch_side(self) -> float:
-        """In cells."""
+    def source(self) -> LargeSource: ...
 
     def __len__(self) -> int: ...
 
     def read(self, number: int, halo: bool = False) -> Tile: ...
-
-    def middle_and_neighbours(self) -> Floats:
-        """The coordinates of a cell in the middle of the land, and of the next along each axis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,24 +186,60 @@ class GridTiles:
     def patch_side(self) -> float:
         return PATCH_SIDE
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        """How many tiles there are down and across."""
+        height, width = self.source.shape
+        return math.ceil(height / self.side), math.ceil(width / self.side)
+
     def __len__(self) -> int:
-        down, across = (-(-size // self.side) for size in self.source.shape)
-        return down * across
+        return math.prod(self.counts)
 
     def window(self, number: int, margin: int = 0) -> tuple[range, range]:
-        corner = divmod(number, -(-self.source.shape[1] // self.side))
+        """The tile's rows and columns of pixels, with a margin as far as the grid goes."""
+        position = divmod(number, self.counts[1])
         down, across = (
             range(max(at * self.side - margin, 0), min((at + 1) * self.side + margin, size))
-            for at, size in zip(corner, self.source.shape, strict=True)
+            for at, size in zip(position, self.source.shape, strict=True)
         )
         return down, across
 
     def read(self, number: int, halo: bool = False) -> Tile:
-        table = self.source.read(*self.window(number, HALO * halo))
+        table = self.source.read(*self.window(number, HALO if halo else 0))
         pixel = np.column_stack(np.divmod(np.asarray(table.source_rows), self.source.shape[1]))
         first, stop = np.array([(run.start, run.stop) for run in self.window(number)]).T
-        return Tile(table, ((first <= pixel) & (pixel < stop)).all(axis=1), pixel // PATCH_SIDE)
+        inside = ((first <= pixel) & (pixel < stop)).all(axis=1)
+        return Tile(table, inside, pixel // PATCH_SIDE)
 
     def middle_and_neighbours(self) -> Floats:
+        """(3, 2): the coordinates of a cell in the middle, and of the next along each axis."""
         window = (range(max(size // 2 - 1, 0), size // 2 + 1) for size in self.source.shape)
         return self.source.read(*window).frame[list(self.source.names.coords)].to_numpy()[:3]
+
+
+@dataclass(frozen=True, eq=False)
+class RowTiles:
+    """Runs of a table's rows as they come. They are not compact, so they have no halo.
+
+    They serve for targets whose outcomes are not used, which need no sorting.
+    """
+
+    source: LargeSource
+    size: int
+
+    def __len__(self) -> int:
+        return math.ceil(self.source.cells / self.size)
+
+    def window(self, number: int) -> tuple[range]:
+        return (range(number * self.size, min((number + 1) * self.size, self.source.cells)),)
+
+    def read(self, number: int, halo: bool = False) -> Tile:
+        table = self.source.read(*self.window(number))
+        rows = len(table.frame)
+        return Tile(table, np.ones(rows, bool), np.zeros((rows, 2), int))
+
+
+def row_counts(tiles: Tiles) -> dict[int, int]:
+    """The number of rows in each tile. Only for tiles that are windows of their source."""
+    windows = map(cast(GridTiles | RowTiles, tiles).window, range(len(tiles)))
+    return {number: math.prod(map(len, window)) for number, window in enumerate(windows)}

@@ -24,7 +24,6 @@ MAPPING = "spatial_ref"  # the name of the grid mapping variable
 LONG_NAMES = {
     "row": "data row of the source, counted from 0",
     "dose": "dose of the treatment",
-    "asked": "dose of the treatment",  # the estimator's, where each cell has its own
     "prediction": "predicted outcome",
     "lower": "lower end of the prediction set",
     "upper": "upper end of the prediction set",
@@ -34,6 +33,7 @@ LONG_NAMES = {
     "components": "number of intervals in the prediction set",
     "intervals": "intervals of a prediction set that has several",
     "gain": "expected gain from the prescribed dose",
+    "extrapolation": "way in which the cell is unlike the fitted ones",
     "x": "x coordinate",
     "y": "y coordinate",
     MAPPING: "coordinate reference system",
@@ -49,61 +49,96 @@ WEB_MERCATOR = {  # which pyproj gives no CF parameters
 }
 
 
-def to_cube(sets: pd.DataFrame, table: Table, place: Coordinates) -> xr.Dataset:
-    """The sets as a cube: a Dataset with dimensions (dose, y, x) or (dose, row).
+def to_cube(
+    sets: pd.DataFrame, table: Table, place: Coordinates, dose_as_variable: bool = False
+) -> xr.Dataset:
+    """A table of sets as a cube: a Dataset with the dimensions (dose, y, x) or (dose, row).
 
-    Without a treatment there is no dose dimension. Nor is there in a prescription, known by its
-    column `gain`, where the dose is a variable.
+    Without a treatment there is no dose dimension. Nor is there with `dose_as_variable`, or in a
+    prescription, which is known by its column `gain`.
     """
-    rows = sets["row"].to_numpy(int)
+    dose_as_variable = dose_as_variable or "gain" in sets
     sizes: dict[str, int] = {}
     coords: dict[str, Any] = {}
     layer = np.zeros(len(sets), int)
-    is_prescription = "gain" in sets
-    if sets["dose"].notna().any() and not is_prescription:
-        layer, coords["dose"] = pd.factorize(sets["dose"].to_numpy(float), True, False)
+    if sets["dose"].notna().any() and not dose_as_variable:
+        doses = sets["dose"].to_numpy(float)
+        layer, coords["dose"] = pd.factorize(doses, sort=True, use_na_sentinel=False)
         sizes["dose"] = len(coords["dose"])
-    if isinstance(found := find_pixels(table, place), str):
-        position, count = rows, len(table.frame)
-        sizes["row"], coords["row"] = count, np.arange(count)
-        coords |= {axis: ("row", place.values[:, n]) for n, axis in enumerate("xy")}
+    position = sets["row"].to_numpy(int)
+    pixels = find_pixels(table, place)
+    if isinstance(pixels, str):  # the reason that the rows are no grid
+        cells = sizes["row"] = len(table.frame)
+        coords["row"] = np.arange(cells)
+        coords["x"] = ("row", place.values[:, 0])
+        coords["y"] = ("row", place.values[:, 1])
     else:
-        grid, pixels = found
-        position, count = pixels[rows], len(grid.y) * len(grid.x)
+        grid, pixel_of_row = pixels
+        position = pixel_of_row[position]
+        cells = len(grid.y) * len(grid.x)
         sizes |= {"y": len(grid.y), "x": len(grid.x)}
         coords |= {"y": grid.y, "x": grid.x}
-    names = [name for name in sets if name not in coords and (name != "dose" or is_prescription)]
+    names = [name for name in sets if name not in coords and (name != "dose" or dose_as_variable)]
     if math.prod(sizes.values()) * len(names) > 2 * MAX_VALUES:
         raise InputError(
             f"Arrays of {sizes} are too large to write. Ask for fewer doses, or write Parquet."
         )
     kept = position != NO_ROW
-    slots = (layer * count + position)[kept]
+    slots = (layer * cells + position)[kept]
     if not pd.Index(slots).is_unique:
         raise InputError("A row has several sets for one dose. Write them as CSV or Parquet.")
-    variables = {name: _variable(sets.loc[kept, name], slots, sizes) for name in names}
+    columns = {name: sets.loc[kept, name] for name in names}
+    legends = {name: labels for name in names if (labels := _labels_of(columns[name]))}
+    shape = list(sizes.values())
+    arrays = {name: _scattered(columns[name], legends.get(name), slots, shape) for name in names}
+    return assemble_cube(arrays, list(sizes), coords, legends, place)
+
+
+def assemble_cube(
+    arrays: Mapping[str, Any],
+    dims: list[str],
+    coords: Mapping[str, Any],
+    legends: Mapping[str, list[str]],
+    place: Coordinates,
+) -> xr.Dataset:
+    """Every cube of sets is made here, from NumPy or Dask arrays.
+
+    `legends` has the labels of each array that holds codes for text.
+    """
+    variables = {
+        name: (dims, array, legend_of(name, legends[name]) if name in legends else {})
+        for name, array in arrays.items()
+    }
     return described(xr.Dataset(variables, coords, {FORMAT_KEY: 1}), place)
 
 
-def _variable(column: pd.Series, slots: Ints, sizes: Mapping[str, int]) -> xr.Variable:
-    attrs: dict[str, Any] = {}
+def _labels_of(column: pd.Series) -> list[str] | None:
+    """The legend of a column of text. None for numbers, and for text that is too varied."""
+    if pd.api.types.is_numeric_dtype(column):
+        return None
+    labels = sorted({"", *_as_text(column).unique()})
+    return labels if len(labels) <= MAX_LEGEND or column.name == "refusal" else None
+
+
+def _scattered(column: pd.Series, labels: list[str] | None, slots: Ints, shape: list[int]) -> Any:
+    """An array of this shape with the column's values at the flat positions `slots`."""
     empty: Any
     if pd.api.types.is_numeric_dtype(column):
-        values, empty = column.to_numpy(float, na_value=np.nan), np.nan
+        values = column.to_numpy(float, na_value=np.nan)
+        empty = np.nan
+    elif labels is None:
+        values = _as_text(column).to_numpy(object)
+        empty = ""
     else:
-        text = column.astype("string").fillna("")
-        labels = sorted({"", *text.unique()})
-        if len(labels) > MAX_LEGEND and column.name != "refusal":
-            values, empty = text.to_numpy(object), ""
-        else:
-            values, empty, attrs = (
-                as_codes(text, labels),
-                NO_ROW,
-                legend_of(str(column.name), labels),
-            )
-    flat = np.full(math.prod(sizes.values()), empty, values.dtype)
+        values = as_codes(_as_text(column), labels)
+        empty = NO_ROW
+    flat = np.full(math.prod(shape), empty, values.dtype)
     flat[slots] = values
-    return xr.Variable(list(sizes), flat.reshape(list(sizes.values())), attrs)
+    return flat.reshape(shape)
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    return column.astype("string").fillna("")
 
 
 def as_codes(text: pd.Series, labels: list[str]) -> Ints:

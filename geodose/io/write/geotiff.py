@@ -21,6 +21,8 @@ from geodose.atomic import write_and_verify
 from geodose.io.coordinates import NO_ROW, pixel_size
 
 SMALLEST_TILE = 128  # that GDAL's COG driver takes
+# Their bands follow those of every dose, so that the others keep their numbers in all releases.
+LAST_COLUMNS = ("extrapolation",)
 LARGEST_TILE = 256
 LARGEST_WINDOW = 1024
 WINDOW_BYTES = 2**25  # of all bands together
@@ -79,11 +81,12 @@ def _bands(cube: xr.Dataset) -> list[Band]:
     names = [str(name) for name in cube.data_vars if cube[name].dtype != object]
     if "dose" not in cube.dims:
         return [Band(name, name, cube[name].variable) for name in names]
-    return [
+    bands = [
         Band(name, f"{name} dose={dose:.15g}", cube[name].isel(dose=layer).variable)
         for layer, dose in enumerate(cube["dose"].to_numpy())
         for name in names
     ]
+    return sorted(bands, key=lambda band: band.column in LAST_COLUMNS)
 
 
 def _profile(cube: xr.Dataset, band_count: int) -> dict[str, Any]:
