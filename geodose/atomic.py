@@ -1,22 +1,20 @@
-"""Checks of a folder that may not exist yet.
-
-Writing a file or folder so that it appears whole or not at all.
+"""Writing a file or folder so that it appears whole or not at all.
 
 Every writer takes the same steps: write a draft beside the destination, flush it to the disk, and
-only then rename it. `writing_output` does that for a user's output, and words any failure.
+only then rename it. `writing_output` does that for a user's output, and explains any failure.
 """
 
 import errno
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import mkdtemp
 
 from geodose.errors import InputError, WriteFailed
 
-DRAFTS = ".geodose-*.partial"  # what a killed writer leaves behind
+DRAFTS = ".geodose-*.partial"  # the folders that hold drafts, which a killed writer leaves behind
 REMOVAL_ATTEMPTS = 5
 CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)  # from a file system that has no fsync
 
@@ -39,12 +37,16 @@ def writing_output(path: Path, scratch_name: str | None = None) -> Iterator[Path
 
 @contextmanager
 def explaining_failure(output: Path | str) -> Iterator[None]:
+    """Turn an OSError into a `WriteFailed` that names the output and what to check."""
     try:
         yield
-    except (BrokenPipeError, WriteFailed):  # the first is the terminal's; the second is worded
+    except BrokenPipeError:  # of the terminal, and not the output
+        raise
+    except WriteFailed:  # explained already
         raise
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+        number = _system_errno(error)
+        reason = os.strerror(number) if number else str(error)
         raise WriteFailed(
             f"{output} could not be written: {reason.rstrip('.')}. Check the path, the free disk "
             "space, your quota and the file size limit (ulimit -f)."
@@ -88,23 +90,34 @@ def write_and_verify(draft: Path, write: Callable[[], object], matches: Callable
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno and error.errno > 0:
+        if _system_errno(error):
             raise
-        raise OSError(f"the file came out incomplete ({_first_words(error)})") from error
+        raise OSError(f"the file came out incomplete ({_shortened(error)})") from error
     if not is_complete:
         raise OSError("the file came out incomplete")
 
 
-def _first_words(error: Exception) -> str:
-    """GDAL's messages can run to several lines of SQL."""
+def _system_errno(error: Exception) -> int | None:
+    """The operating system's number for the error, if it has one. Libraries use negative ones."""
+    if isinstance(error, OSError) and error.errno and error.errno > 0:
+        return error.errno
+    return None
+
+
+def _shortened(error: Exception) -> str:
+    """The start and end of the message, on one line. GDAL's can run to several lines of SQL."""
     text = " ".join(str(error).split())
     return text if len(text) <= 100 else f"{text[:45]} ... {text[-50:]}"
 
 
 def put_in_place(draft: Path, path: Path) -> None:
-    """Flush and rename the draft. A folder that it replaces goes beside it, to be removed."""
+    """Flush the draft, and rename it to `path`.
+
+    If either is a folder, the earlier output is moved beside the draft, for the caller to remove.
+    """
     flush_to_disk(draft)
-    if not (path.is_dir() or (draft.is_dir() and path.exists())):
+    involves_folder = path.is_dir() or draft.is_dir()
+    if not (involves_folder and path.exists()):
         draft.replace(path)
         return
     # No system call replaces a folder that has files in it.
@@ -118,7 +131,9 @@ def put_in_place(draft: Path, path: Path) -> None:
 
 def flush_to_disk(path: Path) -> None:
     """Sync a file, or each file in a folder. NFS and quotas may report a failed write only now."""
-    files = (file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+    files: Iterable[Path] = [path]
+    if path.is_dir():
+        files = (file for file in path.rglob("*") if file.is_file())
     for file in files:
         with file.open("r+b") as opened:
             try:
@@ -136,7 +151,7 @@ def scratch_in(folder: Path, name: str | None = None) -> Iterator[str]:
     """
     prefix, suffix = DRAFTS.split("*")
     if name is None:
-        scratch = Path(mkdtemp(suffix, prefix, folder))
+        scratch = Path(mkdtemp(prefix=prefix, suffix=suffix, dir=folder))
     else:
         scratch = folder / f"{prefix}{name}{suffix}"
         _remove(scratch)
@@ -148,7 +163,7 @@ def scratch_in(folder: Path, name: str | None = None) -> Iterator[str]:
 
 
 def _remove(folder: Path) -> None:
-    """After one worker has failed, others may still be adding files while they are removed."""
+    """Remove a folder, in several tries: after one worker fails, others may still add files."""
     for _ in range(REMOVAL_ATTEMPTS):
         shutil.rmtree(folder, ignore_errors=True)
         if not folder.exists():
@@ -156,10 +171,12 @@ def _remove(folder: Path) -> None:
 
 
 def nearest_existing(path: Path) -> Path:
+    """The path if it exists, and otherwise its nearest parent that does."""
     return next(place for place in (path, *path.parents) if place.exists())
 
 
 def check_writable(folder: Path, option: str) -> None:
+    """Raise unless the folder can be written in, or made. The message names `option`."""
     existing = nearest_existing(folder)
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(

@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and helpers that word it."""
+"""The error that bad input raises, its kinds, and helpers that write their messages."""
 
 import re
 from collections.abc import Iterable
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from pydantic import ValidationError
 
 NAMED_ROWS = 5  # a message about many rows names this many
+_LISTED_CHOICES = 30  # the most that `suggest` lists
+_UNKNOWN_KEY_ERRORS = ("extra_forbidden", "unexpected_keyword_argument")  # pydantic's types
 # Pydantic's locations also hold list positions, and the member of a union that it tried.
 _UNION_MEMBER = re.compile(r"\d+|constrained-.*|.*\[.*\]|int|float|str|bool")
 
@@ -42,24 +44,30 @@ class BlocksFailed(RuntimeError):
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
-    by_fold = {str(option).casefold(): str(option) for option in known}
-    if close := get_close_matches(name.casefold(), by_fold, n=1):
-        return f"Did you mean {by_fold[close[0]]!r}?"
-    names = list(by_fold.values())
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    by_folded_name = {str(option).casefold(): str(option) for option in known}
+    nearest = get_close_matches(name.casefold(), by_folded_name, n=1)
+    if nearest:
+        return f"Did you mean {by_folded_name[nearest[0]]!r}?"
+    choices = list(by_folded_name.values())
+    if len(choices) > _LISTED_CHOICES:
+        choices = [*choices[:_LISTED_CHOICES], "..."]
+    return f"Choose from: {', '.join(choices)}."
 
 
 def explain(error: "ValidationError", where: str, known: Iterable[str] = ()) -> InputError:
-    """The first of pydantic's complaints about the settings in `where`, as one plain message."""
+    """The first of pydantic's complaints about some settings, as one plain message.
+
+    `where` names the settings, as a file's path does. `known` holds the keys to suggest in place of
+    an unknown one.
+    """
     problems = error.errors()
-    unknown = [
-        p for p in problems if p["type"] in ("extra_forbidden", "unexpected_keyword_argument")
-    ]
+    unknown = [problem for problem in problems if problem["type"] in _UNKNOWN_KEY_ERRORS]
     # A misspelt key also shows as a missing one, and the misspelling is the cause.
     first = (unknown or problems)[0]
-    key = ".".join(str(part) for part in first["loc"] if not _UNION_MEMBER.fullmatch(str(part)))
+    location = [str(part) for part in first["loc"]]
+    key = ".".join(part for part in location if not _UNION_MEMBER.fullmatch(part))
     if unknown:
-        hint = suggest(str(first["loc"][-1]), known) if known else "Remove it."
+        hint = suggest(location[-1], known) if known else "Remove it."
         return InputError(f"{where}: unknown key {key!r}. {hint}")
     if first["type"] == "missing":
         return InputError(f"{where}: the key {key!r} is missing. Add it.")
@@ -70,7 +78,10 @@ def explain(error: "ValidationError", where: str, known: Iterable[str] = ()) -> 
 
 
 def refuse_address(path: str | Path, option: str) -> None:
-    """As a path, s3://bucket/run would quietly become a local folder named `s3:`."""
+    """Raise if an output path is a URL, or a GDAL virtual path such as /vsis3/bucket.
+
+    As a path, s3://bucket/run would quietly become a local folder named `s3:`.
+    """
     if re.match(r"[A-Za-z][\w+.-]+:/|/vsi\w+/", Path(path).as_posix()):
         raise InputError(
             f"{option} {path} is an address, and geodose writes only to a file system. "
@@ -79,7 +90,7 @@ def refuse_address(path: str | Path, option: str) -> None:
 
 
 def require(module: str, purpose: str, extra: str = "geo") -> ModuleType:
-    """Import a package of an extra, or say how to install it."""
+    """Import a package of an optional extra, or say that `purpose` needs it and how to get it."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -11,13 +11,13 @@ from geodose.errors import InputError
 
 _PACKAGE = Path(__file__).parent
 # A wheel carries the bundled files inside the package; a checkout keeps them beside it.
-BUNDLED = (
-    _PACKAGE / "_bundled" if (_PACKAGE / "_bundled").is_dir() else _PACKAGE.parent / "experiments"
-)
+_IN_WHEEL = _PACKAGE / "_bundled"
+BUNDLED = _IN_WHEEL if _IN_WHEEL.is_dir() else _PACKAGE.parent / "experiments"
 RECIPES = BUNDLED / "recipes"
 
 
 def toml_files(folder: Path) -> dict[str, Path]:
+    """The folder's TOML files, by their names without the suffix."""
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
@@ -29,7 +29,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, or the UTF-16 that a byte-order mark declares."""
+    """A file's text, read as UTF-8, or as UTF-16 if a byte-order mark declares that."""
     try:
         raw = path.read_bytes()
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

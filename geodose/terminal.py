@@ -1,4 +1,4 @@
-"""The one console, which prints users' text as text."""
+"""The console for all printing. It never reads users' text as markup or emoji codes."""
 
 import shlex
 import sys
@@ -13,10 +13,12 @@ console = Console(
 
 
 def say(line: str) -> None:
-    """Wraps between words on a terminal, but never a path or an address, which get copied."""
-    console.print(line, soft_wrap=not console.is_terminal or "/" in line or "@" in line)
+    """Print a line. On a terminal it is wrapped between words, unless it may get copied."""
+    has_path_or_address = "/" in line or "@" in line
+    console.print(line, soft_wrap=has_path_or_address or not console.is_terminal)
 
 
 def report_hint(folder: Path) -> str:
+    """The line that tells a user where a finished run's results are."""
     quoted = shlex.quote(str(folder))
     return f"Tables are in {quoted}. For figures: geodose report {quoted}"

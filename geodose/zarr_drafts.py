@@ -11,7 +11,7 @@ from zarr.storage import LocalStore
 
 
 class DraftStore(LocalStore):
-    """Keeps the first error instead of raising it, and skips every write after that.
+    """Records the first error in `failure` instead of raising it, and skips all later writes.
 
     Zarr writes chunks concurrently, and raises the first error while the others are still being
     written. They would make the draft's folder again after it had been removed.
@@ -21,12 +21,12 @@ class DraftStore(LocalStore):
 
     async def set(self, key: str, value: Buffer) -> None:
         if self._may_write():
-            with self._keeping_failure():
+            with self._recording_failure():
                 await super().set(key, value)
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         if self._may_write():
-            with self._keeping_failure():
+            with self._recording_failure():
                 await super().set_if_not_exists(key, value)
 
     def _may_write(self) -> bool:
@@ -36,7 +36,7 @@ class DraftStore(LocalStore):
         return self.failure is None
 
     @contextmanager
-    def _keeping_failure(self) -> Iterator[None]:
+    def _recording_failure(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
