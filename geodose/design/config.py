@@ -12,17 +12,21 @@ from geodose.simulation.planting import ResponseName
 Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
 Names = Annotated[list[str], Field(min_length=1)]
 Limit = Annotated[float, Field(allow_inf_nan=True)]
-Split = Literal[
+SplitName = Literal[
     "band", "blocks", "random", "interleaved", "site", "given", "mask", "folds", "scattered-folds"
 ]
 DesignName = Literal["plots", "strips", "confounded", "own", "fine-scale"]
 
 
 class Settings(BaseModel):
+    """The base of settings that are immutable, and reject unknown keys and infinite numbers."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class Limits(Settings):
+    """A screen on one column: units outside these limits, both included, are ineligible."""
+
     min: float | None = None
     max: float | None = None
 
@@ -60,8 +64,8 @@ class Configuration(BaseModel):
 
     family: str | None = None  # configurations of one family share their random numbers
     replications: Replications | None = None
-    split: Split = "band"
-    holdout: PositiveInt | None = None
+    split: SplitName = "band"
+    holdout: PositiveInt | None = None  # the site that the `site` split leaves out, from 1
     calibration_share: float = Field(1.0, gt=0, le=1)
     coarsen: PositiveInt = 1
     screen: dict[str, Limits] = {}
@@ -80,13 +84,15 @@ class Configuration(BaseModel):
         return self.split in ("folds", "scattered-folds")
 
     @model_validator(mode="after")
-    def _planted_in_full(self) -> Self:
+    def _both_planting_keys(self) -> Self:
         if (self.planted_design is None) != (self.planted_response is None):
             raise ValueError("planting takes both planted_design and planted_response")
         return self
 
 
 class Experiment(Settings):
+    """Methods and learners, to be compared over the replications of each configuration."""
+
     name: str
     description: str = ""
     seed: int = 0
@@ -107,9 +113,14 @@ class Experiment(Settings):
     @model_validator(mode="before")
     @classmethod
     def _methods_by_their_labels(cls, keys: Any) -> Any:
-        """A readable name stands for its label, unless the user has defined it with `use`."""
-        tables = keys.get("method", {}) if isinstance(keys, dict) else None
-        if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        """Replace each readable name by its label, unless the user has defined it with `use`."""
+        # Input of the wrong shape is passed on, so that field validation reports it.
+        if not isinstance(keys, dict):
+            return keys
+        tables = keys.get("method", {})
+        if not isinstance(tables, dict):
+            return keys
+        if not all(isinstance(table, dict) for table in tables.values()):
             return keys
 
         def label(name: Any) -> Any:
@@ -125,13 +136,16 @@ class Experiment(Settings):
 
     @field_validator("learners", "methods")
     @classmethod
-    def _each_once(cls, names: list[str]) -> list[str]:
+    def _without_repeats(cls, names: list[str]) -> list[str]:
         return list(dict.fromkeys(names))
 
     def replications_of(self, configuration: str) -> list[int]:
-        """Replications are numbered from 1."""
+        """The numbers of this configuration's replications, which count from 1."""
         chosen = self.configurations[configuration].replications or self.replications
-        return list(range(1, chosen + 1)) if isinstance(chosen, int) else sorted(set(chosen))
+        if isinstance(chosen, int):
+            return list(range(1, chosen + 1))
+        return sorted(set(chosen))
 
     def family_of(self, configuration: str) -> str:
+        """The name that seeds this configuration's random numbers."""
         return self.configurations[configuration].family or configuration

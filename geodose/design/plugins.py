@@ -1,4 +1,7 @@
-"""Names in an experiment, turned into learners, scenarios and the researcher's own objects."""
+"""Turn the names in an experiment into methods, learners, scenarios and studies.
+
+A name is that of a built-in object, or `module:name` for one that the researcher wrote.
+"""
 
 import inspect
 import sys
@@ -25,13 +28,26 @@ SCENARIOS: dict[str, type[Scenario]] = {
 ORACLE = "oracle"
 # Studies read finished runs, so their code lies above this layer, in geodose.report.studies.
 STUDIES = (
-    *("binomial_tests", "exact_against_vecchia", "factorisation", "treatment_density"),
-    *("comparators", "endpoints", "site_transfer", "designs", "stresses", "false_support"),
-    *("latent_coverage", "matched_width", "paired_differences", "morans_i", "effects"),
+    "binomial_tests",
+    "exact_against_vecchia",
+    "factorisation",
+    "treatment_density",
+    "comparators",
+    "endpoints",
+    "site_transfer",
+    "designs",
+    "stresses",
+    "false_support",
+    "latent_coverage",
+    "matched_width",
+    "paired_differences",
+    "morans_i",
+    "effects",
 )
 
 
 def make_importable(folder: str) -> None:
+    """Let Python import the modules in `folder`. Installed modules take precedence."""
     if folder not in sys.path:
         sys.path.append(folder)
 
@@ -71,7 +87,8 @@ def named_modules(experiment: Experiment) -> list[str]:
         *(str(table.get("use", "")) for table in tables),
         *(configuration.scenario for configuration in experiment.configurations.values()),
     ]
-    return sorted({name.partition(":")[0].removesuffix(".py") for name in names if ":" in name})
+    modules = [name.partition(":")[0] for name in names if ":" in name]
+    return sorted({module.removesuffix(".py") for module in modules})
 
 
 def own_files(experiment: Experiment) -> list[Path]:
@@ -87,28 +104,37 @@ def make_methods(experiment: Experiment) -> dict[str, Method]:
     methods = {}
     for label in experiment.methods:
         options = dict(experiment.method.get(label, {}))
-        methods[label] = make_method(str(options.pop("use", label)), options, experiment.folder)
+        name = str(options.pop("use", label))
+        methods[label] = make_method(name, options, experiment.folder)
     return methods
 
 
 def make_method(name: str, options: dict[str, Any], folder: Path) -> Method:
     """The named method. Its options are checked against the annotations of its `__init__`."""
     known = METHODS | {readable: METHODS[label] for label, readable in NAMES.items()}
-    kind = find("method", as_label(name), known, folder)
-    if not (inspect.isclass(kind) and issubclass(kind, Method)) or inspect.isabstract(kind):
+    method_class = find("method", as_label(name), known, folder)
+    is_method = inspect.isclass(method_class) and issubclass(method_class, Method)
+    if not is_method or inspect.isabstract(method_class):
         raise InputError(
             f"{name!r} must subclass geodose.Method, and define calibrate and predict."
         )
-    hints = get_type_hints(kind.__init__, include_extras=True)
-    fields: dict[str, Any] = {
-        key: (hints.get(key, Any), ... if option.default is option.empty else option.default)
-        for key, option in inspect.signature(kind).parameters.items()
-    }
+    fields = _option_fields(method_class)
     try:
         checked = create_model("Options", __base__=Settings, **fields).model_validate(options)
     except ValidationError as error:
         raise explain(error, f"method {name}", fields) from None
-    return kind(**{key: getattr(checked, key) for key in options})
+    return method_class(**{key: getattr(checked, key) for key in options})
+
+
+def _option_fields(method_class: type[Method]) -> dict[str, Any]:
+    """The annotation and default of each argument of `__init__`, as pydantic takes them."""
+    annotations = get_type_hints(method_class.__init__, include_extras=True)
+    fields = {}
+    for key, parameter in inspect.signature(method_class).parameters.items():
+        is_required = parameter.default is parameter.empty
+        default = ... if is_required else parameter.default
+        fields[key] = (annotations.get(key, Any), default)
+    return fields
 
 
 def make_learner(experiment: Experiment, label: str) -> Any:
@@ -118,25 +144,34 @@ def make_learner(experiment: Experiment, label: str) -> Any:
     name = str(options.pop("use", label))
     factory = find("learner", name, {**LEARNERS, ORACLE: None}, experiment.folder)
     if factory is None:
-        planted = all(c.planted_design for c in experiment.configurations.values())
-        if experiment.data and not planted:
-            raise InputError(
-                "The oracle learner needs a simulation or a planted response. "
-                "On real data use xgb or rf."
-            )
+        _check_truth_is_known(experiment)
         return None
-    if name in LEARNERS:  # XGBoost would take any key in silence
-        for key in options.keys() - (known := factory().get_params()):
-            raise InputError(f"learner.{label}: unknown key {key!r}. {suggest(key, known)}")
+
+    is_built_in = name in LEARNERS
+    if is_built_in:  # XGBoost would silently accept any key
+        known = factory().get_params()
+        for key in options:
+            if key not in known:
+                raise InputError(f"learner.{label}: unknown key {key!r}. {suggest(key, known)}")
     try:
-        learner = factory().set_params(**options) if name in LEARNERS else factory(**options)
+        learner = factory().set_params(**options) if is_built_in else factory(**options)
     except (TypeError, ValueError) as error:
         raise InputError(f"learner.{label}: {error}") from error
     if not (hasattr(learner, "fit") and hasattr(learner, "predict")):
         raise InputError(f"The learner {label!r} must make an object with fit and predict methods.")
-    if name in LEARNERS:
+    if is_built_in:
         return UnitFree(learner, rescale_outcome=OPTIONS_IN_OUTCOME_UNITS.isdisjoint(options))
     return learner
+
+
+def _check_truth_is_known(experiment: Experiment) -> None:
+    configurations = experiment.configurations.values()
+    all_planted = all(configuration.planted_design for configuration in configurations)
+    if experiment.data and not all_planted:
+        raise InputError(
+            "The oracle learner needs a simulation or a planted response. "
+            "On real data use xgb or rf."
+        )
 
 
 def _check_tables(kind: str, tables: dict[str, dict[str, Any]], known: list[str]) -> None:
@@ -147,12 +182,13 @@ def _check_tables(kind: str, tables: dict[str, dict[str, Any]], known: list[str]
 
 
 def make_scenario(experiment: Experiment, name: str) -> Scenario:
+    """The scenario of the configuration `name`, with that configuration's extra keys."""
     configuration = experiment.configurations[name]
-    kind = find("scenario", configuration.scenario, SCENARIOS, experiment.folder)
-    if not (inspect.isclass(kind) and issubclass(kind, Scenario)):
+    scenario_class = find("scenario", configuration.scenario, SCENARIOS, experiment.folder)
+    if not (inspect.isclass(scenario_class) and issubclass(scenario_class, Scenario)):
         raise InputError(f"The scenario {configuration.scenario!r} must subclass geodose.Scenario.")
     try:
-        return kind.model_validate(configuration.model_extra)
+        return scenario_class.model_validate(configuration.model_extra)
     except ValidationError as error:
-        known = [*kind.model_fields, *Configuration.model_fields]
+        known = [*scenario_class.model_fields, *Configuration.model_fields]
         raise explain(error, f"configuration {name}", known) from None

@@ -1,4 +1,4 @@
-"""The substrate that a configuration runs on."""
+"""The substrate that a configuration runs on: generated, stored, or made of the user's data."""
 
 import re
 from collections.abc import Iterable
@@ -21,22 +21,27 @@ from geodose.simulation.stand_in import stand_in
 from geodose.spatial.substrate import Substrate, coarsen, with_half_the_edges, with_rook_graph
 
 LATTICE = re.compile(r"lattice-([1-9]\d{1,2})")
-PATCH, PATCHES = 4096, 25
+YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
+# A simulation on a large stored substrate runs on PATCHES patches of PATCH units each.
+PATCH = 4096
+PATCHES = 25
 
 
 def is_generated(name: str) -> bool:
+    """Whether `name` is that of a built-in substrate, and not the path of a stored one."""
     return name == "stand-in" or bool(LATTICE.fullmatch(name))
 
 
 def simulation_substrate(name: str) -> Substrate:
+    """The built-in substrate of this name, or the stored one at this path with x and y added."""
     if is_generated(name):
         return _generated(name)
-    substrate = _bounded(Path(name))
+    substrate = _whole_or_sampled(Path(name))
     columns = substrate.columns.assign(x=substrate.coords[:, 0], y=substrate.coords[:, 1])
     return replace(substrate, columns=columns)
 
 
-def _bounded(path: Path) -> Substrate:
+def _whole_or_sampled(path: Path) -> Substrate:
     """The stored substrate, or evenly spread compact patches of it if it is large."""
     from geodose.spatial.substrate_store import StoredSubstrate  # loads Zarr
 
@@ -44,14 +49,18 @@ def _bounded(path: Path) -> Substrate:
     if stored.size <= limits.LARGE:
         return stored.load()
     starts = np.linspace(0, stored.size // PATCH - 1, PATCHES).astype(int) * PATCH
-    sample = stored.load((np.unique(starts)[:, None] + np.arange(PATCH)).ravel())
+    units = np.unique(starts)[:, None] + np.arange(PATCH)  # (patch, unit)
+    sample = stored.load(units.ravel())
     label = f"{len(sample):,} cells of {sample.attrs.get('label', stored.path.name)}"
     return replace(sample, attrs=sample.attrs | {"label": label})
 
 
 @cache
 def _generated(name: str) -> Substrate:
-    return controlled_lattice(int(side[1])) if (side := LATTICE.fullmatch(name)) else stand_in()
+    lattice = LATTICE.fullmatch(name)
+    if lattice:
+        return controlled_lattice(side=int(lattice[1]))
+    return stand_in()
 
 
 def read_units(data: Data, keep_unobserved: bool, table: Table | None = None) -> Units:
@@ -74,39 +83,51 @@ def observed_substrate(units: Units, data: Data, screened: Iterable[str]) -> Sub
 
     Its `attrs` name the outcome, treatment, feature and mask columns.
     """
-    substrate, stored = units.substrate, units.table.substrate
-    _check_domain(units, data.domain)
+    substrate = units.substrate
     about = units.table.about
+    _check_domain(units, data.domain)
     if data.outcome_year is not None:
         measured = [name for name in units.features if name not in units.site_features]
-        _refuse_outcome_year(measured, about.get("years", {}), data.outcome_year)
-    extra = {
-        name: as_numbers(units.table, find_column(units.table, name))[substrate.row]
-        for name in [*screened, *filter(None, [data.mask])]
-    }
+        _check_features_precede(measured, about.get("years", {}), data.outcome_year)
+
+    needed = list(screened)
+    if data.mask:
+        needed.append(data.mask)
+    extra = {}
+    for name in needed:
+        values = as_numbers(units.table, find_column(units.table, name))
+        extra[name] = values[substrate.row]
     substrate = replace(substrate, columns=substrate.columns.assign(**extra))
+
+    stored = units.table.substrate
     if stored and data.coords is None and data.site is None:
-        # Ineligible cells stay, because a coarser cell is eligible only if all its children are.
-        rows = np.arange(len(stored))
-        columns = substrate.columns.set_axis(substrate.row).reindex(rows).reset_index(drop=True)
-        substrate = replace(
-            stored, columns=columns, eligible=np.isin(rows, substrate.row), row=rows
-        )
-    substrate = replace(substrate, row=units.table.in_source(substrate.row))
-    names = {
+        substrate = _with_ineligible_cells(substrate, stored)
+    attrs = {
+        "label": about.get("label", data.path.name),
         "outcome": units.outcome,
         "treatment": units.treatment,
         "features": list(units.features),
         "site_features": list(units.site_features),
         "mask": data.mask,
     }
-    return replace(substrate, attrs={"label": about.get("label", data.path.name), **names})
+    return replace(substrate, row=units.table.in_source(substrate.row), attrs=attrs)
+
+
+def _with_ineligible_cells(substrate: Substrate, stored: Substrate) -> Substrate:
+    """All cells of `stored` with the columns of `substrate`, whose cells alone are eligible.
+
+    Coarsening needs the other cells: a coarse cell is eligible only if all its children are.
+    """
+    rows = np.arange(len(stored))
+    columns = substrate.columns.set_axis(substrate.row).reindex(rows).reset_index(drop=True)
+    return replace(stored, columns=columns, eligible=np.isin(rows, substrate.row), row=rows)
 
 
 def _check_domain(units: Units, domain: tuple[float, float] | None) -> None:
-    """Raise if an outcome lies outside the domain, where no set could ever hold it."""
+    """Raise if an outcome lies outside the domain, where no set could ever cover it."""
     outcome = units.substrate.column(units.outcome)
-    low, high = np.nanmin(outcome), np.nanmax(outcome)
+    low = np.nanmin(outcome)
+    high = np.nanmax(outcome)
     if domain and (low < domain[0] or high > domain[1]):
         raise InputError(
             f"{units.outcome!r} runs from {low:g} to {high:g}, which is outside the domain of "
@@ -114,10 +135,17 @@ def _check_domain(units: Units, domain: tuple[float, float] | None) -> None:
         )
 
 
-def _refuse_outcome_year(features: Iterable[str], years: dict[str, int], outcome_year: int) -> None:
+def _check_features_precede(
+    features: Iterable[str], years: dict[str, int], outcome_year: int
+) -> None:
+    """Raise on a feature from the outcome's year or later.
+
+    A feature's year is the one in `years`, or else the latest that its name contains.
+    """
     for feature in features:
-        named = [int(year) for year in re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", feature)]
-        if (year := years.get(feature, max(named, default=0))) >= outcome_year:
+        in_name = [int(year) for year in YEAR.findall(feature)]
+        year = years.get(feature, max(in_name, default=0))
+        if year >= outcome_year:
             raise InputError(
                 f"The feature {feature!r} draws on {year}, and the outcome's year is "
                 f"{outcome_year}. A predictor must come before the outcome: remove it."
@@ -130,7 +158,8 @@ def view(substrate: Substrate, configuration: Configuration) -> Substrate:
     for name, screen in configuration.screen.items():
         low = -np.inf if screen.min is None else screen.min
         high = np.inf if screen.max is None else screen.max
-        eligible &= (low <= substrate.column(name)) & (substrate.column(name) <= high)
+        values = substrate.column(name)
+        eligible &= (low <= values) & (values <= high)
     substrate = replace(substrate, eligible=eligible)
     if configuration.coarsen > 1:
         return coarsen(substrate, configuration.coarsen)
@@ -138,6 +167,7 @@ def view(substrate: Substrate, configuration: Configuration) -> Substrate:
 
 
 def as_methods_see_it(substrate: Substrate, graph: str) -> Substrate:
+    """The substrate with the graph that methods get: the true one, or one with fewer edges."""
     if graph == "rook":
         return with_rook_graph(substrate)
     if graph == "half":

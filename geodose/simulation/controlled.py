@@ -25,11 +25,12 @@ def controlled_lattice(side: int) -> Substrate:
     rest are unused.
     """
     x, y = np.indices((side, side)).reshape(2, -1)
-    training, fifth = round(0.4 * side), round(0.2 * side)
-    starts = training + fifth * np.arange(3)
+    training_width = round(0.4 * side)
+    band_width = round(0.2 * side)
+    starts = training_width + band_width * np.arange(3)  # of support, calibration and test
     zone = Role.TRAINING + np.searchsorted(starts, x, side="right")
     coords = (np.column_stack([x, y]) + 0.5) * CELL_SIZE
-    # Calibration and test share a piece of the graph; training and support have their own.
+    # Calibration and test share a component of the graph; training and support have their own.
     graph = graphs.queen(coords, np.minimum(zone, Role.CALIBRATION), CELL_SIZE)
     return Substrate.build(
         coords,
@@ -41,6 +42,8 @@ def controlled_lattice(side: int) -> Substrate:
 
 
 class Controlled(Scenario):
+    """The scenario of the controlled experiments, with the covariates x1 to x4."""
+
     domain: ClassVar[tuple[float, float]] = (-8.0, 8.0)
     hidden_effect: ClassVar[float] = 0.8
 
@@ -48,28 +51,32 @@ class Controlled(Scenario):
     spatial_covariates: bool = True
 
     def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
-        u, a = units, dose
+        u = units
+        a = dose
         if self.linear:
             return 0.20 + 0.45 * u.x1 - 0.25 * u.x2 + 0.15 * u.x3 + 0.50 * a
-        land = 0.25 + 0.60 * u.x1 - 0.38 * u.x2 + 0.22 * (u.x3**2 - 1) + 0.10 * u.x4
+        baseline = 0.25 + 0.60 * u.x1 - 0.38 * u.x2 + 0.22 * (u.x3**2 - 1) + 0.10 * u.x4
         response = 0.55 * a - 0.35 * a**2 + 0.25 * np.sin(2 * np.pi * a) + 0.20 * a * u.x1
-        return land + 0.18 * np.sin(np.pi * u.axis) + response
+        return baseline + 0.18 * np.sin(np.pi * u.axis) + response
 
     def covariates(self, substrate: Substrate, roles: Ints, streams: Streams) -> Substrate:
+        """New covariates: x1 and x2 are CAR fields, and x3, x4 and ue are independent noise."""
         size = len(substrate)
         columns = {}
-        for name, rho in (("x1", 0.45), ("x2", 0.25)):
+        for name, spatial_rho in (("x1", 0.45), ("x2", 0.25)):
+            rho = spatial_rho if self.spatial_covariates else 0.0
             noise = streams(name).standard_normal(size)
-            columns[name] = 0.8 * car_field(substrate.graph, rho * self.spatial_covariates, noise)
+            columns[name] = 0.8 * car_field(substrate.graph, rho, noise)
         columns["x3"] = streams("x3").standard_normal(size)
-        columns["x3"] += self.design_shift * (roles == Role.TEST)
+        columns["x3"][roles == Role.TEST] += self.design_shift
         columns["x4"] = streams("x4").uniform(-1, 1, size)
-        columns["axis"] = 2 * (substrate.coords[:, 0] - substrate.coords[:, 0].min())
-        columns["axis"] = columns["axis"] / np.ptp(substrate.coords[:, 0]) - 1
+        x = substrate.coords[:, 0]
+        columns["axis"] = 2 * (x - x.min()) / np.ptp(x) - 1  # from -1 in the west to 1 in the east
         columns["ue"] = np.clip(14 + 3 * streams("ue").standard_normal(size), 0, 50)
         return replace(substrate, columns=pd.DataFrame(columns))
 
     def driver_table(self, substrate: Substrate) -> pd.DataFrame:
+        """The covariates, also under the names that the inherited dose model reads."""
         u = substrate.columns
         return u.assign(
             pv=u.x1, rain=u.x2, soc=u.x3, slope=u.x4, roughness=u.x4, noise=0.035 + 0.006 * u.ue
@@ -80,11 +87,12 @@ class Controlled(Scenario):
         return None
 
     def design_ratio(self, units: pd.DataFrame) -> Floats:
+        """exp(s x3), which is proportional to the density of N(s, 1) over that of N(0, 1)."""
         return np.exp(self.design_shift * units.x3.to_numpy())
 
 
 class DoseOnly(Controlled):
-    """The mean ignores the cell, so a payload has the same residual in every slot."""
+    """The mean ignores the cell, so a (dose, outcome) pair has the same residual at every cell."""
 
     def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
         return 0.55 * dose - 0.35 * dose**2 + 0.25 * np.sin(2 * np.pi * dose)

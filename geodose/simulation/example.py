@@ -6,8 +6,11 @@ import pandas as pd
 from geodose.seeds import Streams
 from geodose.simulation.fields import smooth_field
 
-COLUMNS, ROWS, CELL_SIZE = 40, 30, 10.0
-PLOT_WIDTH, PLOT_LENGTH = 2, 5  # in cells
+COLUMNS = 40
+ROWS = 30
+CELL_SIZE = 10.0  # metres
+PLOT_WIDTH = 2  # cells
+PLOT_LENGTH = 5  # cells
 RATES = (0.0, 40.0, 80.0, 120.0, 160.0)
 
 
@@ -33,12 +36,12 @@ def example_trial(seed: int = 0) -> pd.DataFrame:
     streams = Streams("example trial", seed)
     row, column = np.indices((ROWS, COLUMNS)).reshape(2, -1)
     cells = np.column_stack([column, row]).astype(float)
-    soil, height, unseen = (
-        smooth_field(cells, width, streams(name))
-        for name, width in (("soil", 4), ("height", 7), ("unseen", 2))
-    )
+    soil = smooth_field(cells, 4, streams("soil"))
+    height = smooth_field(cells, 7, streams("height"))
+    unseen = smooth_field(cells, 2, streams("unseen"))
     plot = row // PLOT_LENGTH * (COLUMNS // PLOT_WIDTH) + column // PLOT_WIDTH
-    nitrogen = streams("rates").permutation(np.resize(RATES, plot.max() + 1))[plot]
+    rate_of_plot = streams("rates").permutation(np.resize(RATES, plot.max() + 1))
+    nitrogen = rate_of_plot[plot]
     untreated = 5 + 0.7 * soil - 0.2 * height + 0.3 * unseen
     gain = np.clip(2 - 0.9 * soil, 0.2, None) * (1 - np.exp(-nitrogen / 70))
     harvest = untreated + gain + streams("noise").normal(0, 0.2, len(cells))

@@ -1,8 +1,10 @@
-"""Known responses to a dose in [0, 1], which are planted on real or simulated land.
+"""The formulas of planted experiments: ways to assign doses in [0, 1], and responses to them.
 
-Ways to assign doses in [0, 1] to units: as a trial would, or confounded with the land.
+Doses are assigned as a trial would, or confounded with the baseline outcome. Unless a docstring
+says otherwise, `coords` is (unit, 2) and every other array has one entry for each unit.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,21 +13,28 @@ from scipy.special import ndtr
 from scipy.stats import rankdata
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.simulation.fields import rotation
 from geodose.spatial.graph import groups
 from geodose.spatial.neighbours import NeighbourIndex
 from geodose.spatial.quantiser import in_marks
 from geodose.spatial.splits import axis_rank
 from geodose.spatial.substrate import Cells
 
-LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0)
-PLOTS, STRIPS = 100, 25
-FEWEST_IN_A_SITE = 2 * len(LEVELS)
+ResponseName = Literal["none", "plateau", "patchy", "hump", "spill-over"]
+
+LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the doses of a trial
+PLOTS = 100
+STRIPS = 25
+FEWEST_IN_A_SITE = 2 * len(LEVELS)  # plots or strips
 PLOT_ELONGATION = 4  # length over width
-CONFOUNDING, CHANCE = 0.8, 0.6  # their squares add up to 1, so doses stay about uniform
-NEAREST_SHARE = 0.05
-MOST_AVERAGED = 2000
+# The squares of these two add up to 1, so that confounded doses stay about uniform.
+CONFOUNDER_WEIGHT = 0.8
+NOISE_WEIGHT = 0.6
+NEAREST_SHARE = 0.05  # of a site's units, which a regional mean averages
+MOST_AVERAGED = 2000  # points a site that regional means are taken from
 FINE_NEIGHBOURS = 8
-MOVES_TRIED = 8
+SHIFTS_TRIED = 8
+HUMP_WIDTH = 0.3  # the SD of the hump's Gaussian curve
 
 
 def trial_doses(
@@ -37,111 +46,139 @@ def trial_doses(
 ) -> Floats:
     """Each unit's dose in about `count` equal plots or strips, laid at a random angle.
 
-    The LEVELS are dealt to them evenly and at random.
+    Sites share the plots in proportion to their sizes. Within a site the LEVELS are randomised to
+    the plots, equally often. A strip is the case of one plot to a strip.
     """
-    dose, count = np.empty(len(site)), count or (PLOTS if shape == "plots" else STRIPS)
-    for members in groups(site).values():
-        pieces = max(round(count * len(members) / len(site)), FEWEST_IN_A_SITE)
+    if not count:
+        count = PLOTS if shape == "plots" else STRIPS
+    dose = np.empty(len(site))
+    for units in groups(site).values():
+        wanted = max(round(count * len(units) / len(site)), FEWEST_IN_A_SITE)
         angle = rng.uniform(0, np.pi)
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        across, along = (in_marks(coords[members]) @ turn).T
-        strips = pieces
+        across, along = (in_marks(coords[units]) @ rotation(angle)).T
+        strips = wanted
         if shape == "plots":
-            breadth = across.std() / (along.std() or 1.0)
-            strips = int(np.clip(np.sqrt(pieces * PLOT_ELONGATION * breadth), 1, pieces))
-        each = round(pieces / strips)
-        strip = (_shares(across) * strips).astype(int)
-        piece = strip * each + (_shares_within(along, strip) * each).astype(int)
-        dose[members] = rng.permutation(np.resize(rng.permutation(LEVELS), strips * each))[piece]
+            aspect_ratio = across.std() / (along.std() or 1.0)
+            strips = int(np.clip(np.sqrt(wanted * PLOT_ELONGATION * aspect_ratio), 1, wanted))
+        plots_per_strip = round(wanted / strips)
+
+        strip = (_relative_ranks(across) * strips).astype(int)
+        plot_in_strip = (_relative_ranks_within(along, strip) * plots_per_strip).astype(int)
+        plot = strip * plots_per_strip + plot_in_strip
+        # The first shuffle decides which levels get one plot more, if they cannot be equal.
+        balanced = np.resize(rng.permutation(LEVELS), strips * plots_per_strip)
+        dose[units] = rng.permutation(balanced)[plot]
     return dose
 
 
-def confounded_doses(driver: Floats, rng: np.random.Generator) -> Floats:
-    """Doses that rise with the driver, and vary by chance as well."""
-    standard = (driver - driver.mean()) / (driver.std() or 1.0)
-    return ndtr(CONFOUNDING * standard + CHANCE * rng.standard_normal(len(driver)))
+def confounded_doses(confounder: Floats, rng: np.random.Generator) -> Floats:
+    """Phi(0.8 z + 0.6 e), with z the standardised confounder and e standard normal noise."""
+    standardised = (confounder - confounder.mean()) / (confounder.std() or 1.0)
+    noise = rng.standard_normal(len(confounder))
+    return ndtr(CONFOUNDER_WEIGHT * standardised + NOISE_WEIGHT * noise)
 
 
-def regional_mean(coords: Floats, site: Ints, land: Floats, known: Bools) -> Floats:
-    """For each unit, the mean `land` of the nearest 5% of its site's `known` units.
+def regional_mean(coords: Floats, site: Ints, baseline: Floats, known: Bools) -> Floats:
+    """For each unit, the mean baseline of the nearest 5% of its site's `known` units.
 
-    The units must be in spatial order.
+    A site without known units gets the overall mean. The units must be in spatial order.
     """
-    mean = np.full(len(site), land[known].mean())
-    for members in groups(site).values():
-        if not len(used := members[known[members]]):
+    mean = np.full(len(site), baseline[known].mean())
+    for units in groups(site).values():
+        used = units[known[units]]
+        if not len(used):
             continue
-        # On large land, short runs of units are averaged first.
-        run = np.arange(len(used)) // -(-len(used) // MOST_AVERAGED)
-        x, y, value = (np.bincount(run, v[used]) / np.bincount(run) for v in (*coords.T, land))
+        # On a large site, short runs of consecutive units are first averaged into one point.
+        run_length = math.ceil(len(used) / MOST_AVERAGED)
+        run = np.arange(len(used)) // run_length
+        run_size = np.bincount(run)
+        x = np.bincount(run, coords[used, 0]) / run_size
+        y = np.bincount(run, coords[used, 1]) / run_size
+        value = np.bincount(run, baseline[used]) / run_size
+
         index = NeighbourIndex(np.column_stack([x, y]), np.zeros(len(x), int))
         count = max(round(NEAREST_SHARE * len(x)), 1)
-        found, _ = index.nearest(coords[members], np.zeros(len(members), int), count)
-        mean[members] = value[found].mean(axis=1)
+        found, _ = index.nearest(coords[units], np.zeros(len(units), int), count)
+        mean[units] = value[found].mean(axis=1)
     return mean
 
 
-def fine_scale_part(coords: Floats, site: Ints, land: Floats, known: Bools) -> Floats:
-    """How far each known unit lies above its known neighbours, and zero for the others."""
+def fine_scale_part(coords: Floats, site: Ints, baseline: Floats, known: Bools) -> Floats:
+    """Each known unit's baseline less the mean of its known neighbours', and zero for others."""
     part = np.zeros(len(site))
-    part[known] = land[known] - neighbours_mean(coords[known], site[known], land[known])
+    part[known] = baseline[known] - neighbours_mean(coords[known], site[known], baseline[known])
     return part
 
 
 def neighbours_mean(coords: Floats, site: Ints, values: Floats) -> Floats:
     """The mean value of each unit's nearest units at other places, or its own if it has none."""
     found, _ = NeighbourIndex(coords, site).nearest(coords, site, FINE_NEIGHBOURS, beyond=0.0)
-    count = (found >= 0).sum(axis=1)
-    total = (values[found] * (found >= 0)).sum(axis=1)
+    is_neighbour = found >= 0
+    count = is_neighbour.sum(axis=1)
+    total = (values[found] * is_neighbour).sum(axis=1)
     return np.where(count > 0, total / np.maximum(count, 1), values)
 
 
-def moved_map(coords: Floats, site: Ints, dose: Floats, rng: np.random.Generator) -> Floats:
-    """The same map of doses, shifted with wrap-around and perhaps mirrored.
+def shifted_doses(coords: Floats, site: Ints, dose: Floats, rng: np.random.Generator) -> Floats:
+    """The same map of doses, shifted on a torus and perhaps mirrored.
 
-    Each site is stretched to a square first, so that any outline maps onto itself. Of a few random
-    moves, the one least correlated with the original is taken, because the real outcomes still hold
-    the effect of the original doses.
+    Each site is stretched to the unit square first, so that any outline maps onto itself. Of a few
+    random shifts, the one least correlated with the original is taken, because the real outcomes
+    still contain the effect of the original doses.
     """
-    moved = np.empty(len(dose))
-    for members in groups(site).values():
-        one_site, own = np.zeros(len(members), int), dose[members]
-        along, across = (axis_rank(coords[members], one_site, turn) for turn in (0.0, 0.25))
-        slab = (along * np.ceil(np.sqrt(len(members)))).astype(int)
-        square = np.column_stack([along, _shares_within(across, slab)])
-        index, tried = NeighbourIndex(square, one_site), []
-        for _ in range(MOVES_TRIED):
-            source = (square * rng.choice([-1, 1], 2) + rng.uniform(0.2, 0.8, 2)) % 1
-            tried.append(own[index.nearest(source, one_site, 1)[0][:, 0]])
-        moved[members] = min(tried, key=lambda doses: abs(doses @ (own - own.mean())))
-    return moved
+    shifted = np.empty(len(dose))
+    for units in groups(site).values():
+        original = dose[units]
+        one_site = np.zeros(len(units), int)
+        along = axis_rank(coords[units], one_site, 0.0)
+        across = axis_rank(coords[units], one_site, 0.25)  # after a quarter turn
+        strip = (along * np.ceil(np.sqrt(len(units)))).astype(int)
+        square = np.column_stack([along, _relative_ranks_within(across, strip)])
+
+        index = NeighbourIndex(square, one_site)
+        candidates = []
+        for _ in range(SHIFTS_TRIED):
+            mirror = rng.choice([-1, 1], 2)
+            shift = rng.uniform(0.2, 0.8, 2)
+            found, _ = index.nearest((square * mirror + shift) % 1, one_site, 1)
+            candidates.append(original[found[:, 0]])
+        centred = original - original.mean()
+        covariances = [abs(candidate @ centred) for candidate in candidates]
+        shifted[units] = candidates[np.argmin(covariances)]
+    return shifted
 
 
-def _shares(values: Floats) -> Floats:
-    """Ranks in (0, 1). Equal values share one."""
+def _relative_ranks(values: Floats) -> Floats:
+    """(rank - 1/2) / n, which lies in (0, 1). Equal values share one."""
     return (rankdata(values) - 0.5) / len(values)
 
 
-def _shares_within(values: Floats, group: Ints) -> Floats:
-    shares = np.empty(len(values))
-    for members in groups(group).values():
-        shares[members] = _shares(values[members])
-    return shares
-
-
-ResponseName = Literal["none", "plateau", "patchy", "hump", "spill-over"]
-HUMP_WIDTH = 0.3
+def _relative_ranks_within(values: Floats, group: Ints) -> Floats:
+    ranks = np.empty(len(values))
+    for units in groups(group).values():
+        ranks[units] = _relative_ranks(values[units])
+    return ranks
 
 
 @dataclass(frozen=True, eq=False)
 class PlantedResponse:
-    """What a dose adds to each unit's outcome. Only spill-over adds anything at dose 0."""
+    """What a dose adds to each unit's outcome. Only spill-over adds anything at dose 0.
+
+    With p(a) = 1 - exp(-3 a), b(d) = exp(-d^2 / (2 * 0.3^2)) and f = tanh(feature), it is `size`
+    times:
+
+        none        0
+        plateau     (1 + f / 2) p(a)
+        patchy      (1 + patches / 2) p(a)
+        hump        b(a - peak) - b(peak), where peak = 1/2 + f / 4
+        spill-over  (p(a) + p(neighbours' dose)) / 2
+    """
 
     name: ResponseName
-    size: float  # the standard deviation of the land, which scales the response
-    feature: Floats  # by unit, standardised
-    patches: Floats  # by unit: a smooth field of unit variance that no feature shows
-    neighbours_dose: Floats  # by unit
+    size: float  # the standard deviation of the baseline
+    feature: Floats  # standardised
+    patches: Floats  # a smooth field of unit variance that no feature shows
+    neighbours_dose: Floats
 
     def __call__(self, units: Ints, dose: Floats) -> Floats:
         feature = np.tanh(self.feature[units])
@@ -162,9 +199,9 @@ class PlantedResponse:
 
 @dataclass(frozen=True, eq=False)
 class TrueResponse:
-    """The oracle's outcome model on planted land: it knows the response, and not the land."""
+    """The oracle's outcome model: it knows the planted response, but only the baseline's mean."""
 
-    level: float
+    level: float  # that mean
     response: PlantedResponse
 
     def location(self, cells: Cells, dose: Floats | None) -> Floats:
@@ -178,5 +215,5 @@ def _plateau(dose: Floats) -> Floats:
     return -np.expm1(-3 * dose)
 
 
-def _bell(gap: Floats) -> Floats:
-    return np.exp(-0.5 * (gap / HUMP_WIDTH) ** 2)
+def _bell(distance: Floats) -> Floats:
+    return np.exp(-0.5 * (distance / HUMP_WIDTH) ** 2)

@@ -1,6 +1,7 @@
-"""One draw from a scenario: every unit's dose, its whole outcome curve, and the true laws.
+"""The MineDoseBench generator: doses and outcomes from known distributions, on any substrate.
 
-The MineDoseBench generator: doses and outcomes with known laws, on any substrate.
+A `Scenario` defines the distributions, a `Realisation` is one draw from them, and `TrueModels`
+offers them to the oracle learner in place of fitted models.
 """
 
 from dataclasses import dataclass
@@ -30,7 +31,9 @@ OVERLAPS = {
     "poor": (24, -1.4, 0.6, -2.0),
     "severe": (45, -2.2, 1.0, -3.5),
 }
+# What is added to the logits of atom 0 and atom 1.
 ATOM_SHIFTS = {"usual": (0.0, 0.0), "more": (0.75, 0.55), "none": (-np.inf, -np.inf)}
+# The column that each driver is read from, unless the scenario's `drivers` names another.
 DRIVER_COLUMNS = {
     "pv": "pv_2024",
     "pv_before": "pv_2023",
@@ -41,12 +44,13 @@ DRIVER_COLUMNS = {
     "ue": "ue_2024",
     "roughness": "roughness",
 }
-HIDDEN_RHO = 0.6
-YEAR_TO_YEAR = 0.5
+HIDDEN_RHO = 0.6  # of the hidden confounder's CAR field
+YEAR_TO_YEAR = 0.5  # the correlation of a unit's residuals in consecutive years
+LONG_RANGE_WIDTH = 2.5  # the SD of the long-range field's smoothing kernel, in cells
 
 
 class Scenario(BaseModel):
-    """The law that generates a simulation's doses and outcomes. By default it is MineDoseBench's.
+    """The model that generates a simulation's doses and outcomes: by default, MineDoseBench's.
 
     Subclass it, and override `mean`, `scale` or `residual`. Its fields are the keys of a
     configuration, which the page on experiments lists, and a subclass may add more.
@@ -87,8 +91,9 @@ class Scenario(BaseModel):
     @field_validator("drivers")
     @classmethod
     def _known_drivers(cls, drivers: dict[str, str]) -> dict[str, str]:
-        for name in drivers.keys() - DRIVER_COLUMNS.keys():
-            raise ValueError(f"There is no driver {name!r}. {suggest(name, DRIVER_COLUMNS)}")
+        for name in drivers:
+            if name not in DRIVER_COLUMNS:
+                raise ValueError(f"There is no driver {name!r}. {suggest(name, DRIVER_COLUMNS)}")
         return drivers
 
     def mean(self, units: pd.DataFrame, dose: Floats) -> Floats:
@@ -101,13 +106,14 @@ class Scenario(BaseModel):
         Returns:
             A number for each unit.
         """
-        u, a = units, dose
+        u = units
+        a = dose
         if self.linear:
             return 0.60 * u.trend + 0.030 * u.pv - 0.018 * u.rain + 0.010 * u.soc + 0.050 * a
-        land = 0.65 * u.trend + 0.032 * u.pv - 0.020 * u.rain + 0.012 * (u.soc**2 - 1)
+        baseline = 0.65 * u.trend + 0.032 * u.pv - 0.020 * u.rain + 0.012 * (u.soc**2 - 1)
         terrain = 0.015 * np.sin(np.pi * u.axis) - 0.010 * u.slope + 0.008 * u.awc
         response = 0.055 * a - 0.035 * a**2 + 0.025 * np.sin(2 * np.pi * a) + 0.020 * a * u.pv
-        return land + terrain + response
+        return baseline + terrain + response
 
     def scale(self, units: pd.DataFrame, dose: Floats) -> Floats:
         """What each unit's residual is multiplied by. The arguments are those of `mean`."""
@@ -130,13 +136,16 @@ class Scenario(BaseModel):
         else:
             field = car_field(substrate.graph, self.rho, noise)
         if self.field == "temporal":
-            # Training sees the first year, calibration the second, and targets live in the third.
+            # An AR(1) process over three years. Training sees the first, and targets the third.
             years = [field]
             for year in (2, 3):
                 noise = streams("residual", year).standard_normal(len(substrate))
                 fresh = car_field(substrate.graph, self.rho, noise)
                 years.append(YEAR_TO_YEAR * years[-1] + np.sqrt(1 - YEAR_TO_YEAR**2) * fresh)
-            field = np.select([roles == Role.TRAINING, roles == Role.TEST], years[::2], years[1])
+            first, second, third = years
+            field = np.select(
+                [roles == Role.TRAINING, roles == Role.TEST], [first, third], default=second
+            )
         return np.sign(field) * np.abs(self.sigma * field) ** self.power
 
     def covariates(self, substrate: Substrate, roles: Ints, streams: Streams) -> Substrate:
@@ -147,7 +156,7 @@ class Scenario(BaseModel):
         """The `units` that `mean`, `scale` and `dose_model` are given.
 
         It has the drivers, which are the standardised columns that doses and outcomes depend on,
-        the change in cover as `trend`, and the deviation of the measurement error as `noise`.
+        the change in cover as `trend`, and the SD of the measurement error as `noise`.
         """
         raw = {}
         for driver, column in (DRIVER_COLUMNS | self.drivers).items():
@@ -161,12 +170,13 @@ class Scenario(BaseModel):
         raw["axis"] = axis_rank(substrate.coords, substrate.site)
         table = pd.DataFrame({name: standardised(values) for name, values in raw.items()})
         # Cover comes in percent from DEA, and as a proportion from an index such as NDVI.
-        whole = 100 if np.nanmax(np.abs(raw["pv"])) > 1 else 1
-        table["trend"] = (raw["pv"] - raw["pv_before"]) / whole
+        full_cover = 100 if np.nanmax(np.abs(raw["pv"])) > 1 else 1
+        table["trend"] = (raw["pv"] - raw["pv_before"]) / full_cover
         table["noise"] = 0.012 + 0.0015 * np.clip(raw["ue"], 0, 50)
         return table.fillna(0.0)
 
     def hidden_field(self, substrate: Substrate, streams: Streams) -> Floats:
+        """Each unit's unmeasured confounder: a standardised CAR field, or zero without one."""
         if self.confounding != "hidden":
             return np.zeros(len(substrate))
         noise = streams("hidden").standard_normal(len(substrate))
@@ -175,8 +185,22 @@ class Scenario(BaseModel):
     def dose_model(
         self, units: pd.DataFrame, hidden: Floats | float = 0.0
     ) -> tuple[Floats, Floats]:
-        """Chances of atom 0, atom 1 and the interior, (unit, 3), and Beta shapes, (unit, 2)."""
-        u, c = units, 0.65 if self.confounding == "usual" else 1.0
+        """Each unit's dose distribution: atoms at 0 and 1, and a Beta distribution between them.
+
+        With the logits `eta`, `zero` and `one` linear in the drivers, the three parts have the
+        probabilities softmax(zero, one, 0). The Beta's mean is m = expit(eta), and its shapes are
+        k m and k (1 - m), clipped to [1, 100], where k is the overlap's concentration.
+
+        Args:
+            units: A row for each unit, as in `mean`.
+            hidden: Each unit's unmeasured confounder.
+
+        Returns:
+            The probabilities of atom 0, atom 1 and the interior, (unit, 3), and the Beta shapes,
+                (unit, 2).
+        """
+        u = units
+        c = 0.65 if self.confounding == "usual" else 1.0  # the strength of confounding
         eta = -0.10 + c * (0.80 * u.pv - 0.50 * u.rain + 0.35 * u.soc + 0.20 * u.axis) + hidden
         zero = -1.60 + c * (0.45 * u.pv - 0.30 * u.soc + 0.10 * u.axis) - 0.55 * hidden
         one = -1.80 + c * (-0.35 * u.pv + 0.50 * u.rain + 0.20 * u.slope) + 0.55 * hidden
@@ -185,11 +209,13 @@ class Scenario(BaseModel):
             logits[:] = 0.0, -1.55, -1.70
         concentration, *shifts = OVERLAPS[self.overlap]
         logits = logits + shifts + [0.0, *ATOM_SHIFTS[self.atoms]]
-        middle = expit(logits[:, 0])
-        shapes = np.clip(concentration * np.column_stack([middle, 1 - middle]), 1, 100)
-        return softmax(np.column_stack([logits[:, 1:], np.zeros(len(u))]), axis=1), shapes
+        beta_mean = expit(logits[:, 0])
+        shapes = np.clip(concentration * np.column_stack([beta_mean, 1 - beta_mean]), 1, 100)
+        probabilities = softmax(np.column_stack([logits[:, 1:], np.zeros(len(u))]), axis=1)
+        return probabilities, shapes
 
     def measurement_error(self, units: pd.DataFrame, dose: Floats, normal: Floats) -> Floats:
+        """The measured outcome less the latent one, given a standard `normal` draw a unit."""
         noise = units.noise * normal if self.measurement_noise else 0.0
         bias = self.substrate_bias * (0.7 * units.roughness - 0.3 * units.soc)
         return noise + bias + self.dose_bias * (dose - 0.5)
@@ -199,37 +225,44 @@ class Scenario(BaseModel):
         return self.design_ratio(units) if self.design_shift else None
 
     def design_ratio(self, units: pd.DataFrame) -> Floats:
+        """r(u) = exp(design_shift * pv): the targets' density over the others', up to a factor."""
         return np.exp(self.design_shift * units.pv.to_numpy())
 
     @property
     def dose_atoms(self) -> tuple[float, ...]:
         """The doses that can have a probability of their own."""
-        by_assignment = {"independent": (0.0, 1.0), "confounded": ()}
-        return by_assignment.get(self.assignment, LEVELS)
+        if self.assignment == "independent":
+            return (0.0, 1.0)
+        if self.assignment == "confounded":
+            return ()
+        return LEVELS
 
     @property
     def oracle_is_exact(self) -> bool:
-        """Whether `mean`, `scale`, `dose_model` and the CAR law are the whole truth."""
+        """Whether `mean`, `scale`, `dose_model` and the CAR model fully describe the data."""
         hooks = ("residual", "measurement_error", "hidden_field")
         overridden = any(getattr(type(self), hook) is not getattr(Scenario, hook) for hook in hooks)
         mismeasured = self.measurement_noise or self.dose_bias or self.substrate_bias
         hidden = self.confounding == "hidden" or self.varying_slope
-        return self.field == "car" and not (
-            overridden or mismeasured or hidden or self.assignment != "independent"
-        )
+        if overridden or mismeasured or hidden:
+            return False
+        return self.field == "car" and self.assignment == "independent"
 
 
 def _long_range(substrate: Substrate, streams: Streams) -> Floats:
+    """A smooth field of variance 1, independent between sites."""
     if substrate.cell_size is None:
         raise InputError('field = "long-range" needs a lattice substrate. Use field = "car".')
     field = np.empty(len(substrate))
-    for site, members in groups(substrate.site).items():
-        cells = substrate.coords[members] / substrate.cell_size
-        field[members] = smooth_field(cells, 2.5, streams("long range", site))
+    for site, units in groups(substrate.site).items():
+        cells = substrate.coords[units] / substrate.cell_size
+        field[units] = smooth_field(cells, LONG_RANGE_WIDTH, streams("long range", site))
     return field
 
 
-class World:
+class Realisation:
+    """One draw from a scenario: each unit's dose, and what fixes its outcome at every dose."""
+
     def __init__(
         self, scenario: Scenario, substrate: Substrate, roles: Ints, streams: Streams
     ) -> None:
@@ -243,37 +276,46 @@ class World:
         if scenario.varying_slope:
             field = wave_field(substrate.coords, substrate.site, streams("slope"))
             self.slope = scenario.varying_slope * field
-        self.dose = self._doses(streams)
-
-    def _doses(self, streams: Streams) -> Floats:
-        scenario, substrate, rng = self.scenario, self.substrate, streams("dose")
-        coords, site = substrate.coords, substrate.site
-        if scenario.assignment == "confounded":
-            land = self.outcomes(np.arange(len(substrate)), np.zeros(len(substrate)))[1]
-            return planting.confounded_doses(
-                planting.regional_mean(coords, site, land, substrate.eligible), rng
-            )
-        if scenario.assignment != "independent":
-            return planting.trial_doses(scenario.assignment, coords, site, rng, scenario.plot_count)
-        chances, shapes = scenario.dose_model(self.drivers, self.hidden)
-        # By inverse distribution functions, so that a family of configurations shares its draws.
-        which, where = rng.random((2, len(substrate)))
-        interior = np.clip(betaincinv(*shapes.T, where), 1e-6, 1 - 1e-6)
-        return np.select([which < chances[:, 0], which < 1 - chances[:, 2]], [0, 1], interior)
+        self.dose = self._draw_doses(streams("dose"))
 
     def outcomes(self, units: Ints, dose: Floats) -> tuple[Floats, Floats]:
-        """What these units give at these doses: as measured, and before measurement error."""
-        scenario, drivers = self.scenario, self.drivers.iloc[units]
+        """These units' outcomes at these doses: as measured, and before measurement error.
+
+        latent = mean(u, a) + hidden_effect * hidden + slope * a + scale(u, a) * residual
+        """
+        scenario = self.scenario
+        drivers = self.drivers.iloc[units]
         latent = scenario.mean(drivers, dose) + scenario.hidden_effect * self.hidden[units]
         latent = latent + self.slope[units] * dose
         latent = np.asarray(latent + scenario.scale(drivers, dose) * self.residual[units])
         error = scenario.measurement_error(drivers, dose, self.normal[units])
         return latent + np.asarray(error), latent
 
+    def _draw_doses(self, rng: np.random.Generator) -> Floats:
+        """Each unit's dose in [0, 1], by the scenario's `assignment`."""
+        scenario = self.scenario
+        size = len(self.substrate)
+        coords = self.substrate.coords
+        site = self.substrate.site
+        if scenario.assignment == "confounded":
+            _, baseline = self.outcomes(np.arange(size), np.zeros(size))
+            confounder = planting.regional_mean(coords, site, baseline, self.substrate.eligible)
+            return planting.confounded_doses(confounder, rng)
+        if scenario.assignment != "independent":
+            return planting.trial_doses(scenario.assignment, coords, site, rng, scenario.plot_count)
+
+        probabilities, shapes = scenario.dose_model(self.drivers, self.hidden)
+        # By inverse distribution functions, so that a family of configurations shares its draws.
+        part_uniform, beta_uniform = rng.random((2, size))
+        interior = np.clip(betaincinv(shapes[:, 0], shapes[:, 1], beta_uniform), 1e-6, 1 - 1e-6)
+        at_zero = part_uniform < probabilities[:, 0]
+        at_an_atom = part_uniform < 1 - probabilities[:, 2]
+        return np.select([at_zero, at_an_atom], [0, 1], default=interior)
+
 
 @dataclass(frozen=True, eq=False)
 class TrueModels(DoseModel):
-    """The scenario's outcome, treatment and design laws, without hidden fields."""
+    """The scenario's outcome model, treatment model and design ratio, without hidden fields."""
 
     scenario: Scenario
     drivers: pd.DataFrame
@@ -286,15 +328,20 @@ class TrueModels(DoseModel):
         return np.asarray(self.scenario.scale(self.drivers.iloc[cells.unit], np.asarray(dose)))
 
     def density(self, cells: Cells, dose: Floats) -> Floats:
-        if self.scenario.assignment != "independent":  # even over its levels, or over [0, 1]
+        """g(a | u): a probability at an atom, and a density elsewhere."""
+        if self.scenario.assignment != "independent":  # uniform over its levels, or over [0, 1]
             return self.supports(dose) / max(len(self.space.atoms), 1)
-        chances, shapes = self.scenario.dose_model(self.drivers.iloc[cells.unit])
-        return beta_mixture_density(self.space, chances, shapes, dose)
+        probabilities, shapes = self.scenario.dose_model(self.drivers.iloc[cells.unit])
+        return beta_mixture_density(self.space, probabilities, shapes, dose)
 
     def ratio(self, cells: Cells) -> Floats:
         return self.scenario.design_ratio(self.drivers.iloc[cells.unit])
 
     def supports(self, dose: Floats) -> Bools:
-        if self.scenario.assignment != "independent":
-            return self.space.is_atom(dose) | (not self.space.atoms)
-        return ~self.space.is_atom(dose) | (self.scenario.atoms != "none")
+        """Whether the scenario can assign each dose."""
+        is_atom = self.space.is_atom(dose)
+        if self.scenario.assignment != "independent" and self.space.atoms:
+            return is_atom  # a trial has only its levels
+        if self.scenario.assignment == "independent" and self.scenario.atoms == "none":
+            return ~is_atom
+        return np.ones_like(is_atom)

@@ -11,25 +11,30 @@ from scipy import ndimage
 
 from geodose.arrays import Bools, Floats
 from geodose.seeds import Streams
-from geodose.simulation.fields import smooth_field
+from geodose.simulation.fields import rotation, smooth_field
 from geodose.spatial.substrate import Substrate
 
 CELL_SIZE = 90.0
 SITE_SIZES = {"A": 2768, "B": 4662, "C": 839, "D": 4087, "E": 6307}  # largest components
 SITE_CORNERS = {"A": (330, 0), "B": (190, 240), "C": (210, 420), "D": (0, 410), "E": (300, 110)}
-AROUND = np.ones((3, 3), bool)
+QUEEN_NEIGHBOURS = np.ones((3, 3), bool)
+# For each year: what is added to the logit of green cover, the mean rain, and the mean
+# evapotranspiration.
+YEARS = {2023: (0.0, 560, 1420), 2024: (0.2, 740, 1330)}
 
 
 def stand_in() -> Substrate:
     """The same substrate on every call: experiments draw doses and outcomes on top of it."""
     streams = Streams("stand-in")
-    cells, site, eligible = [], [], []
+    cells = []
+    site = []
+    eligible = []
     for name, size in SITE_SIZES.items():
-        land, pit_edge = _outline(size, streams("outline", name))
-        inside = np.argwhere(land | pit_edge)
+        is_eligible, is_pit_edge = _outline(size, streams("outline", name))
+        inside = np.argwhere(is_eligible | is_pit_edge)
         cells.append(inside + SITE_CORNERS[name])
         site += [name] * len(inside)
-        eligible.append(land[tuple(inside.T)])
+        eligible.append(is_eligible[tuple(inside.T)])
     lattice = np.concatenate(cells).astype(float)
     return Substrate.build(
         (lattice + 0.5) * CELL_SIZE,
@@ -42,60 +47,74 @@ def stand_in() -> Substrate:
 
 
 def _outline(size: int, rng: np.random.Generator) -> tuple[Bools, Bools]:
-    """Eligible land, and the ineligible rims of its flooded pits."""
+    """Two masks of a square grid: a site's eligible cells, and the ineligible rims of its pits.
+
+    The site's main part is the `size` lowest connected cells of a rough elliptical bowl, leaving
+    out the pits. Some islands lie around it.
+    """
     side = int(2.2 * np.sqrt(size))
     grid = np.indices((side, side)).reshape(2, -1).T.astype(float)
     angle = rng.uniform(0, np.pi)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    radius = np.hypot(*((grid - side / 2) @ turn / [1.3, 1 / 1.3]).T) / np.sqrt(size / np.pi)
-    rough = 0.18 * smooth_field(grid, side / 20, rng) + 0.05 * smooth_field(grid, 1.5, rng)
-    height = (radius + rough).reshape(side, side)
+    stretched = (grid - side / 2) @ rotation(angle) / [1.3, 1 / 1.3]
+    radius = np.hypot(stretched[:, 0], stretched[:, 1]) / np.sqrt(size / np.pi)
+    roughness = 0.18 * smooth_field(grid, side / 20, rng) + 0.05 * smooth_field(grid, 1.5, rng)
+    height = (radius + roughness).reshape(side, side)
     pit = (smooth_field(grid, 2.0, rng) > 1.8).reshape(side, side)
-    main = _flood(np.where(pit, np.inf, height), size)
-    offshore = ~ndimage.binary_dilation(main, AROUND, 2) & ndimage.binary_dilation(main, AROUND, 6)
-    islands = offshore & (smooth_field(grid, 1.8, rng) > 1.4).reshape(side, side)
-    return main | islands, pit & ndimage.binary_dilation(main, AROUND) & (
-        height < height[main].max()
-    )
+    main = _flood_fill(np.where(pit, np.inf, height), size)
+
+    def near_main(steps: int) -> Bools:
+        return ndimage.binary_dilation(main, QUEEN_NEIGHBOURS, iterations=steps)
+
+    surroundings = near_main(6) & ~near_main(2)
+    islands = surroundings & (smooth_field(grid, 1.8, rng) > 1.4).reshape(side, side)
+    pit_edge = pit & near_main(1) & (height < height[main].max())
+    return main | islands, pit_edge
 
 
-def _flood(height: Floats, size: int) -> Bools:
-    """Exactly `size` connected cells, filling up from the lowest."""
+def _flood_fill(height: Floats, size: int) -> Bools:
+    """Exactly `size` connected cells: from the lowest, always add the lowest adjacent one."""
     filled = np.zeros(height.shape, bool)
     start = tuple(map(int, np.unravel_index(height.argmin(), height.shape)))
-    shore, seen = [(height[start], start)], {start}
+    frontier = [(height[start], start)]
+    seen = {start}
     for _ in range(size):
-        _, (row, column) = heapq.heappop(shore)
+        _, (row, column) = heapq.heappop(frontier)
         filled[row, column] = True
         for cell in ((row + 1, column), (row - 1, column), (row, column + 1), (row, column - 1)):
             if cell not in seen and min(cell) >= 0 and max(cell) < len(height):
                 seen.add(cell)
-                heapq.heappush(shore, (height[cell], cell))
+                heapq.heappush(frontier, (height[cell], cell))
     return filled
 
 
 def _predictors(lattice: Floats, streams: Streams) -> pd.DataFrame:
-    def field(name: str, width: float, grain: float = 0.0) -> Floats:
-        """Unit variance, of which the share `grain` is white."""
+    """Vegetation, climate, soil and terrain columns at the positions `lattice`, (cell, 2)."""
+
+    def field(name: str, width: float, nugget: float = 0.0) -> Floats:
+        """A field of variance 1, of which the share `nugget` is white noise."""
         rng = streams("field", name)
         smooth = smooth_field(lattice, width, rng)
-        return np.sqrt(1 - grain) * smooth + np.sqrt(grain) * rng.standard_normal(len(lattice))
+        return np.sqrt(1 - nugget) * smooth + np.sqrt(nugget) * rng.standard_normal(len(lattice))
 
     columns = {}
-    green, unmixing = field("green", 4, 0.15), field("unmixing", 3, 0.3)
-    wet, dry = field("wet", 60), field("dry", 60)
-    for year, (cover, rain, demand) in {2023: (0.0, 560, 1420), 2024: (0.2, 740, 1330)}.items():
+    green = field("green", 4, 0.15)
+    unmixing = field("unmixing", 3, 0.3)
+    wet = field("wet", 60)
+    dry = field("dry", 60)
+    for year, (cover, rain, evapotranspiration) in YEARS.items():
         logit = -0.7 + cover + 0.8 * green + 0.25 * field(f"green {year}", 3, 0.2)
         columns[f"pv_{year}"] = 100 / (1 + np.exp(-logit))
         columns[f"ue_{year}"] = 10 * np.exp(0.25 * unmixing + 0.15 * field(f"ue {year}", 2, 0.4))
         columns[f"water_{year}"] = np.clip(0.15 * (field(f"water {year}", 1.5) - 1.5), 0, 0.5)
         columns[f"unclear_{year}"] = np.clip(0.2 + 0.04 * field(f"cloud {year}", 12, 0.1), 0, 1)
         columns[f"rain_{year}"] = rain + 35 * wet + 15 * field(f"rain {year}", 45)
-        columns[f"et_{year}"] = demand + 20 * dry + 8 * field(f"et {year}", 45)
+        columns[f"et_{year}"] = evapotranspiration + 20 * dry + 8 * field(f"et {year}", 45)
     columns["rain_mean"] = (columns["rain_2023"] + columns["rain_2024"]) / 2
     columns["et_mean"] = (columns["et_2023"] + columns["et_2024"]) / 2
     columns["water_balance"] = columns["rain_mean"] - columns["et_mean"]
-    clay, steep = field("clay", 7, 0.1), field("steep", 2.5, 0.2)
+
+    clay = field("clay", 7, 0.1)
+    steep = field("steep", 2.5, 0.2)
     columns["soc"] = 1.9 * np.exp(0.06 * green + 0.17 * field("soc", 6, 0.1))
     columns["ph"] = 5.6 + 0.3 * field("ph", 8, 0.1)
     columns["clay"] = 24 + 4 * clay

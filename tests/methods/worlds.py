@@ -8,7 +8,7 @@ from geodose.models.dose_space import DoseSpace
 from geodose.models.fit import Fit
 from geodose.models.sample import Oracle, Queries, Sample
 from geodose.seeds import Streams
-from geodose.simulation.scenario import TrueModels, World
+from geodose.simulation.scenario import Realisation, TrueModels
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
@@ -16,7 +16,7 @@ from geodose.spatial.substrate import Substrate
 def oracle_fit(scenario, substrate, roles, centre, seed=0, bandwidth=0.1, alpha=0.1):
     """A Fit on the true laws, and each target's outcome. `centre` NaN keeps the observed doses."""
     streams = Streams("test", seed)
-    world = World(scenario, substrate, roles, streams)
+    world = Realisation(scenario, substrate, roles, streams)
     space = DoseSpace(0.0, 1.0, (0.0, 1.0), bandwidth)
     targets = np.flatnonzero(roles == Role.TEST)
     dose = world.dose[targets]

@@ -13,7 +13,7 @@ from geodose.inference.car import normalised_adjacency
 from geodose.seeds import Streams
 from geodose.simulation.controlled import controlled_lattice
 from geodose.simulation.fields import car_field, smooth_field
-from geodose.simulation.scenario import Scenario, World
+from geodose.simulation.scenario import Realisation, Scenario
 from geodose.spatial import graph as graphs
 from geodose.spatial.splits import Role
 
@@ -55,7 +55,7 @@ def test_the_mean_by_hand():
 
 
 def test_doses_follow_their_law(stand_in):
-    world = World(Scenario(), stand_in, np.zeros(len(stand_in)), Streams(0))
+    world = Realisation(Scenario(), stand_in, np.zeros(len(stand_in)), Streams(0))
     chances, shapes = world.scenario.dose_model(world.drivers)
     shares = [(world.dose == 0).mean(), (world.dose == 1).mean()]
     np.testing.assert_allclose(shares, chances[:, :2].mean(axis=0), atol=0.008)
