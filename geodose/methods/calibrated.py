@@ -1,4 +1,4 @@
-"""The two steps that every use of geodose shares: freeze a sample, then answer its queries."""
+"""Fit the outcome model, calibrate the methods on a sample, and answer blocks of its queries."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -32,11 +32,12 @@ class Calibrated:
     alpha: float
     domain: tuple[float, float]
     feature_names: tuple[str, ...]
-    cut_to: tuple[float, float] | None
-    as_received: bool
+    cut_to: tuple[float, float] | None  # what sets are cut to, if not to the domain
+    as_received: bool  # whether each target is asked about the dose that it received
     advice: Mapping[str, Mapping[str, Floats]]  # by method and field, for each query
 
     def block(self, rows: slice, reader: UnitReader) -> Block:
+        """The block of these queries, whose features and neighbours `reader` supplies."""
         queries = self.queries[rows]
         return Block(
             unit=queries.unit,
@@ -62,20 +63,22 @@ class Calibrated:
             if method.needs_dose and not self.has_dose:
                 answers[label] = Sets.refused(len(block), Refusal.NO_TREATMENT)
                 continue
-            sets = answers[label] = method.predict(unweighted)
+            sets = method.predict(unweighted)
             if self.as_received and method.gates_doses:
                 # The set at a received dose needs no weights. A second call, aimed at that dose,
                 # supplies the refusals that `geodose predict` would give there.
-                refusals = method.predict(block).refusal, sets.refusal
-                if given := [codes for codes in refusals if codes is not None]:
-                    sets.refusal = gates.first(*given)
+                aimed = method.predict(block)
+                refusals = [codes for codes in (aimed.refusal, sets.refusal) if codes is not None]
+                if refusals:
+                    sets.refusal = gates.first(*refusals)
+            answers[label] = sets
         return answers
 
 
 def train(
     sample: Sample, learner: Any, streams: Streams, cache: Path | None = None
 ) -> FittedOutcome:
-    """The outcome's location, from the training units."""
+    """The outcome model m(u, a), fitted to the training units."""
     units = sample.units(Role.TRAINING)
     design = sample.cells(units).with_dose(sample.doses(units))
     learner = for_sites(learner, sample)
@@ -83,7 +86,7 @@ def train(
 
 
 def with_fitted_scale(sample: Sample, model: FittedOutcome) -> FittedOutcome:
-    """The outcome's scale, from the support units: training residuals would be too small."""
+    """The model with a scale fitted to the support units: training residuals are too small."""
     units = sample.units(Role.SUPPORT)
     return model.with_fitted_scale(sample.cells(units), sample.doses(units), sample.outcome[units])
 
@@ -122,22 +125,25 @@ def advice_fields(method: Advises, fit: Fit) -> dict[str, Floats]:
     """The method's advice on a planted response, as stored fields with a value for each query."""
     sample = fit.sample
     doses = np.array(sample.planted_doses)
-    allowed = sample.gates().reshape(-1, len(doses)) == 0
-    units, advised = sample.queries.unit[:: len(doses)], allowed.any(axis=1)
-    if not advised.any() or not (
-        advice := method.advise(fit, units[advised], doses, allowed[advised])
-    ):
+    allowed = sample.gates().reshape(-1, len(doses)) == 0  # (unit, dose)
+    units = sample.queries.unit[:: len(doses)]
+    advised = allowed.any(axis=1)
+    if not advised.any():
         return {}
-    effects, gain = advice.effects, advice.gain
-    reach, band = effects.half_width(fit.alpha), effects.band_half_width(fit.alpha)
+    advice = method.advise(fit, units[advised], doses, allowed[advised])
+    if advice is None:
+        return {}
+    effects = advice.effects
+    pointwise = effects.half_width(fit.alpha)
+    band = effects.band_half_width(fit.alpha)
     values = {
-        "effect_lower": effects.estimate - reach,
-        "effect_upper": effects.estimate + reach,
+        "effect_lower": effects.estimate - pointwise,
+        "effect_upper": effects.estimate + pointwise,
         "band_lower": effects.estimate - band,
         "band_upper": effects.estimate + band,
         "prescribed": advice.chosen[:, None] == np.arange(len(doses)),
-        "gain_lower": gain.lower,
-        "gain_upper": gain.upper,
+        "gain_lower": advice.gain.lower,
+        "gain_upper": advice.gain.upper,
     }
     fields = {name: np.full(allowed.shape, np.nan) for name in values}
     for name, value in values.items():

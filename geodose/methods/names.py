@@ -1,4 +1,7 @@
-"""A readable name for each built-in method. Stored runs and tables keep the short labels."""
+"""A readable name for each built-in method. Stored runs and tables keep the short labels.
+
+This module imports nothing, so that commands can show the names without loading the methods.
+"""
 
 NAMES = {
     "M1": "split",
@@ -24,4 +27,6 @@ def as_label(method: str) -> str:
 
 def with_name(label: object) -> str:
     """The label with its readable name, such as "M8 rehearsal", for display."""
-    return f"{label} {NAMES[label]}" if isinstance(label, str) and label in NAMES else str(label)
+    if isinstance(label, str) and label in NAMES:
+        return f"{label} {NAMES[label]}"
+    return str(label)

@@ -1,7 +1,4 @@
-"""What a method is: it calibrates once on a Fit, then turns each Block into Sets.
-
-A block of queries, as a method sees it. It holds no target's outcome.
-"""
+"""A method calibrates once on a `Fit`, then turns each `Block` of queries into `Sets`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -18,6 +15,8 @@ from geodose.models.outcome import OutcomeModel
 from geodose.spatial.substrate import Cells
 
 T = TypeVar("T")
+# Takes one outcome for each query and the share of ties that counts, and returns the p-values.
+PValue = Callable[[Floats, Any], Floats]
 
 
 class UnitReader(Protocol):
@@ -73,6 +72,7 @@ class Block:
 
     @cached_property
     def cells(self) -> Cells:
+        """The targets with their features, as the fitted models take them."""
         return self.cells_at(self.unit)
 
     @property
@@ -96,6 +96,7 @@ class Block:
         return self.reader.neighbours(self.unit)
 
     def cells_at(self, units: Ints) -> Cells:
+        """Any units of the substrate with their features, as the fitted models take them."""
         return Cells(units, self.reader.features(units, self.feature_names))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -103,10 +104,6 @@ class Block:
         if key not in self._shared:
             self._shared[key] = compute()
         return self._shared[key]
-
-
-# Takes one outcome for each query and the share of ties that counts, and returns the p-values.
-PValue = Callable[[Floats, Any], Floats]
 
 
 @dataclass(eq=False)
@@ -184,8 +181,8 @@ class Method(ABC):
             or a residual. That saves fitting the outcome model.
         scattered_folds: Set it if `geodose predict` may hold out single places rather than tiles.
             The held-out fold's outcomes are then in `fit.fold_mates`.
-        answers_tiles: Set it if the method can answer cells that `calibrate` never heard of, from
-            their places, features and doses alone. It then runs on land of any size.
+        answers_tiles: Set it if the method can answer cells that `calibrate` did not see, from
+            their places, features and doses alone. It then runs on data of any size.
 
     Examples:
         >>> class Plain(geodose.Method):
@@ -233,11 +230,13 @@ class Method(ABC):
         """
 
     def widened(self, halo: Observed, reach: float) -> "Method":
-        """Optional: take in the observed cells of one tile of large land, as further neighbours.
+        """Optional: add the observed cells of one tile of large data, as further neighbours.
+
+        It is called only if `answers_tiles` is set, and must leave `self` unchanged.
 
         Args:
             halo: The observed cells in and around the tile. None of them was fitted on.
-            reach: A target may use those within this distance, but for any at its own place.
+            reach: A target may use those within this distance, except any at its own place.
 
         Returns:
             A copy of the method that uses them. By default it is the method itself.

@@ -1,6 +1,10 @@
-"""E1-E3: one method of each family that the paper compares itself with. None has dose gates.
+"""Split conformal prediction and its weighted variants: M1, M2, M5, GS and E1-E3.
 
-Split conformal and its weighted kin: M1, M2, M5 and GS.
+A calibration unit's score is its absolute residual, |y - location| / scale. A query's set is
+location +- scale * Q. Q is the weighted 1 - alpha quantile of the scores, with the target's own
+weight on an infinite score. The methods differ in their weights and in which units they use.
+
+E1-E3 are one method of each family that the paper compares itself with. They have no dose gates.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +35,7 @@ class Split(Method):
     graph_safe: ClassVar[bool] = False
 
     def transport(self, fit: Fit) -> Transport:
+        """The weights of the scores, which subclasses change. Here they are equal."""
         return Transport()
 
     def calibrate(self, fit: Fit) -> None:
@@ -46,11 +51,12 @@ class Split(Method):
         )
 
     def predict(self, block: Block) -> Sets:
-        beside = self.safe.beside(block.neighbours) if self.safe else None
-        reading = self.scores.read(block, beside)
-        checks, diagnostics = [np.zeros(len(block), int)], reading.diagnostics
+        adjacent = self.safe.beside(block.neighbours) if self.safe else None
+        weighted = self.scores.read(block, without=adjacent)
+        diagnostics = weighted.diagnostics
+        checks = [np.zeros(len(block), int)]
         if self.gates_doses:
-            checks += [self.scores.transport.positivity(block.centre), reading.gates]
+            checks += [self.scores.transport.positivity(block.centre), weighted.gates]
         if self.safe:
             count = self.safe.count(block.neighbours)
             checks.append(gates.graph_safe_gate(count))
@@ -58,9 +64,11 @@ class Split(Method):
 
         def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
             score = np.abs(outcome - block.location) / block.scale
-            return self.scores.pvalue(block.centre, score, reading.target_weight, tie_break, beside)
+            return self.scores.pvalue(
+                block.centre, score, weighted.target_weight, tie_break, without=adjacent
+            )
 
-        half_width = reading.quantile * block.scale
+        half_width = weighted.quantile * block.scale
         return Sets.between(
             block.location - half_width,
             block.location + half_width,
@@ -88,7 +96,7 @@ class DoseWeighted(Split):
 
     @property
     def claim(self) -> str:
-        return "Valid only for independent units and a true treatment law."
+        return "Valid only for independent units and a true treatment model."
 
 
 class GraphSafeSplit(Split):
@@ -105,17 +113,18 @@ class GraphSafeWeighted(DoseWeighted):
     graph_safe = True
 
 
-class NormalLaw(DoseModel):
-    """The usual generalised propensity score: a linear mean and a constant deviation."""
+class NormalDoseModel(DoseModel):
+    """The usual generalised propensity score: g(a | u) is normal, with a ridge mean and one SD."""
 
     def __init__(self, cells: Cells, dose: Floats) -> None:
         self.standardise = Standardiser.of(cells.features)
         features = self.standardise(cells.features)
         self.mean = Ridge().fit(features, dose)
-        self.deviation = float(np.std(dose - self.mean.predict(features))) or 1.0
+        self.sd = float(np.std(dose - self.mean.predict(features))) or 1.0
 
     def density(self, cells: Cells, dose: Floats) -> Floats:
-        return norm.pdf(dose, self.mean.predict(self.standardise(cells.features)), self.deviation)
+        mean = self.mean.predict(self.standardise(cells.features))
+        return norm.pdf(dose, mean, self.sd)
 
     def supports(self, dose: Floats) -> Bools:
         return np.ones(len(dose), bool)
@@ -127,9 +136,10 @@ class ContinuousTreatment(Split):
     needs_dose = True
 
     def transport(self, fit: Fit) -> Transport:
-        self.space, units = fit.dose_space, fit.sample.units(Role.TRAINING)
-        law = NormalLaw(fit.cells(units), np.asarray(fit.sample.doses(units)))
-        return Transport(replace(self.space, atoms=()), law)
+        self.space = fit.dose_space
+        units = fit.sample.units(Role.TRAINING)
+        dose_model = NormalDoseModel(fit.cells(units), np.asarray(fit.sample.doses(units)))
+        return Transport(replace(self.space, atoms=()), dose_model)
 
     def predict(self, block: Block) -> Sets:
         at_atom = self.space.is_atom(np.asarray(block.dose))
@@ -145,7 +155,6 @@ class ShiftWeighted(DoseWeighted):
     """E2: M2, also weighted by how much a unit's features resemble the targets'."""
 
     answers_tiles = False  # its weights need all the targets
-
     gates_doses = False
 
     ratio: RatioName = "auto"
@@ -163,37 +172,42 @@ class ShiftWeighted(DoseWeighted):
 
 @dataclass
 class LocalSpatial(Method):
-    """E3: the residuals of the nearest calibration units, whatever their doses."""
+    """E3: the residuals of the nearest calibration units, whatever their doses.
+
+    Their weights are 1 or, with the Gaussian kernel, exp(-(d / D)^2 / 2) at the distance d, where D
+    is the distance to the farthest of them.
+    """
 
     neighbours: Annotated[int, Field(ge=1, le=2000)] = 50
     kernel: Literal["uniform", "gaussian"] = "uniform"
 
     def calibrate(self, fit: Fit) -> None:
         self.index = NeighbourIndex(fit.calibration.coords, fit.calibration.site)
-        self.sizes = np.abs(fit.calibration.residual)
+        self.scores = np.abs(fit.calibration.residual)
 
     def predict(self, block: Block) -> Sets:
         found, distance = self.index.nearest(block.coords, block.site, self.neighbours)
-        weights = (found >= 0).astype(float)
-        if self.kernel == "gaussian":  # its deviation is the distance to the farthest neighbour
+        weights = (found >= 0).astype(float)  # (query, neighbour)
+        if self.kernel == "gaussian":
             distance = np.where(found >= 0, distance, 0)
-            weights *= np.exp(
-                -0.5 * (distance / (distance.max(axis=1, keepdims=True) + 1e-300)) ** 2
-            )
+            farthest = distance.max(axis=1, keepdims=True) + 1e-300  # never zero
+            weights *= np.exp(-0.5 * (distance / farthest) ** 2)
         # The target has weight 1, and an infinite score.
-        sizes = np.column_stack([self.sizes[found], np.full(len(block), np.inf)])
+        scores = np.column_stack([self.scores[found], np.full(len(block), np.inf)])
         weights = np.column_stack([weights, np.ones(len(block))])
         weights /= weights.sum(axis=1, keepdims=True)
-        order = np.argsort(sizes, axis=1)
-        reached = np.take_along_axis(weights, order, 1).cumsum(axis=1) >= 1 - block.alpha - 1e-12
+
+        order = np.argsort(scores, axis=1)
+        cumulative = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
+        rank = (cumulative >= 1 - block.alpha - 1e-12).argmax(axis=1)
         rows = np.arange(len(block))
-        half_width = block.scale * sizes[rows, order[rows, reached.argmax(axis=1)]]
+        half_width = block.scale * scores[rows, order[rows, rank]]
 
         def pvalue(outcome: Floats, tie_break: Floats | float) -> Floats:
             score = (np.abs(outcome - block.location) / block.scale)[:, None]
-            tied = (sizes == score) | np.isinf(sizes)
-            above = (weights * ((sizes > score) & ~tied)).sum(axis=1)
-            return above + tie_break * (weights * tied).sum(axis=1)
+            tied = (scores == score) | np.isinf(scores)  # the target ties with itself
+            above = (scores > score) & ~tied
+            return (weights * above).sum(axis=1) + tie_break * (weights * tied).sum(axis=1)
 
         return Sets.between(
             block.location - half_width,

@@ -14,7 +14,7 @@ QUERY_FIELDS = {
     "band": "quarter of the test units' rank along their site's axis, from 0",
     "dose_bin": "index of the dose's bin; atoms come last. If planted, of the asked dose",
     "cluster": "what the bootstrap resamples: a site if simulated, else a patch",
-    "oracle_refuses": "1 where the true treatment law would fail the gates",
+    "oracle_refuses": "1 where the true treatment model would fail the gates",
 }
 ANSWER_FIELDS = {
     "refusal": "0 where the set was returned, else a refusal code",
@@ -24,8 +24,8 @@ ANSWER_FIELDS = {
     "components": "the number of intervals in the set",
     "width": "the set's total length within the domain",
     "vacuous": "1 where the set fills 99% of the domain",
-    "covered": "1 where the set holds the outcome",
-    "latent_covered": "1 where the set holds the latent outcome",
+    "covered": "1 where the set covers the outcome",
+    "latent_covered": "1 where the set covers the latent outcome",
     "interval_score": "width, plus 2 / alpha times the distance from the outcome to the set",
     "pvalue": "the conformal p-value of the outcome",
 }
@@ -35,14 +35,14 @@ DIAGNOSTIC_FIELDS = {
     "graph_safe_count": "calibration units that touch neither each other nor the target",
     "omitted_information": "N2's L, in nats",
     "omitted_is_exact": "0 where a wider neighbourhood stood in for the exact route in L",
-    "true_laws": "1 where every law that the method used is the true one",
+    "true_laws": "1 where every model that the method used is the true one",
     "local_positivity": "g(a | u) / g(a): near 0 where cells like this never get this dose",
 }
 # Under a planted response, from methods that estimate effects. Format 1 ends before these.
 ADVICE_FIELDS = {
     "effect_lower": "the interval of the targets' average effect of this dose against the lowest",
     "effect_upper": "that interval's upper end",
-    "band_lower": "the band that holds for the average effects of all asked doses at once",
+    "band_lower": "the band that covers the average effects of all asked doses at once",
     "band_upper": "that band's upper end",
     "prescribed": "1 where this is the dose that the method chose for the target",
     "gain_lower": "the interval of the targets' mean gain from their chosen doses",

@@ -13,7 +13,7 @@ from geodose.engine.execution.plan import make_plan
 from geodose.metrics.fields import FIELDS
 from geodose.metrics.scoring import score
 from geodose.metrics.strata import Strata
-from geodose.metrics.summary import ladder, ratio_interval, summary_rows
+from geodose.metrics.summary import n3_terms, ratio_interval, summary_rows
 from geodose.metrics.tally import Totals, tally
 from geodose.seeds import Streams
 
@@ -101,22 +101,24 @@ def test_the_cluster_bootstrap_matches_scipys():
 
 
 @pytest.mark.parametrize(
-    ("true_laws", "stood_in", "status"),
+    ("true_laws", "approximate", "status"),
     [(10, 0, "certified"), (0, 0, "diagnostic"), (10, 1, "diagnostic")],
 )
-def test_the_ladder_certifies_only_what_is_bounded(true_laws, stood_in, status):
-    sums = {"conditioned": 10, "laddered": 10, "omitted_information": 0.002}
-    terms = ladder(sums | {"true_laws": true_laws, "stood_in": stood_in}, 0.1)
+def test_the_n3_bound_certifies_only_what_is_bounded(true_laws, approximate, status):
+    sums = {"with_omitted_information": 10, "with_n3_bound": 10, "omitted_information": 0.002}
+    terms = n3_terms(
+        sums | {"true_laws": true_laws, "with_approximate_information": approximate}, 0.1
+    )
     assert terms["n3_status"] == status
     assert (terms["delta_sparse"], terms["n3_bound"]) == pytest.approx((0.01, 0.89))
     assert np.isnan(terms["delta_est"]) == (not true_laws)
 
 
-def test_one_wild_outcome_leaves_small_widths_whole(tmp_path):
+def test_one_outlier_leaves_small_widths_whole(tmp_path):
     table = pd.DataFrame(np.random.default_rng(0).random((200, 3)), columns=["x", "y", "z"])
     table.loc[0, "z"] = 3.4e38
-    table.to_csv(tmp_path / "wild.csv", index=False)
-    experiment = load_experiment({"data": {"path": tmp_path / "wild.csv", "outcome": "z"}})
+    table.to_csv(tmp_path / "outlier.csv", index=False)
+    experiment = load_experiment({"data": {"path": tmp_path / "outlier.csv", "outcome": "z"}})
     strata = make_plan(experiment).manifest.layouts["default"].strata
     answers = np.zeros((2, len(FIELDS), 1))
     answers[:, list(FIELDS).index("width"), 0] = 0.3, 1e38

@@ -31,7 +31,7 @@ def test_inspect_shows_what_was_read_and_its_command_runs(field, tmp_path, monke
         "CRS: not stated",
         "data row 6 at (0, 0)",
         "1 missing soil",
-        "wild, far from all values around it, in data row 4",
+        "is an outlier, far from all values around it, in data row 4",
         "2 sites: a (200), b (198)",
         "do not come in patches",
     ):

@@ -85,8 +85,9 @@ def test_a_wild_outcome_steers_no_set(field, regressor, caplog, method, learner)
         return model.predict_sets(field, dose=field["rate"][210])[BOUNDS]
 
     usual = sets_with(field["crop"][210])
-    assert "wild" not in caplog.text
+    assert "is an outlier" not in caplog.text
     high, low = sets_with(700), sets_with(-1e9)
+    assert "is an outlier" in caplog.text
     assert "data row 211 (700" in caplog.text
     pd.testing.assert_frame_equal(high, low)
     assert (high["prediction"] - usual["prediction"]).abs().max() < 2  # a fit's own noise
@@ -218,5 +219,5 @@ def test_rare_controls_are_no_typing_errors(field, regressor, caplog):
     frame = field.assign(rate=field["rate"].clip(lower=4).mask(controls, 0))
     frame["crop"] = field["crop"] - 40 * controls
     model = regressor(method="M8").fit(frame, "crop")
-    assert "wild" not in caplog.text
+    assert "is an outlier" not in caplog.text
     assert np.nanmean(model.predict(frame, 0)) < -20

@@ -24,19 +24,21 @@ class CvPlus(Method):
     folds: Annotated[int, Field(ge=2)] = 5
 
     def __post_init__(self) -> None:
-        _mapie("regression")
+        _mapie("regression")  # a missing package is reported before the run starts
 
     def calibrate(self, fit: Fit) -> None:
         self.regressor = fit.shared(("cv-plus", self.folds), self._cross_fit)
         self.queries_at_once = max(1, PAIRS_AT_ONCE // len(fit.observed))
 
     def predict(self, block: Block) -> Sets:
-        design, step = block.cells.with_dose(block.dose), self.queries_at_once
+        design = block.cells.with_dose(block.dose)
+        step = self.queries_at_once
         parts = [
             self.regressor.predict_interval(design[row : row + step], allow_infinite_bounds=True)
             for row in range(0, len(block), step)
         ]
-        prediction, ends = map(np.concatenate, zip(*parts, strict=True))
+        prediction = np.concatenate([prediction for prediction, _ in parts])
+        ends = np.concatenate([ends for _, ends in parts])  # (query, 2, confidence level)
         return Sets.between(ends[:, 0, 0], ends[:, 1, 0], prediction=prediction)
 
     @property
@@ -44,7 +46,9 @@ class CvPlus(Method):
         return "Covers about 1 - 2 alpha or more, only if all units and targets are exchangeable."
 
     def _cross_fit(self, fit: Fit) -> Any:
-        observed, seed = fit.observed, fit.streams.integer("cv-plus", "folds")
+        """MAPIE's regressor, fitted to every observed unit in random folds."""
+        observed = fit.observed
+        seed = fit.streams.integer("cv-plus", "folds")
         score = _mapie("conformity_scores").AbsoluteConformityScore()
         score.consistency_check = False  # its tolerance is absolute, so large outcomes fail it
         regressor = _mapie("regression").CrossConformalRegressor(

@@ -1,4 +1,8 @@
-"""Kriging with a linear trend, by GPBoost's Vecchia Gaussian process."""
+"""Kriging with a linear trend, by GPBoost's Vecchia Gaussian process.
+
+The model is y = trend(features, dose) + field(place) + nugget, with a Matern field that is
+independent between sites. A set is the normal prediction interval, mean +- z(1 - alpha / 2) * SD.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -22,7 +26,7 @@ from geodose.spatial.quantiser import MARKS_LOG2, Quantiser
 
 CovarianceName = Literal["exponential", "matern-1.5", "matern-2.5"]
 SMOOTHNESS = {"exponential": 0.5, "matern-1.5": 1.5, "matern-2.5": 2.5}
-COVARIANCE_PARAMETERS = 3
+COVARIANCE_PARAMETERS = 3  # the nugget, the field's variance and its range
 COLLINEAR = 1e-4  # of a column's size; well above the error of Rescaling's rounding
 PLACES_AT_ONCE = 16_384
 
@@ -35,21 +39,23 @@ class Kriging(Method):
     covariance: CovarianceName = "exponential"
 
     def __post_init__(self) -> None:
-        _gpboost()
+        _gpboost()  # a missing package is reported before the run starts
 
     def calibrate(self, fit: Fit) -> None:
         process = self._process(fit)
-        self.refusal = process if isinstance(process, Refusal) else Refusal.NONE
         if isinstance(process, Refusal):
+            self.refusal = process
             return
+        self.refusal = Refusal.NONE
         # GPBoost's model cannot be pickled, and each call of it sorts all observed units. The
         # field does not depend on the dose, so it is kriged here, once for each unit asked about.
         substrate = fit.sample.substrate
-        self.trend, self.units = process.trend, np.unique(fit.sample.queries.unit)
-        self.field, self.spread = process.at(
+        self.trend = process.trend
+        self.units = np.unique(fit.sample.queries.unit)
+        self.field, self.sd = process.krige(
             substrate.coords[self.units], substrate.site[self.units]
         )
-        # With a level fitted for each site, the level of an unobserved site is unknown.
+        # With an intercept for each site, that of an unobserved site is unknown.
         self.sites = np.unique(process.site) if fit.sample.site_features else None
 
     def predict(self, block: Block) -> Sets:
@@ -57,33 +63,43 @@ class Kriging(Method):
             return Sets.refused(len(block), self.refusal)
         row = np.searchsorted(self.units, block.unit)
         mean = self.trend(block.cells.with_dose(block.dose)) + self.field[row]
-        half_width = ndtri(1 - block.alpha / 2) * self.spread[row]
-        known = np.isin(block.site, block.site if self.sites is None else self.sites)
+        half_width = ndtri(1 - block.alpha / 2) * self.sd[row]
+        unknown_site = np.zeros(len(block), bool)
+        if self.sites is not None:
+            unknown_site = ~np.isin(block.site, self.sites)
         return Sets.between(
             mean - half_width,
             mean + half_width,
-            refusal=Refusal.NO_LOCAL_CALIBRATION.where(~known),
+            refusal=Refusal.NO_LOCAL_CALIBRATION.where(unknown_site),
             prediction=mean,
         )
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
-        """Effects by generalised least squares. The trend is additive, so all cells share them."""
-        if isinstance(process := self._process(fit), Refusal):
+        """Effects by generalised least squares. The trend is additive, so all cells share them.
+
+        With C the trend's terms at each dose less those at the lowest, (dose, term), the effects
+        are C b and their covariance is C Cov(b) C', where b are the slopes.
+        """
+        process = self._process(fit)
+        if isinstance(process, Refusal):
             return None
         trend = process.trend
-        terms = trend.terms(fit.cells(units[:1].repeat(len(doses))).with_dose(doses))
+        one_cell = fit.cells(units[:1].repeat(len(doses)))
+        terms = trend.terms(one_cell.with_dose(doses))
         contrast = trend.outcome.spread * (terms - terms[0])
-        covariance = contrast @ process.slope_covariance(fit.streams("kriging", "effects"))
-        covariance = covariance @ contrast.T
-        estimate, error = contrast @ trend.slopes, np.sqrt(covariance.diagonal())
+        slope_covariance = process.slope_covariance(fit.streams("kriging", "effects"))
+        covariance = contrast @ slope_covariance @ contrast.T
+        estimate = contrast @ trend.slopes
+        error = np.sqrt(covariance.diagonal())
         effects = Effects(
-            estimate, error, covariance, degrees_of_freedom=len(process.site) - len(terms.T)
+            estimate, error, covariance, degrees_of_freedom=len(process.site) - terms.shape[1]
         )
         chosen = np.where(allowed, estimate, -np.inf).argmax(axis=1)
-        gain, reach = estimate[chosen].mean(), effects.half_width(fit.alpha)[chosen].mean()
-        return Advice(effects, chosen, Estimate(gain, gain - reach, gain + reach))
+        gain = estimate[chosen].mean()
+        half_width = effects.half_width(fit.alpha)[chosen].mean()
+        return Advice(effects, chosen, Estimate(gain, gain - half_width, gain + half_width))
 
-    def _process(self, fit: Fit) -> "Process | Refusal":
+    def _process(self, fit: Fit) -> "GaussianProcess | Refusal":
         return fit.shared(
             ("kriging", self.neighbours, self.covariance),
             lambda fit: fit_process(fit, self.neighbours, self.covariance),
@@ -102,13 +118,18 @@ class TrendTerms:
     has_dose: bool
 
     def __call__(self, design: Floats) -> Floats:
+        """(unit, term), from `design`, which has the features and then the dose."""
         values = self.rescaling(design)
-        square = [values[:, -1] ** 2] if self.has_dose else []
-        return np.column_stack([np.ones(len(values)), values, *square])
+        terms = [np.ones(len(values)), values]
+        if self.has_dose:
+            terms.append(values[:, -1] ** 2)
+        return np.column_stack(terms)
 
 
 @dataclass(frozen=True, eq=False)
-class Trend:
+class LinearTrend:
+    """The fitted trend, terms . slopes, in the outcome's units."""
+
     terms: TrendTerms
     slopes: Floats  # zero for a term that was dropped
     outcome: Rescaling
@@ -119,39 +140,48 @@ class Trend:
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class GaussianProcess:
     """What GPBoost fitted, as plain arrays in standardised units."""
 
-    trend: Trend
+    trend: LinearTrend
     quantiser: Quantiser
-    places: Floats
+    places: Floats  # (unit, 2): quantised coordinates, scaled to about [0, 1]
     site: Ints
     basis: Floats  # (term, regressor): the regressors are orthonormal sums of the trend's terms
-    regressors: Floats
-    residual: Floats
+    regressors: Floats  # (unit, regressor)
+    residual: Floats  # the outcome less the trend
     parameters: Floats  # the nugget, the field's variance and its range
     neighbours: int
     covariance: CovarianceName
 
     def slope_covariance(self, rng: np.random.Generator) -> Floats:
-        """The covariance of the trend's slopes, worked out here as GPBoost gives only variances."""
-        nugget, variance, reach = self.parameters
-        total = nugget + variance
-        law = MaternModel(total, reach, max(nugget / total, 1e-6), SMOOTHNESS[self.covariance])
-        earlier = predecessors(self.places, self.site, self.neighbours, rng)
-        contrasts = []
-        for column in np.ascontiguousarray(self.regressors.T):
-            mean, deviation, _ = law.condition(self.places, column, self.places, earlier)
-            contrasts.append((column - mean) / deviation)
-        return self.basis @ np.linalg.inv(np.inner(contrasts, contrasts)) @ self.basis.T
+        """The (term, term) covariance of the trend's slopes. GPBoost gives only variances.
 
-    def at(self, coords: Floats, site: Ints) -> tuple[Floats, Floats]:
+        It is B (X' K^-1 X)^-1 B', with B the basis, X the regressors and K the outcomes'
+        covariance. Under Vecchia's approximation X' K^-1 X = W' W, where W has each regressor's
+        standardised errors when it is kriged from earlier units.
+        """
+        nugget, variance, correlation_range = self.parameters
+        total = variance + nugget
+        nugget_share = max(nugget / total, 1e-6)
+        model = MaternModel(total, correlation_range, nugget_share, SMOOTHNESS[self.covariance])
+        earlier = predecessors(self.places, self.site, self.neighbours, rng)
+        whitened = []
+        for column in np.ascontiguousarray(self.regressors.T):
+            mean, sd, _ = model.condition(self.places, column, self.places, earlier)
+            whitened.append((column - mean) / sd)
+        return self.basis @ np.linalg.inv(np.inner(whitened, whitened)) @ self.basis.T
+
+    def krige(self, coords: Floats, site: Ints) -> tuple[Floats, Floats]:
         """The field's mean and an outcome's standard deviation, in the outcome's units."""
         places = self.quantiser.marks(coords, site) / 2**MARKS_LOG2
-        mean, variance = np.zeros(len(site)), np.full(len(site), self.parameters[:2].sum())
+        # A site without observations keeps the prior: mean 0, and the nugget plus the variance.
+        mean = np.zeros(len(site))
+        variance = np.full(len(site), self.parameters[:2].sum())
         observed_at = groups(self.site)
         for number, asked in groups(site).items():
-            if (known := observed_at.get(number)) is None:
+            known = observed_at.get(number)
+            if known is None:
                 continue
             # Predictions do not use the neighbours among observed units, which are slow to find.
             model = _model(self.places[known], self.covariance, neighbours=1)
@@ -168,27 +198,30 @@ class Process:
                     predict_response=True,  # with the nugget
                     predict_var=True,
                 )
-                mean[rows], variance[rows] = answer["mu"], answer["var"]
-        unit = self.trend.outcome.spread
-        return unit * mean, unit * np.sqrt(variance)
+                mean[rows] = answer["mu"]
+                variance[rows] = answer["var"]
+        scale = self.trend.outcome.spread
+        return scale * mean, scale * np.sqrt(variance)
 
 
-def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Process | Refusal:
+def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> GaussianProcess | Refusal:
     """The process, fitted by maximum likelihood, or the refusal that says why it cannot be."""
     observed = fit.observed
     design = fit.cells(observed.unit).with_dose(observed.dose)
     terms = TrendTerms(Rescaling.of(design), observed.dose is not None)
     rescaling = Rescaling.of(observed.outcome)
-    columns, outcome = terms(design), rescaling(observed.outcome)
+    columns = terms(design)
+    outcome = rescaling(observed.outcome)
     basis = orthonormal_basis(columns)
     regressors = columns @ basis
     if len(observed) <= basis.shape[1] + COVARIANCE_PARAMETERS:
         return Refusal.UNBOUNDED
-    if np.allclose(regressors @ (outcome @ regressors) / len(outcome), outcome):
+    least_squares_fit = regressors @ (outcome @ regressors) / len(outcome)
+    if np.allclose(least_squares_fit, outcome):
         return Refusal.NUMERICAL  # the trend leaves no variance, so the likelihood has no maximum
 
     # Among equally near neighbours GPBoost's choice depends on the other places in the call. A
-    # random shift of less than one step of the ruler breaks those ties.
+    # random shift of less than one quantisation step breaks those ties.
     quantiser = Quantiser.of(observed.coords, observed.site)
     shift = fit.streams("kriging", "ties").uniform(-0.5, 0.5, observed.coords.shape)
     places = (quantiser.marks(observed.coords, observed.site) + shift) / 2**MARKS_LOG2
@@ -198,7 +231,7 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
     model = _model(
         places[order],
         covariance,
-        min(neighbours, max(int(sizes.max()) - 1, 1)),
+        neighbours=min(neighbours, max(int(sizes.max()) - 1, 1)),
         cluster_ids=observed.site[order],
         seed=fit.streams.integer("kriging", "order"),
     )
@@ -210,36 +243,40 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Proces
     parameters = model.get_cov_pars(format_pandas=False)
     if not np.isfinite([*slopes, *parameters]).all():
         return Refusal.NUMERICAL
-    return Process(
-        Trend(terms, slopes, rescaling),
-        quantiser,
-        places,
-        observed.site,
-        basis,
-        regressors,
-        outcome - columns @ slopes,
-        parameters,
-        neighbours,
-        covariance,
+    return GaussianProcess(
+        trend=LinearTrend(terms, slopes, rescaling),
+        quantiser=quantiser,
+        places=places,
+        site=observed.site,
+        basis=basis,
+        regressors=regressors,
+        residual=outcome - columns @ slopes,
+        parameters=parameters,
+        neighbours=neighbours,
+        covariance=covariance,
     )
 
 
 def orthonormal_basis(columns: Floats) -> Floats:
     """A matrix B such that `columns @ B` has orthogonal columns of mean square 1.
 
-    A column that is collinear with earlier ones is dropped.
+    `columns` is (unit, term) and B is (term, regressor). This is Gram-Schmidt on the triangular
+    factor of a QR decomposition. A column that is collinear with earlier ones is dropped.
     """
     triangle = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns))
     basis = np.empty((columns.shape[1], 0))
     for weights in np.eye(columns.shape[1]):
-        size, earlier = np.linalg.norm(triangle @ weights), triangle @ basis
+        size = np.linalg.norm(triangle @ weights)
+        earlier = triangle @ basis
         weights = weights - basis @ (earlier.T @ (triangle @ weights))
-        if (left := np.linalg.norm(triangle @ weights)) > COLLINEAR * size:
-            basis = np.column_stack([basis, weights / left])
+        remainder = np.linalg.norm(triangle @ weights)
+        if remainder > COLLINEAR * size:
+            basis = np.column_stack([basis, weights / remainder])
     return basis
 
 
 def _model(places: Floats, covariance: CovarianceName, neighbours: int, **rest: Any) -> Any:
+    """An unfitted GPBoost model on these places. `rest` goes to `GPModel`."""
     gpboost = _gpboost()
     gpboost.register_logger(logging.getLogger("gpboost"))  # it would print to stdout
     return gpboost.GPModel(

@@ -14,7 +14,9 @@ from geodose.models.fit import Fit
 from geodose.models.learners import STEPS_PER_SPREAD, Rescaling
 
 # The forest keeps every tree's rows, so by default a large sample gets fewer trees.
-MOST_TREES, FEWEST_TREES, ROWS_IN_ALL_TREES = 200, 50, 5_000_000
+MOST_TREES = 200
+FEWEST_TREES = 50
+ROWS_IN_ALL_TREES = 5_000_000
 FEWEST_TRIED = 8  # columns at each split; the usual third of a handful gives wide sets
 
 
@@ -27,11 +29,13 @@ class QuantileForest(Method):
     feature_share: Annotated[float, Field(gt=0, le=1)] | None = None
 
     def __post_init__(self) -> None:
-        _quantile_forest()
+        _quantile_forest()  # a missing package is reported before the run starts
 
     def calibrate(self, fit: Fit) -> None:
-        options = self.trees, self.leaf_size, self.feature_share
-        self.forest = fit.shared(("quantile-forest", *options), lambda fit: Forest(fit, *options))
+        options = (self.trees, self.leaf_size, self.feature_share)
+        self.forest = fit.shared(
+            ("quantile-forest", *options), lambda fit: FittedQuantileForest(fit, *options)
+        )
 
     def predict(self, block: Block) -> Sets:
         return self.forest.sets(block)
@@ -41,44 +45,50 @@ class QuantileForest(Method):
         return "Not conformal. The quantiles are estimates, and coverage is measured only."
 
 
-class Forest:
+class FittedQuantileForest:
     """The fitted forest, with the rescaling of its inputs and its outcome."""
 
     def __init__(
         self, fit: Fit, trees: int | None, leaf_size: int, feature_share: float | None
     ) -> None:
         observed = fit.observed
-        self.added_axes = [
-            axis
-            for axis in (0, 1)
-            if not (observed.features == observed.coords[:, [axis]]).all(axis=0).any()
-        ]
+        self.added_axes = []  # the coordinates that are not features already
+        for axis in (0, 1):
+            equals_axis = (observed.features == observed.coords[:, [axis]]).all(axis=0)
+            if not equals_axis.any():
+                self.added_axes.append(axis)
         design = self._design(observed.features, observed.coords, observed.dose)
-        self.inputs, self.outcome = Rescaling.of(design), Rescaling.of(observed.outcome)
+        self.inputs = Rescaling.of(design)
+        self.outcome = Rescaling.of(observed.outcome)
+
+        # Rescaling rounds to levels. Keep the lowest and the highest exact outcome of each level.
         ascending = np.sort(observed.outcome)
         self.levels, first = np.unique(self.outcome(ascending), return_index=True)
-        self.lowest, self.highest = ascending[first], ascending[np.append(first[1:], 0) - 1]
+        last = np.append(first[1:], len(ascending)) - 1
+        self.lowest = ascending[first]
+        self.highest = ascending[last]
 
-        # Equal outcomes would share one huge leaf, and the package pads every node to the largest.
-        shift = fit.streams("quantile-forest", "ties").uniform(-0.25, 0.25, len(observed))
-        by_size = int(np.clip(ROWS_IN_ALL_TREES // len(observed), FEWEST_TREES, MOST_TREES))
+        default_trees = int(np.clip(ROWS_IN_ALL_TREES // len(observed), FEWEST_TREES, MOST_TREES))
         columns = design.shape[1]
         tried = int(feature_share * columns) if feature_share else max(columns // 3, FEWEST_TRIED)
         self.regressor = _quantile_forest().RandomForestQuantileRegressor(
-            n_estimators=trees or by_size,
+            n_estimators=trees or default_trees,
             min_samples_leaf=leaf_size,
             max_samples_leaf=None,
             max_features=int(np.clip(tried, 1, columns)),
             n_jobs=1,
             random_state=fit.streams.integer("quantile-forest", "trees"),
         )
-        outcome = self.outcome(observed.outcome) + shift / STEPS_PER_SPREAD
+        # Equal outcomes would share one huge leaf, and the package pads every node to the largest.
+        jitter = fit.streams("quantile-forest", "ties").uniform(-0.25, 0.25, len(observed))
+        outcome = self.outcome(observed.outcome) + jitter / STEPS_PER_SPREAD
         self.regressor.fit(self.inputs(design), outcome, sparse_pickle=True)
 
     def sets(self, block: Block) -> Sets:
+        """From the alpha / 2 quantile to the 1 - alpha / 2 quantile, around the forest's mean."""
         design = self.inputs(self._design(block.features, block.coords, block.dose))
-        shares = [block.alpha / 2, 1 - block.alpha / 2]
-        ends = self.regressor.predict(design, quantiles=shares, weighted_leaves=True)
+        quantiles = [block.alpha / 2, 1 - block.alpha / 2]
+        ends = self.regressor.predict(design, quantiles=quantiles, weighted_leaves=True)
         mean = self.regressor.predict(design, quantiles="mean", weighted_leaves=True)
         # Map the ends back to exact outcomes: a rounded end could miss an atom, such as zero.
         lower, upper = np.rint(ends.T * STEPS_PER_SPREAD) / STEPS_PER_SPREAD
@@ -89,6 +99,7 @@ class Forest:
         )
 
     def _design(self, features: Floats, coords: Floats, dose: Floats | None) -> Floats:
+        """(unit, column): the features, the coordinates that are not among them, and the dose."""
         doses = [] if dose is None else [dose]
         return np.column_stack([features, coords[:, self.added_axes], *doses])
 
