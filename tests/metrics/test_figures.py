@@ -14,7 +14,7 @@ from geodose.metrics.fields import FIELDS
 from geodose.metrics.scoring import score
 from geodose.metrics.strata import Strata
 from geodose.metrics.summary import n3_terms, ratio_interval, summary_rows
-from geodose.metrics.tally import Totals, tally
+from geodose.metrics.tally import Totals, curve_terms, tally
 from geodose.seeds import Streams
 
 STRATA = Strata(["a", "b", "c"], [0, 0.5, 1], True, 2.0**-29)
@@ -125,3 +125,38 @@ def test_one_outlier_leaves_small_widths_whole(tmp_path):
     totals = Totals(strata, 2)
     totals.add(1, tally(answers, strata))
     np.testing.assert_allclose(totals.named("site")["width"][:, 0], [0.3, 1e38])
+
+
+def test_curve_terms_by_hand():
+    # Two cells at three doses. The second cell's highest dose was refused.
+    outcome = np.array([[0.0, 3, 1, 0, 1, 5]])
+    prediction = np.array([[10.0, 11, 15, 1, 0, np.nan]])
+    expected = {
+        "effect_cells": [1, np.nan],
+        "true_effect": [1, np.nan],
+        "effect_error": [4, np.nan],
+        "curve_cells": [1, 1],
+        "curve_squared_error": [np.var([10, 8, 14]), 1],
+        "regret": [2, 5],
+    }
+    for name, values in curve_terms(prediction, outcome, doses=3).items():
+        np.testing.assert_allclose(values[0, ::3], expected[name], err_msg=name)
+        assert np.isnan(values[0, [1, 2, 4, 5]]).all()
+
+
+def test_the_rmse_and_the_sparse_penalty_come_back_in_their_own_units():
+    frame = pd.DataFrame(np.nan, index=range(2), columns=list(FIELDS)).assign(
+        replication=1,
+        site=0,
+        refusal=0,
+        covered=1,
+        prediction=[1.0, 0.0],
+        outcome=[0.0, 7.0],
+        omitted_information=[0.01, 0.03],
+        omitted_is_exact=1,
+        true_laws=1,
+    )
+    row = summarise(frame, [slice(None)])
+    assert row["rmse"] == pytest.approx(5)
+    assert row["delta_sparse"] == pytest.approx(0.1)
+    assert row["n3_status"] == "certified"

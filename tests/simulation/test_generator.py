@@ -54,7 +54,7 @@ def test_the_mean_by_hand():
     assert Scenario().mean(units, np.array([0.25]))[0] == pytest.approx(expected)
 
 
-def test_doses_follow_their_law(stand_in):
+def test_doses_follow_their_distribution(stand_in):
     world = Realisation(Scenario(), stand_in, np.zeros(len(stand_in)), Streams(0))
     chances, shapes = world.scenario.dose_model(world.drivers)
     shares = [(world.dose == 0).mean(), (world.dose == 1).mean()]
