@@ -20,7 +20,7 @@ _HOMES = {
     "build_substrate": "geodose.api.substrates",
     "check_cluster": "geodose.api.clusters",
     "evaluate": "geodose.api.experiments",
-    "example_trial": "geodose.simulation.example",
+    "example_trial": "geodose.simulation.datasets",
     "open_run": "geodose.engine.stored_run",
     "open_session": "geodose.api.sessions",
     "open_substrate": "geodose.spatial.substrate_store",

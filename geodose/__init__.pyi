@@ -17,7 +17,7 @@ from geodose.plots.curve import plot_curve as plot_curve
 from geodose.plots.sets import plot_map as plot_map
 from geodose.plots.sets import plot_response as plot_response
 from geodose.plots.sets import plot_support as plot_support
-from geodose.simulation.example import example_trial as example_trial
+from geodose.simulation.datasets import example_trial as example_trial
 from geodose.simulation.scenario import Scenario as Scenario
 from geodose.spatial.substrate_store import open_substrate as open_substrate
 from geodose.spatial.substrate_store import write_substrate as write_substrate

@@ -28,6 +28,7 @@ from geodose.api.sets_table import Doses, count_sets, summarise
 from geodose.api.tile_sets import TableSets, TileSets
 from geodose.arrays import Floats
 from geodose.design import plugins
+from geodose.design.plugins import METHODS
 from geodose.effects.prescription import checked_prices, findings
 from geodose.engine.execution.fitted import cross_fitting
 from geodose.engine.execution.session import Session
@@ -40,7 +41,6 @@ from geodose.io.table import ReadOptions
 from geodose.io.write.sets import check_output
 from geodose.methods.names import as_label
 from geodose.methods.protocol import Method
-from geodose.methods.registry import METHODS
 from geodose.models.outcome import fit_outcome
 from geodose.spatial.substrate import Cells
 

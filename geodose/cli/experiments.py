@@ -176,8 +176,8 @@ def _next_step(found: "RunStatus", folder: Path) -> str:
 
 def list_bundled() -> None:
     """Show the bundled experiments, recipes, methods and learners."""
+    from geodose.design.plugins import METHODS
     from geodose.methods.names import with_name
-    from geodose.methods.registry import METHODS
     from geodose.models.learners import LEARNERS
     from geodose.settings import BUNDLED, RECIPES, read_toml, toml_files
 

@@ -21,6 +21,7 @@ from geodose.cli.options import DataOptions
 from geodose.clusters.compute import Compute
 from geodose.design.config import Data, Experiment
 from geodose.design.notes import notes_on
+from geodose.design.plugins import METHODS
 from geodose.design.substrates import read_units
 from geodose.engine.execution.fitted import cross_fitting
 from geodose.engine.execution.scan import scan_data
@@ -33,7 +34,6 @@ from geodose.io.read.source import read_table, shape_of
 from geodose.io.table import Table
 from geodose.io.tiled.tiles import first_rows
 from geodose.io.units import Units
-from geodose.methods.registry import METHODS
 from geodose.spatial.neighbours import point_spacing
 from geodose.terminal import console, say
 from geodose.text import printable

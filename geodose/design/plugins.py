@@ -13,13 +13,45 @@ from pydantic import ValidationError, create_model
 
 from geodose.design.config import Configuration, Experiment, Settings
 from geodose.errors import InputError, explain, suggest
+from geodose.methods.innovation import Innovation
 from geodose.methods.names import NAMES, as_label
+from geodose.methods.orbit import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.peers.cv_plus import CvPlus
+from geodose.methods.peers.kriging import Kriging
+from geodose.methods.peers.quantile_forest import QuantileForest
 from geodose.methods.protocol import Method
-from geodose.methods.registry import METHODS
+from geodose.methods.rehearsal.method import Rehearsal
+from geodose.methods.split import (
+    ContinuousTreatment,
+    DoseWeighted,
+    GraphSafeSplit,
+    GraphSafeWeighted,
+    LocalSpatial,
+    ShiftWeighted,
+    Split,
+)
 from geodose.models.learners import LEARNERS, OPTIONS_IN_OUTCOME_UNITS, UnitFree
 from geodose.simulation.controlled import Controlled, DoseOnly
 from geodose.simulation.scenario import Scenario
 
+# The built-in methods by their labels. `methods.names` has their readable names.
+METHODS: dict[str, type[Method]] = {
+    "M1": Split,
+    "M2": DoseWeighted,
+    "M3": ResidualOrbit,
+    "M4": ProductOrbit,
+    "M5": GraphSafeWeighted,
+    "M6": JointOrbit,
+    "M7": Innovation,
+    "M8": Rehearsal,
+    "GS": GraphSafeSplit,
+    "E1": ContinuousTreatment,
+    "E2": ShiftWeighted,
+    "E3": LocalSpatial,
+    "kriging": Kriging,
+    "quantile-forest": QuantileForest,
+    "cv-plus": CvPlus,
+}
 SCENARIOS: dict[str, type[Scenario]] = {
     "minedose": Scenario,
     "controlled": Controlled,

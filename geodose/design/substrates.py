@@ -17,7 +17,7 @@ from geodose.io.table import Table
 from geodose.io.units import Units, load_units
 from geodose.seeds import Streams, digest
 from geodose.simulation.controlled import controlled_lattice
-from geodose.simulation.stand_in import stand_in
+from geodose.simulation.datasets import stand_in
 from geodose.spatial.substrate import Substrate, coarsen, with_half_the_edges, with_rook_graph
 
 LATTICE = re.compile(r"lattice-([1-9]\d{1,2})")

@@ -13,8 +13,8 @@ from engine.lab import command
 
 import geodose
 from geodose.design.load import load_experiment
+from geodose.design.plugins import METHODS
 from geodose.methods.names import NAMES
-from geodose.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[2]
 

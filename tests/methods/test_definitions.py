@@ -8,10 +8,10 @@ import pytest
 from methods.worlds import answer, oracle_fit, square
 
 from geodose import Refusal
+from geodose.design.plugins import METHODS
 from geodose.inference import gates
 from geodose.inference.quantiles import WeightedScores
 from geodose.methods.calibrated import calibrate_methods
-from geodose.methods.registry import METHODS
 from geodose.metrics.scoring import score
 from geodose.simulation.controlled import Controlled
 from geodose.spatial.splits import Role

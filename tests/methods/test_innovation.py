@@ -6,12 +6,11 @@ from sklearn.linear_model import Ridge
 
 from geodose.design.draw import draw, observed_sample
 from geodose.design.load import load_experiment
-from geodose.design.plugins import make_learner
+from geodose.design.plugins import METHODS, make_learner
 from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
 from geodose.methods.calibrated import train
 from geodose.methods.innovation import Matcher
-from geodose.methods.registry import METHODS
 from geodose.metrics.scoring import score
 from geodose.models.dose_space import DoseSpace
 from geodose.models.fit import Fit, HeldOut

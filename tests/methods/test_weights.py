@@ -8,7 +8,7 @@ from methods.worlds import answer, oracle_fit, square
 from scipy.stats import norm
 
 from geodose import Refusal
-from geodose.methods.registry import METHODS
+from geodose.design.plugins import METHODS
 from geodose.simulation.controlled import Controlled
 from geodose.spatial.splits import Role
 

@@ -1,7 +1,4 @@
-"""A generated stand-in for the five NSW mine sites, whose real layers are not public in one piece.
-
-It has their sizes, ragged outlines with holes and islands, and smooth fields of plausible size.
-"""
+"""The built-in generated data sets: an example trial, and the stand-in mine sites."""
 
 import heapq
 
@@ -14,7 +11,16 @@ from geodose.seeds import Streams
 from geodose.simulation.fields import rotation, smooth_field
 from geodose.spatial.substrate import Substrate
 
-CELL_SIZE = 90.0
+# The example trial.
+TRIAL_COLUMNS = 40
+TRIAL_ROWS = 30
+TRIAL_CELL_SIZE = 10.0  # metres
+PLOT_WIDTH = 2  # cells
+PLOT_LENGTH = 5  # cells
+RATES = (0.0, 40.0, 80.0, 120.0, 160.0)
+
+# The stand-in.
+STAND_IN_CELL_SIZE = 90.0
 SITE_SIZES = {"A": 2768, "B": 4662, "C": 839, "D": 4087, "E": 6307}  # largest components
 SITE_CORNERS = {"A": (330, 0), "B": (190, 240), "C": (210, 420), "D": (0, 410), "E": (300, 110)}
 QUEEN_NEIGHBOURS = np.ones((3, 3), bool)
@@ -23,8 +29,56 @@ QUEEN_NEIGHBOURS = np.ones((3, 3), bool)
 YEARS = {2023: (0.0, 560, 1420), 2024: (0.2, 740, 1330)}
 
 
+def example_trial(seed: int = 0) -> pd.DataFrame:
+    """A generated wheat trial, to try geodose on. No real field lies behind it.
+
+    Its 1,200 cells of 10 m lie in 120 plots, which got five nitrogen rates at random. Nitrogen
+    helps up to a plateau, and helps most where the soil is poor in organic matter.
+
+    Args:
+        seed: Another whole number gives another field.
+
+    Returns:
+        A row for each cell, with `x` and `y` in metres, the dose `nitrogen` in kg/ha, the outcome
+            `yield` in t/ha, and the features `organic_matter` in per cent and `elevation` in
+            metres. `origin` says "generated" in every row.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> len(trial), sorted(set(trial["nitrogen"]))
+        (1200, [0.0, 40.0, 80.0, 120.0, 160.0])
+    """
+    streams = Streams("example trial", seed)
+    row, column = np.indices((TRIAL_ROWS, TRIAL_COLUMNS)).reshape(2, -1)
+    cells = np.column_stack([column, row]).astype(float)
+    soil = smooth_field(cells, 4, streams("soil"))
+    height = smooth_field(cells, 7, streams("height"))
+    unseen = smooth_field(cells, 2, streams("unseen"))
+    plot = row // PLOT_LENGTH * (TRIAL_COLUMNS // PLOT_WIDTH) + column // PLOT_WIDTH
+    rate_of_plot = streams("rates").permutation(np.resize(RATES, plot.max() + 1))
+    nitrogen = rate_of_plot[plot]
+    untreated = 5 + 0.7 * soil - 0.2 * height + 0.3 * unseen
+    gain = np.clip(2 - 0.9 * soil, 0.2, None) * (1 - np.exp(-nitrogen / 70))
+    harvest = untreated + gain + streams("noise").normal(0, 0.2, len(cells))
+    return pd.DataFrame(
+        {
+            "x": TRIAL_CELL_SIZE * (column + 0.5),
+            "y": TRIAL_CELL_SIZE * (row + 0.5),
+            "nitrogen": nitrogen,
+            "yield": harvest.round(2),
+            "organic_matter": (3 + 0.6 * soil).round(2),
+            "elevation": (120 + 2 * height).round(1),
+            "origin": "generated",
+        }
+    )
+
+
 def stand_in() -> Substrate:
-    """The same substrate on every call: experiments draw doses and outcomes on top of it."""
+    """A stand-in for the five NSW mine sites, whose real layers are not public in one piece.
+
+    It has their sizes, ragged outlines with holes and islands, and smooth fields of plausible size.
+    It is the same on every call: experiments draw doses and outcomes on top of it.
+    """
     streams = Streams("stand-in")
     cells = []
     site = []
@@ -37,11 +91,11 @@ def stand_in() -> Substrate:
         eligible.append(is_eligible[tuple(inside.T)])
     lattice = np.concatenate(cells).astype(float)
     return Substrate.build(
-        (lattice + 0.5) * CELL_SIZE,
+        (lattice + 0.5) * STAND_IN_CELL_SIZE,
         _predictors(lattice, streams),
         site=site,
         eligible=np.concatenate(eligible),
-        cell_size=CELL_SIZE,
+        cell_size=STAND_IN_CELL_SIZE,
         attrs={"label": "generated stand-in"},
     )
 
@@ -124,5 +178,5 @@ def _predictors(lattice: Floats, streams: Streams) -> pd.DataFrame:
     columns["slope"] = 4 * np.exp(0.6 * steep)
     columns["aspect"] = np.degrees(np.arctan2(field("east", 3), field("north", 3))) % 360
     columns["roughness"] = 2 * np.exp(0.45 * steep + 0.25 * field("roughness", 2, 0.3))
-    columns["x"], columns["y"] = ((lattice + 0.5) * CELL_SIZE).T
+    columns["x"], columns["y"] = ((lattice + 0.5) * STAND_IN_CELL_SIZE).T
     return pd.DataFrame(columns)
