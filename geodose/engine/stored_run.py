@@ -16,6 +16,7 @@ from geodose.engine.monitoring.status import (
     interval,
     number,
     progress_line,
+    refusal_lines,
     size_lines,
 )
 from geodose.engine.store.lock import is_live
@@ -67,7 +68,7 @@ def open_run(folder: str | Path) -> "Run":
 class Run:
     """A stored run, from `open_run`, `run_experiment` or `evaluate`.
 
-    A notebook shows its status, its size, its summary and its failures.
+    A notebook shows its status, its size, its summary, its refusals and its failures.
 
     Attributes:
         folder: Where it is stored.
@@ -228,6 +229,9 @@ def _as_html(run: Run) -> str:
     parts = [f"<p><b>{escape(title)}</b><br>{_html_lines([state, *size])}</p>"]
     if run.finished_blocks:
         parts.append(_summary_as_html(run))
+        refusals = refusal_lines(run.refusals, run.experiment.methods)
+        if refusals:
+            parts.append(f"<p><b>Refusals</b><br>{_html_lines(refusals)}</p>")
     if run.failures:
         errors = [f"{count:,} x {error}" for error, count in error_counts(run._reducer)]
         lines = [*errors, f"Details are in {run.folder / FAILURES}."]

@@ -122,6 +122,7 @@ def test_a_dry_run_gives_the_size_and_writes_nothing(lab, capsys):
     assert (run.status, run.finished_blocks, run.total_blocks) == ("planned", 0, BLOCKS)
     assert not lab.out.exists() and capsys.readouterr().out == ""
     assert "table" not in Shown(run).tags and run.queries().empty
+    assert run.summary["n_queries"].sum() == 0
     with pytest.raises(InputError, match="dry run stores nothing"):
         run.dataset()
     lab.run(dry_run=True, verbose=True)
@@ -169,6 +170,7 @@ def test_a_notebook_shows_results_and_failures_and_names_stay_text(finished):
     assert not shown.tags & {"img", "script"}
     assert shown.texts[0].startswith(MARKUP) and f"1 x Oops: {MARKUP}" in shown.texts
     assert shown.texts[1].startswith("failed; 8 of 9 blocks finished, 1 failed")
+    assert any(text.startswith(run.refusals["reason"].item()) for text in shown.texts)
     row = run.summary.iloc[0]
     start = shown.texts.index(MARKUP)
     assert shown.texts[start + 2 : start + 8] == [
