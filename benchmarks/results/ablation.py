@@ -14,27 +14,38 @@ import pandas as pd
 import geodose
 
 RESULTS = Path(__file__).parents[2] / "docs" / "results"
-SMALL = ["meuse", "ny8", "boston", "lasrosas", "wheat-henrys", "wheat-sec1east", "counties"]
-LARGE = ["wheat-points", "sentinel2", "hunter"]
-OF_THE_LAND = [
-    *("smooth-land", "robust-weights", "forest", "regressor", "stacking", "far-rehearsals"),
-    *("clues", "sides", "pile-up", "patch-margin"),
+SMALL_DATA = ["meuse", "ny8", "boston", "lasrosas", "wheat-henrys", "wheat-sec1east", "counties"]
+LARGE_DATA = ["wheat-points", "sentinel2", "hunter"]
+# Values of M8's option `without`: parts of its model of the baseline outcome and of its sets,
+# parts of its model of the dose response, and those that gave little on the small data sets.
+BASELINE_PARTS = [
+    "smooth-land",
+    "robust-weights",
+    "forest",
+    "regressor",
+    "stacking",
+    "far-rehearsals",
+    "clues",
+    "sides",
+    "pile-up",
+    "patch-margin",
 ]
-OF_THE_RESPONSE = ["whitening", "neighbours-dose", "varying-response", "dose-weights"]
-DOUBTFUL = ["smooth-land", "stacking", "far-rehearsals", "sides"]
+RESPONSE_PARTS = ["whitening", "neighbours-dose", "varying-response", "dose-weights"]
+DOUBTFUL_PARTS = ["smooth-land", "stacking", "far-rehearsals", "sides"]
 RECEIVED = {"only": ["random", "blocks", "band"]}
 PLANTED = {"only": ["plots *", "confounded *"], "replications": 1}
 # The data, the parts to leave out, and the settings of the runs.
 STUDIES = {
-    "received": (SMALL, OF_THE_LAND, RECEIVED),
-    "planted": (SMALL, OF_THE_RESPONSE, PLANTED),
-    "large": (LARGE, [*DOUBTFUL, "forest"], RECEIVED),
-    "trials": (["plot-trials"], [*DOUBTFUL, "dose-weights"], {"replications": 4}),
+    "received": (SMALL_DATA, BASELINE_PARTS, RECEIVED),
+    "planted": (SMALL_DATA, RESPONSE_PARTS, PLANTED),
+    "large": (LARGE_DATA, [*DOUBTFUL_PARTS, "forest"], RECEIVED),
+    "trials": (["plot-trials"], [*DOUBTFUL_PARTS, "dose-weights"], {"replications": 4}),
 }
-KEPT = ["return_rate", "coverage", "mean_width", "interval_score", "effect_bias", "curve_error"]
+COLUMNS = ["return_rate", "coverage", "mean_width", "interval_score", "effect_bias", "curve_error"]
 
 
 def summary(folder: Path, workers: int | None, data: str, study: str) -> pd.DataFrame:
+    """Run M8, and M8 without each of the study's parts, on one data set."""
     _, parts, settings = STUDIES[study]
     variants = {part: {"use": "M8", "without": [part]} for part in parts}
     run = geodose.run_experiment(
@@ -49,11 +60,12 @@ def summary(folder: Path, workers: int | None, data: str, study: str) -> pd.Data
 
 
 if __name__ == "__main__":
-    folder, workers = Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else None
+    folder = Path(sys.argv[1])
+    workers = int(sys.argv[2]) if len(sys.argv) > 2 else None
     table = pd.concat(
         summary(folder, workers, data, study)
         for study, (data_sets, *_) in STUDIES.items()
         for data in data_sets
     )
-    table = table[["study", "data", "configuration", "method", *KEPT]]
+    table = table[["study", "data", "configuration", "method", *COLUMNS]]
     table.to_csv(RESULTS / "ablation.csv", index=False, float_format="%.5g")

@@ -17,16 +17,19 @@ import numpy as np
 import pandas as pd
 
 import geodose
+from geodose.engine.stored_run import Run
 from geodose.report.studies.effects import by_replication
 
 RESULTS = Path(__file__).parents[2] / "docs" / "results"
 PEERS = ["kriging", "quantile-forest", "cv-plus"]
-FIGURES = ["n_queries", "return_rate", "coverage", "mean_width", "interval_score", "rmse"]
-PLANTED = ["lowest_dose_coverage", "true_effect", "effect_bias", "curve_error", "regret"]
+SCORE_COLUMNS = ["n_queries", "return_rate", "coverage", "mean_width", "interval_score", "rmse"]
+PLANTED_COLUMNS = ["lowest_dose_coverage", "true_effect", "effect_bias", "curve_error", "regret"]
 
 
-def finished_runs(folder: Path, name: str) -> list:
-    runs = [geodose.open_run(path) for path in [folder / name, *sorted(folder.glob(f"{name}+*"))]]
+def finished_runs(folder: Path, name: str) -> list[Run]:
+    """An experiment's run, and then those of further methods."""
+    paths = [folder / name, *sorted(folder.glob(f"{name}+*"))]
+    runs = [geodose.open_run(path) for path in paths]
     for run in runs:
         if run.status != "finished":
             raise SystemExit(f"{run.folder} is not finished.")
@@ -34,16 +37,18 @@ def finished_runs(folder: Path, name: str) -> list:
 
 
 def earlier_rows(name: str) -> pd.DataFrame:
+    """An experiment's rows in the present files of docs/results/."""
     files = ["real-received", "real-planted"] if name.startswith("real-") else [name]
     table = pd.concat(pd.read_csv(RESULTS / f"{file}.csv") for file in files)
     return table[table["data"] == name.removeprefix("real-")]
 
 
-def against_the_best_peer(runs: list, rows: pd.DataFrame) -> pd.DataFrame:
+def against_the_best_peer(runs: list[Run], rows: pd.DataFrame) -> pd.DataFrame:
     """Each new row's interval score over the best peer's, on the queries that both answered."""
-    configuration, rows = rows["configuration"].iloc[0], rows.set_index("method")
-    having = (run for run in runs if configuration in run.experiment.configurations)
-    queries = pd.concat(run.queries(configuration) for run in having)
+    configuration = rows["configuration"].iloc[0]
+    rows = rows.set_index("method")
+    with_configuration = (run for run in runs if configuration in run.experiment.configurations)
+    queries = pd.concat(run.queries(configuration) for run in with_configuration)
     queries = queries.drop_duplicates(["replication", "query", "method"])
     scores = queries.pivot(
         index=["replication", "query"], columns="method", values="interval_score"
@@ -51,28 +56,33 @@ def against_the_best_peer(runs: list, rows: pd.DataFrame) -> pd.DataFrame:
     best = rows.loc[PEERS, "interval_score"].idxmin()
     for method in scores.columns.intersection(rows.index):  # one that refused all has no row
         if best in scores:
-            both = scores[[method, best]].dropna().mean().to_numpy()
-        elif (rows.loc[[method, best], "return_rate"] == 1).all():
-            both = rows.loc[[method, best], "interval_score"].to_numpy()
+            own_score, peer_score = scores[[method, best]].dropna().mean().to_numpy()
+        elif (
+            rows.loc[[method, best], "return_rate"] == 1
+        ).all():  # the peer's row is an earlier one
+            own_score, peer_score = rows.loc[[method, best], "interval_score"].to_numpy()
         else:
             raise SystemExit(f"Some sets of {configuration} were refused. Run {best} again too.")
-        rows.loc[method, "score_ratio"] = both[0] / both[1]
+        rows.loc[method, "score_ratio"] = own_score / peer_score
     return rows.assign(best_peer=best).reset_index()
 
 
-def figures(folder: Path, name: str) -> pd.DataFrame:
+def method_scores(folder: Path, name: str) -> pd.DataFrame:
+    """A row for each configuration and method. New rows replace the earlier ones."""
     runs = finished_runs(folder, name)
     summary = pd.concat(run.summary for run in runs).drop_duplicates(["configuration", "method"])
     strata = pd.concat(run.strata for run in runs).query("by == 'dose'")
     strata = strata.drop_duplicates(["configuration", "method", "stratum"])
-    earlier, parts = earlier_rows(name), []
+    experiment = runs[0].experiment
+    earlier = earlier_rows(name)
+    parts = []
     for configuration, rows in summary.groupby("configuration", sort=False):
-        rows = rows[["configuration", "method", *FIGURES, *PLANTED]]
-        if runs[0].experiment.configurations[configuration].planted_design:
+        rows = rows[["configuration", "method", *SCORE_COLUMNS, *PLANTED_COLUMNS]]
+        if experiment.configurations[configuration].planted_design:
             by_dose = strata[strata["configuration"] == configuration].groupby("method")["coverage"]
             ends = {"coverage_at_lowest": by_dose.first(), "coverage_at_highest": by_dose.last()}
             rows = rows.join(pd.DataFrame(ends), on="method")
-        if runs[0].experiment.data:
+        if experiment.data:
             rows = rows[rows["return_rate"] > 0]
         rows = pd.concat([earlier[earlier["configuration"] == configuration], rows])
         rows = rows.drop_duplicates("method", keep="last").sort_values("method")
@@ -90,13 +100,12 @@ def effects(folder: Path, name: str) -> pd.DataFrame:
 
 
 def lasrosas() -> pd.DataFrame:
-    """The trial's curve, beside what its plain means and a least-squares parabola say."""
+    """The trial's curve, beside its plain means and a least-squares parabola. Also draws it."""
     trial = pd.read_csv(Path(os.environ["GEODOSE_DATA"], "lasrosas-1999.csv"))
     model = geodose.ConformalDoseRegressor(treatment="nitro", features=["topo", "bv"])
     curve = model.fit(trial, "yield").response(trial)
-    geodose.plot_curve(curve, trial["nitro"]).savefig(
-        RESULTS.parent / "img/lasrosas-curve.png", dpi=100
-    )
+    figure = geodose.plot_curve(curve, trial["nitro"])
+    figure.savefig(RESULTS.parent / "img/lasrosas-curve.png", dpi=100)
     means = trial.groupby("nitro")["yield"].mean().to_numpy()
     parabola = np.polyval(np.polyfit(trial["nitro"], trial["yield"], 2), curve["dose"])
     kept = curve[["dose", "mean", "effect", "effect_lower", "effect_upper"]]
@@ -108,17 +117,18 @@ def real_names(folder: Path) -> list[str]:
 
 
 @cache
-def real(folder: Path) -> pd.DataFrame:
-    return pd.concat(figures(folder, name) for name in real_names(folder))
+def real_scores(folder: Path) -> pd.DataFrame:
+    return pd.concat(method_scores(folder, name) for name in real_names(folder))
 
 
+# A planted configuration has a space in its name, between its design and its response.
 FILES = {
-    "real-received": lambda folder: real(folder).query("~configuration.str.contains(' ')"),
-    "real-planted": lambda folder: real(folder).query("configuration.str.contains(' ')"),
-    "planted": lambda folder: figures(folder, "planted"),
-    "plot-trials": lambda folder: figures(folder, "plot-trials"),
+    "real-received": lambda folder: real_scores(folder).query("~configuration.str.contains(' ')"),
+    "real-planted": lambda folder: real_scores(folder).query("configuration.str.contains(' ')"),
+    "planted": lambda folder: method_scores(folder, "planted"),
+    "plot-trials": lambda folder: method_scores(folder, "plot-trials"),
     "effects": lambda folder: pd.concat(
-        effects(folder, n) for n in [*real_names(folder), "planted"]
+        effects(folder, name) for name in [*real_names(folder), "planted"]
     ),
     "lasrosas": lambda _: lasrosas(),
 }

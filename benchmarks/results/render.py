@@ -13,9 +13,13 @@ import numpy as np
 import pandas as pd
 
 DOCS = Path(__file__).parents[2] / "docs"
-FIGURES = ["coverage", "mean_width", "return_rate"]
+TRIPLE_COLUMNS = ["coverage", "mean_width", "return_rate"]
+TRIPLE_HEADING = "coverage / width / returned"
 COMPARED = ["M1", "M2", "M6", "M7", "M8", "kriging", "quantile-forest", "cv-plus"]
-BESIDE = "coverage / width / returned"
+MARKED_TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+# Reading and formatting
 
 
 def read(name: str) -> pd.DataFrame:
@@ -27,8 +31,27 @@ def number(value: float, style: str = ".3f") -> str:
 
 
 def triple(row: pd.Series) -> str:
-    styles = ".3f", ".2f", ".2f"
-    return " / ".join(number(row[name], style) for name, style in zip(FIGURES, styles, strict=True))
+    """A row's coverage / width / return rate."""
+    coverage = number(row["coverage"])
+    width = number(row["mean_width"], ".2f")
+    returned = number(row["return_rate"], ".2f")
+    return f"{coverage} / {width} / {returned}"
+
+
+def pooled_triple(rows: pd.DataFrame) -> str:
+    """The triple of several rows' means. Widths are ratios, so their mean is geometric."""
+    means = rows[TRIPLE_COLUMNS].mean()
+    means["mean_width"] = geometric_mean(rows["mean_width"])
+    return triple(means)
+
+
+def coverage_interval(rows: pd.DataFrame) -> pd.Series:
+    interval = rows["coverage_low"].map(number) + " to " + rows["coverage_high"].map(number)
+    return interval.replace("- to -", "-")
+
+
+def geometric_mean(values: pd.Series) -> float:
+    return float(np.exp(np.log(values).mean()))
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -37,87 +60,57 @@ def markdown(table: pd.DataFrame) -> str:
 
 
 def by_method(summary: pd.DataFrame) -> pd.DataFrame:
+    """Triples, in a row for each configuration and a column for each method."""
     cells = summary.assign(cell=summary.apply(triple, axis=1))
     table = cells.pivot(index="configuration", columns="method", values="cell")
     return table.loc[summary["configuration"].unique(), summary["method"].unique()].reset_index()
 
 
-def benchmark_and_hard() -> pd.DataFrame:
-    return pd.concat([read("m7"), read("hard")]).set_index("configuration")
-
-
-def m7() -> pd.DataFrame:
-    summary = benchmark_and_hard()
-    m1, m6, ours = (summary[summary["method"] == label] for label in ("M1", "M6", "M7"))
-    interval = ours["coverage_low"].map(number) + " to " + ours["coverage_high"].map(number)
-    columns = {
-        "M7 coverage": ours["coverage"].map(number),
-        "95% interval": interval.replace("- to -", "-"),
-        "Local q0.05": ours["local_q05"].map(number),
-        "Width": ours["mean_width"].map(number),
-        "Returned": ours["return_rate"].map(number),
-        "Score / M1's": (ours["interval_score"] / m1["interval_score"]).map(number),
-        "M1": m1.apply(triple, axis=1),
-        "M6": m6.apply(triple, axis=1),
-    }
-    return pd.DataFrame(columns).reset_index()
-
-
-def geometric_mean(values: pd.Series) -> float:
-    return float(np.exp(np.log(values).mean()))
-
-
-def with_relative_width(table: pd.DataFrame) -> pd.DataFrame:
-    """Against the best peer's, since data sets differ in their units."""
-    keys = ["data", "configuration"]
-    peers = table[table["method"] == table["best_peer"]].set_index(keys)["mean_width"]
-    return table.assign(
-        mean_width=table["mean_width"] / table.join(peers.rename("peer"), on=keys)["peer"]
-    )
-
-
-def pooled(rows: pd.DataFrame) -> str:
-    means = rows[FIGURES].mean()
-    means["mean_width"] = geometric_mean(rows["mean_width"])
-    return triple(means)
-
-
 def grid(table: pd.DataFrame, across: str, cell: Callable[[pd.DataFrame], str]) -> pd.DataFrame:
     """A row for each method, and a column for each value of `across`."""
     cells = table.groupby(["method", across], sort=False).apply(cell).unstack(sort=False)
-    return cells.reindex([m for m in COMPARED if m in cells.index]).fillna("-").reset_index()
+    methods = [method for method in COMPARED if method in cells.index]
+    return cells.reindex(methods).fillna("-").reset_index()
 
 
-def suite() -> pd.DataFrame:
+def with_relative_width(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with widths divided by the best peer's, since data sets differ in their units."""
+    keys = ["data", "configuration"]
+    best_peers = table[table["method"] == table["best_peer"]].set_index(keys)
+    peer_width = table.join(best_peers["mean_width"].rename("peer"), on=keys)["peer"]
+    return table.assign(mean_width=table["mean_width"] / peer_width)
+
+
+# Real data, at the doses received
+
+
+def real_data_suite() -> pd.DataFrame:
     return with_relative_width(read("real-received").query("data != 'modis'"))
 
 
 def received() -> pd.DataFrame:
-    table = suite()
-    cells = grid(
-        table,
-        "configuration",
-        lambda rows: f"**{geometric_mean(rows['score_ratio']):.2f}**; {pooled(rows)}",
-    )
-    won = table.groupby("method")["score_ratio"].agg(lambda r: f"{(r < 1).sum()} of {len(r)}")
-    return cells.assign(
-        **{"Beats every peer": cells["method"].map(won).mask(~cells["method"].str.match("M"), "")}
-    )
+    def cell(rows: pd.DataFrame) -> str:
+        return f"**{geometric_mean(rows['score_ratio']):.2f}**; {pooled_triple(rows)}"
+
+    def wins(score_ratios: pd.Series) -> str:
+        return f"{(score_ratios < 1).sum()} of {len(score_ratios)}"
+
+    suite = real_data_suite()
+    table = grid(suite, "configuration", cell)
+    wins_by_method = suite.groupby("method")["score_ratio"].agg(wins)
+    is_peer = ~table["method"].str.match("M")
+    table["Beats every peer"] = table["method"].map(wins_by_method).mask(is_peer, "")
+    return table
 
 
 def received_by_data() -> pd.DataFrame:
     def cell(rows: pd.DataFrame) -> str:
-        ours = rows.set_index("method")
-        ratios = ", ".join(f"{ours['score_ratio'][method]:.2f}" for method in ("M7", "M8"))
-        return f"{ratios} ({ours['best_peer'].iloc[0]}); {triple(ours.loc['M8'])}"
+        rows = rows.set_index("method")
+        ratios = ", ".join(f"{rows['score_ratio'][method]:.2f}" for method in ("M7", "M8"))
+        return f"{ratios} ({rows['best_peer'].iloc[0]}); {triple(rows.loc['M8'])}"
 
-    return (
-        suite()
-        .groupby(["data", "configuration"], sort=False)
-        .apply(cell)
-        .unstack(sort=False)
-        .reset_index()
-    )
+    cells = real_data_suite().groupby(["data", "configuration"], sort=False).apply(cell)
+    return cells.unstack(sort=False).reset_index()
 
 
 def modis() -> pd.DataFrame:
@@ -126,124 +119,97 @@ def modis() -> pd.DataFrame:
     columns = {
         "RMSE": table["rmse"].map("{:.2f}".format),
         "Interval score": table["interval_score"].map("{:.2f}".format),
-        BESIDE: table.apply(triple, axis=1),
+        TRIPLE_HEADING: table.apply(triple, axis=1),
     }
     return pd.DataFrame(columns).reset_index()
 
 
+# Planted responses
+
+
 def planted(name: str, limits: bool = False) -> pd.DataFrame:
+    """A file's rows, with each configuration's `design` and `response`.
+
+    A configuration is named "DESIGN RESPONSE", or "limit DESIGN" if no method can recover its
+    effect. `limits` chooses the second kind in place of the first.
+    """
     table = with_relative_width(read(name))
     words = table["configuration"].str.split(expand=True)
     is_limit = words[0] == "limit"
-    return table.assign(design=words[1].where(is_limit, words[0]), response=words[1])[
-        is_limit == limits
-    ]
+    table = table.assign(design=words[1].where(is_limit, words[0]), response=words[1])
+    return table[is_limit == limits]
 
 
 def bias(rows: pd.DataFrame) -> str:
+    """The mean bias, with the mean absolute bias in brackets."""
     return f"{rows['effect_bias'].mean():+.2f} ({rows['effect_bias'].abs().mean():.2f})"
 
 
-def curves(name: str) -> pd.DataFrame:
-    table = planted(name)
-    errors = grid(table, "response", lambda rows: number(rows["curve_error"].mean()))
+def curve_error(rows: pd.DataFrame) -> str:
+    return number(rows["curve_error"].mean())
+
+
+def planted_bias() -> pd.DataFrame:
+    table = pd.concat([planted("real-planted"), planted("real-planted", limits=True)])
+    return grid(table, "design", bias)
+
+
+def planted_coverage() -> pd.DataFrame:
+    def cell(rows: pd.DataFrame) -> str:
+        at_end_doses = rows[["coverage_at_lowest", "coverage_at_highest"]].mean()
+        return f"{pooled_triple(rows)} ({at_end_doses.min():.2f})"
+
+    return grid(planted("real-planted"), "design", cell)
+
+
+def planted_curves() -> pd.DataFrame:
+    table = planted("real-planted")
+    errors = grid(table, "response", curve_error)
     means = table.groupby("method")[["curve_error", "regret"]].mean().map(number)
     return errors.join(means.set_axis(["All", "Regret"], axis=1), on="method")
 
 
-def planted_coverage(rows: pd.DataFrame) -> str:
-    ends = rows[["coverage_at_lowest", "coverage_at_highest"]].mean()
-    return f"{pooled(rows)} ({ends.min():.2f})"
-
-
 def stand_in() -> pd.DataFrame:
+    def over_all_designs(rows: pd.DataFrame) -> pd.Series:
+        return pd.Series({TRIPLE_HEADING: pooled_triple(rows), "Curve error": curve_error(rows)})
+
     table = planted("planted")
-    means = table.groupby("method").apply(
-        lambda rows: pd.Series(
-            {BESIDE: pooled(rows), "Curve error": number(rows["curve_error"].mean())}
-        )
-    )
+    means = table.groupby("method").apply(over_all_designs)
     return grid(table, "design", bias).join(means, on="method")
 
 
-def m8_benchmark() -> pd.DataFrame:
-    table = benchmark_and_hard()
-    m7, m8 = (table[table["method"] == label] for label in ("M7", "M8"))
-    interval = m8["coverage_low"].map(number) + " to " + m8["coverage_high"].map(number)
-    columns = {
-        "M8": m8.apply(triple, axis=1),
-        "95% interval": interval.replace("- to -", "-"),
-        "M7": m7.apply(triple, axis=1),
-        "Score, M8 / M7": (m8["interval_score"] / m7["interval_score"]).map(
-            lambda r: number(r, ".2f")
-        ),
-    }
-    return pd.DataFrame(columns).reset_index()
-
-
-def ablation(study: str) -> pd.DataFrame:
-    table = read("ablation").query("study == @study")
-    keys = ["data", "configuration"]
-    whole = table[table["method"] == "M8"].set_index(keys)
-    for name in ("interval_score", "mean_width"):
-        table[name] /= table.join(whole[name].rename("whole"), on=keys)["whole"]
-    table["kind"] = table["configuration"].str.split().str[0]
-
-    def row(rows: pd.DataFrame) -> pd.Series:
-        cells = {
-            kind: f"**{geometric_mean(some['interval_score']):.3f}**; {pooled(some)}"
-            for kind, some in rows.groupby("kind", sort=False)
-        }
-        if study == "planted":
-            confounded = rows.loc[rows["kind"] == "confounded", "effect_bias"]
-            cells["Bias if confounded"] = f"{confounded.mean():+.2f}"
-            cells["Curve error"] = number(rows["curve_error"].mean())
-        return pd.Series(cells)
-
-    names = table["method"].map(lambda part: "nothing" if part == "M8" else f"`{part}`")
-    return table.groupby(names.rename("Without"), sort=False).apply(row).reset_index()
-
-
-def advice() -> pd.DataFrame:
-    """On real land, without the designs that no method can see through."""
+def real_effects() -> pd.DataFrame:
+    """The `effects` study on real data, without the designs whose effect no method can recover."""
     table = read("effects").query("data != 'planted'")
     table[["design", "response"]] = table["configuration"].str.split(expand=True)
     return table[table["design"] != "limit"]
 
 
 def effect_intervals() -> pd.DataFrame:
-    table = advice()
     rows = []
-    for method, some in table.groupby("method"):
+    for method, plantings in real_effects().groupby("method"):
         groups = [
-            ("all", some),
-            *some.groupby("design", sort=False),
-            *some.groupby("response", sort=False),
+            ("all", plantings),
+            *plantings.groupby("design", sort=False),
+            *plantings.groupby("response", sort=False),
         ]
-        rows.append(
-            {"method": method, "Plantings": len(some)}
-            | {
-                name: f"{g['interval_holds'].mean():.2f} ({g['half_width'].median():.2f})"
-                for name, g in groups
-            }
-        )
+        row = {"method": method, "Plantings": len(plantings)}
+        for name, group in groups:
+            row[name] = f"{group['interval_holds'].mean():.2f} ({group['half_width'].median():.2f})"
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
 def prescriptions() -> pd.DataFrame:
-    means = (
-        advice()
-        .groupby(["response", "method"], sort=False)
-        .mean(numeric_only=True)
-        .sort_index(level=0, sort_remaining=False)
-    )
+    means = real_effects().groupby(["response", "method"], sort=False).mean(numeric_only=True)
+    means = means.sort_index(level=0, sort_remaining=False)
     columns = {
-        "Band holds": means["band_holds"].map("{:.2f}".format),
+        "Band covers": means["band_holds"].map("{:.2f}".format),
         "Band shows an effect": means["band_excludes_zero"].map("{:.2f}".format),
         "Dose varied": means["varied"].map("{:.2f}".format),
         "Gain over the best flat dose": means["over_best_flat"].map("{:+z.3f}".format),
         "Possible": means["possible"].map(number),
-        "Gain's interval holds": means["gain_interval_holds"].map("{:.2f}".format),
+        "Gain's interval covers": means["gain_interval_holds"].map("{:.2f}".format),
         "Sets there": means.apply(triple, axis=1),
     }
     return pd.DataFrame(columns).reset_index()
@@ -263,21 +229,92 @@ def lasrosas() -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+# M8 without each of its parts
+
+
+def ablation(study: str) -> pd.DataFrame:
+    """A row for each part left out, with scores and widths relative to those of the whole M8."""
+    table = read("ablation").query("study == @study")
+    keys = ["data", "configuration"]
+    whole = table[table["method"] == "M8"].set_index(keys)
+    for name in ("interval_score", "mean_width"):
+        table[name] /= table.join(whole[name].rename("whole"), on=keys)["whole"]
+    table["design"] = table["configuration"].str.split().str[0]
+
+    def row(rows: pd.DataFrame) -> pd.Series:
+        cells = {
+            design: f"**{geometric_mean(group['interval_score']):.3f}**; {pooled_triple(group)}"
+            for design, group in rows.groupby("design", sort=False)
+        }
+        if study == "planted":
+            confounded = rows.loc[rows["design"] == "confounded", "effect_bias"]
+            cells["Bias if confounded"] = f"{confounded.mean():+.2f}"
+            cells["Curve error"] = curve_error(rows)
+        return pd.Series(cells)
+
+    names = table["method"].map(lambda part: "nothing" if part == "M8" else f"`{part}`")
+    return table.groupby(names.rename("Without"), sort=False).apply(row).reset_index()
+
+
+# The simulated benchmark
+
+
+def benchmark_rows(method: str) -> pd.DataFrame:
+    """A method's rows of the experiments `m7` and `hard`, by configuration."""
+    table = pd.concat([read("m7"), read("hard")]).set_index("configuration")
+    return table[table["method"] == method]
+
+
+def m7_benchmark() -> pd.DataFrame:
+    m1 = benchmark_rows("M1")
+    m6 = benchmark_rows("M6")
+    m7 = benchmark_rows("M7")
+    columns = {
+        "M7 coverage": m7["coverage"].map(number),
+        "95% interval": coverage_interval(m7),
+        "Local q0.05": m7["local_q05"].map(number),
+        "Width": m7["mean_width"].map(number),
+        "Returned": m7["return_rate"].map(number),
+        "Score / M1's": (m7["interval_score"] / m1["interval_score"]).map(number),
+        "M1": m1.apply(triple, axis=1),
+        "M6": m6.apply(triple, axis=1),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def m8_benchmark() -> pd.DataFrame:
+    m7 = benchmark_rows("M7")
+    m8 = benchmark_rows("M8")
+    score_ratio = m8["interval_score"] / m7["interval_score"]
+    columns = {
+        "M8": m8.apply(triple, axis=1),
+        "95% interval": coverage_interval(m8),
+        "M7": m7.apply(triple, axis=1),
+        "Score, M8 / M7": score_ratio.map(lambda ratio: number(ratio, ".2f")),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
 def tracks() -> pd.DataFrame:
-    runs = ["oracle", "controlled", "hunter"]
-    means = [read(name).groupby("method")[FIGURES].mean().apply(triple, axis=1) for name in runs]
-    return pd.concat(means, axis=1, keys=runs).reset_index()
+    columns = {
+        run: read(run).groupby("method")[TRIPLE_COLUMNS].mean().apply(triple, axis=1)
+        for run in ("oracle", "controlled", "hunter")
+    }
+    return pd.concat(columns, axis=1).reset_index()
 
 
 def beside_published() -> pd.DataFrame:
     table = read("beside-published")
 
-    def shown(column: str) -> list[str]:
-        styles = [
-            ".0f" if "cases" in f else ".2g" if "gap" in f else ".3f" for f in table["figure"]
-        ]
-        return [number(value, style) for value, style in zip(table[column], styles, strict=True)]
+    def style_of(figure: str) -> str:
+        if "cases" in figure:
+            return ".0f"
+        return ".2g" if "gap" in figure else ".3f"
 
+    def formatted(column: str) -> pd.Series:
+        return table.apply(lambda row: number(row[column], style_of(row["figure"])), axis=1)
+
+    # A published row has several figures. What they share is shown beside the first only.
     first = ~table.duplicated(["table", "method", "configurations"])
     where = table["configurations"].map(lambda name: "" if name == "*" else f" `{name}`")
     columns = {
@@ -285,8 +322,8 @@ def beside_published() -> pd.DataFrame:
         "Row": (table["method"] + where).where(first, ""),
         "Figure": table["figure"],
         "Published": table["published"].map(lambda value: number(value, "g")),
-        "Ours": shown("ours"),
-        "95% interval": [f"{a} to {b}" for a, b in zip(shown("low"), shown("high"), strict=True)],
+        "Ours": formatted("ours"),
+        "95% interval": formatted("low") + " to " + formatted("high"),
         "Width": table["width"].map(lambda value: number(value, ".2f")).where(first, ""),
         "Returned": table["returned"].map(lambda value: number(value, ".2f")).where(first, ""),
     }
@@ -296,7 +333,7 @@ def beside_published() -> pd.DataFrame:
 def gaps() -> pd.DataFrame:
     grouped = read("gaps").groupby("method", sort=False)
     columns = {
-        BESIDE: grouped[FIGURES].mean().apply(triple, axis=1),
+        TRIPLE_HEADING: grouped[TRIPLE_COLUMNS].mean().apply(triple, axis=1),
         "Lowest coverage": grouped["coverage"].min().map(number),
         "Mean local q0.05": grouped["local_q05"].mean().map(number),
         "Lowest local q0.05": grouped["local_q05"].min().map(number),
@@ -306,15 +343,13 @@ def gaps() -> pd.DataFrame:
 
 
 TABLES = {
-    "m7": m7,
+    "m7": m7_benchmark,
     "received": received,
     "received-by-data": received_by_data,
     "modis": modis,
-    "planted-bias": lambda: grid(
-        pd.concat([planted("real-planted"), planted("real-planted", True)]), "design", bias
-    ),
-    "planted-coverage": lambda: grid(planted("real-planted"), "design", planted_coverage),
-    "planted-curves": lambda: curves("real-planted"),
+    "planted-bias": planted_bias,
+    "planted-coverage": planted_coverage,
+    "planted-curves": planted_curves,
     "stand-in": stand_in,
     "plot-trials": lambda: by_method(read("plot-trials")).filter(["configuration", *COMPARED]),
     "m8-benchmark": m8_benchmark,
@@ -335,8 +370,13 @@ TABLES = {
 
 
 def rendered(page: str) -> str:
-    marked = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
-    return marked.sub(lambda found: f"{found[1]}\n{markdown(TABLES[found[2]]())}\n{found[3]}", page)
+    """The page, with each marked table made afresh."""
+
+    def replacement(match: re.Match) -> str:
+        start, name, end = match.groups()
+        return f"{start}\n{markdown(TABLES[name]())}\n{end}"
+
+    return MARKED_TABLE.sub(replacement, page)
 
 
 if __name__ == "__main__":
