@@ -154,6 +154,13 @@ def test_derived_columns_and_their_years(write_tif):
     assert built.attrs["years"] == {"a_2020": 2020} | dict.fromkeys(["b", *derived], 2022)
 
 
+def test_the_variables_of_a_zarr_store_are_in_alphabetical_order():
+    axes = {"x": WEST + np.array([2.5, 7.5]), "y": SOUTH + np.array([2.5, 7.5])}
+    variables = {name: (("y", "x"), np.ones((2, 2))) for name in "dbfaec"}
+    xr.Dataset(variables, axes, {"crs": CRS}).to_zarr("cube.zarr", consolidated=False)
+    assert list(build(layers=[{"path": "cube.zarr"}]).columns)[:6] == list("abcdef")
+
+
 def test_a_derived_column_needs_a_class_that_exists(write_tif):
     layer = {"path": write_tif("cover.tif", [[1, 2]], pixel=90), "kind": "categorical"}
     with pytest.raises(InputError, match="none is called 'cover_is_3'"):

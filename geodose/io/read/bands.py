@@ -226,7 +226,11 @@ def _read_image(source: str, index: int, rows: slice, columns: slice) -> Floats:
 def _cube_bands(source: str, crs: str | None) -> Iterator[RasterBand]:
     """A band for each gridded variable of a NetCDF or Zarr cube, at each of its dates."""
     cube = cf.open_cube(source)
-    for name, array in cube.data_vars.items():
+    names = list(cube.data_vars)
+    if source.lower().endswith(".zarr"):
+        names.sort(key=str)  # Zarr lists its arrays in another order each time
+    for name in names:
+        array = cube[name]
         axes = cf.grid_axes(array)
         if not axes:
             continue
