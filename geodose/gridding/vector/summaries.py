@@ -271,7 +271,8 @@ def _measure_samples(
     """
     cell = cells.cell_of(layer.points)
     radius = SAMPLE_RADIUS * layer.spacing if rules.reach is None else rules.reach
-    layer.leave_out(np.isnan(list(layer.columns.values())).all(axis=0), "no value")
+    has_a_value = np.logical_or.reduce([~np.isnan(values) for values in layer.columns.values()])
+    layer.leave_out(~has_a_value, "no value")
     kept = layer.kept
     distance, _ = KDTree(cells.centres).query(layer.points[kept])
     is_far = np.zeros(len(cell), bool)
