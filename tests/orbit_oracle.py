@@ -22,14 +22,14 @@ def _brute_pvalue(block, y, tie_break):
     residuals = (outcomes[states] - location[slots, states]) / scale[slots, states]
     with np.errstate(divide="ignore"):
         log_weight = (np.log(density[slots, states]) - np.log(scale[slots, states])).sum(axis=1)
-    log_weight += block.get("log_density", power_law(block))(residuals)
+    log_weight += block.get("log_density", power_log_density(block))(residuals)
     weight = np.exp(log_weight - log_weight.max())
     scores = np.abs(residuals[:, -1])
     tail = weight[scores > scores[0]].sum() + tie_break * weight[scores == scores[0]].sum()
     return float(tail / weight.sum())
 
 
-def power_law(block):
+def power_log_density(block):
     """The log density of sign(Z) |Z|^power, by change of variables."""
 
     def log_density(residuals):

@@ -1,4 +1,8 @@
-"""Why a query gets no set. The codes are stored in runs, so they never change."""
+"""The gates that a query must pass, and the reasons for which it may get no set.
+
+A gate returns a code for each query, which is zero if it passes. The codes are stored in runs, so
+they never change.
+"""
 
 from enum import IntEnum
 
@@ -6,9 +10,9 @@ import numpy as np
 
 from geodose.arrays import Bools, Floats, Ints
 
-SMALLEST_ESS = 3
-LARGEST_WEIGHT = 0.5
-FEWEST_GRAPH_SAFE = 20
+SMALLEST_ESS = 3  # the effective sample size of the calibration weights
+LARGEST_WEIGHT = 0.5  # one calibration unit's share of the weight
+FEWEST_GRAPH_SAFE = 20  # calibration units that touch neither each other nor the target
 
 
 class Refusal(IntEnum):
@@ -79,6 +83,7 @@ def first(*gates: Ints) -> Ints:
 
 
 def weight_gates(ess: Floats, largest: Floats) -> Ints:
+    """Refuses where the effective sample size is too low, or one unit's share too large."""
     return first(
         Refusal.LOW_ESS.where(ess < SMALLEST_ESS - 1e-9),
         Refusal.HEAVY_WEIGHT.where(largest > LARGEST_WEIGHT),
@@ -86,13 +91,15 @@ def weight_gates(ess: Floats, largest: Floats) -> Ints:
 
 
 def graph_safe_gate(count: Ints) -> Ints:
+    """Refuses where the target may use too few graph-safe calibration units."""
     return Refusal.FEW_GRAPH_SAFE.where(count < FEWEST_GRAPH_SAFE)
 
 
 def sparse_penalty(omitted_information: Floats | float) -> Floats:
-    """Pinsker's bound on the coverage that the Vecchia route can lose."""
+    """Pinsker's bound sqrt(L / 2) on the coverage that the Vecchia route can lose."""
     return np.sqrt(np.asarray(omitted_information) / 2)
 
 
 def bound_gate(alpha: float, omitted_information: Floats) -> Ints:
+    """Refuses where the coverage bound, 1 - alpha - sqrt(L / 2), is not positive."""
     return Refusal.VACUOUS_BOUND.where(sparse_penalty(omitted_information) >= 1 - alpha)

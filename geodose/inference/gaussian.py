@@ -9,7 +9,7 @@ from geodose.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class BlockDistribution:
-    """The law of each block's residuals, given what was conditioned on. The target is last."""
+    """The conditional Gaussian distribution of each block's residuals. The target is last."""
 
     mean: Floats  # (query, slot)
     covariance: Floats  # (query, slot, slot)
@@ -21,18 +21,26 @@ class BlockDistribution:
 
 
 def condition(covariance: Floats, given: Floats) -> BlockDistribution:
-    """The last members of each zero-mean vector, given the values of the first ones."""
+    """The last entries b of each zero-mean Gaussian vector, given its first entries a.
+
+        mean = C_ba C_aa^-1 z_a,    covariance = C_bb - C_ba C_aa^-1 C_ab
+
+    `covariance` is (query, a + b, a + b), and `given` is (query, a).
+    """
     known = given.shape[1]
     cross = covariance[:, :known, known:]
     weights = np.linalg.solve(covariance[:, :known, :known], cross)
     return BlockDistribution(
-        np.einsum("qk,qkb->qb", given, weights),
-        covariance[:, known:, known:] - cross.transpose(0, 2, 1) @ weights,
+        mean=np.einsum("qk,qkb->qb", given, weights),
+        covariance=covariance[:, known:, known:] - cross.transpose(0, 2, 1) @ weights,
     )
 
 
 def omitted_information(sparse: BlockDistribution, full: BlockDistribution) -> Floats:
-    """L: what the omitted residuals would still say about the block, in nats."""
+    """What the omitted residuals would still say about each block, in nats (equation 18).
+
+    L = log(det Cov_sparse / det Cov_full) / 2
+    """
     gap = np.linalg.slogdet(sparse.covariance)[1] - np.linalg.slogdet(full.covariance)[1]
     # Rounding leaves about 1e-15 where nothing is omitted, and a square root would magnify it.
     return np.where(gap > 1e-12, gap / 2, 0.0)

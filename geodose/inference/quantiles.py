@@ -5,13 +5,16 @@ import numpy as np
 from geodose.arrays import Floats, Ints
 from geodose.inference.error_size import patch_share
 
-RUNS = 6  # few, so that each is large enough to be nearly independent of the others
+# Batches of the batch-means estimate. They are few, so that each is large enough to be nearly
+# independent of the others.
+BATCHES = 6
 
 
 class WeightedScores:
-    """Calibration scores, sorted once so that each query costs a binary search.
+    """Calibration scores and their weights, sorted once so that a query costs a binary search.
 
-    Each method takes `without`: (query, k) indices of scores that a query may not use, or -1.
+    `scores` and `weights` are (unit,). The methods take and return arrays (query,). They also take
+    `without`, (query, k): indices of scores that a query may not use, padded with -1.
     """
 
     def __init__(self, scores: Floats, weights: Floats | None = None) -> None:
@@ -27,22 +30,25 @@ class WeightedScores:
     def for_dependent(self, scores: Floats, alpha: float) -> "WeightedScores":
         """The same weights on other scores, which come in spatial order and are not independent.
 
-        The target's weight is raised to at least that of one independent patch of scores. That
-        weight is estimated from how much the share of misses varies between RUNS consecutive runs
-        of them.
+        The target's weight is raised to at least the total weight over the effective sample size
+        n. That comes from the variance of the weighted share of misses, estimated by batch means
+        over BATCHES consecutive runs of scores: 1 / n = variance / (alpha (1 - alpha)).
         """
         weights = self.weights[self.position]
         result = WeightedScores(scores, weights)
-        if (total := self.cumulative[-1]) > 0:
+        total = self.cumulative[-1]
+        if total > 0:
             misses = scores > result.quantile(alpha, np.zeros(1))[0]
-            run = np.arange(len(scores)) * RUNS // len(scores)
-            one_patch = patch_share(misses, weights, run, runs=RUNS, alpha=alpha, total=total)
+            batch = np.arange(len(scores)) * BATCHES // len(scores)
+            inverse_size = patch_share(
+                misses, weights, batch, runs=BATCHES, alpha=alpha, total=total
+            )
             # Capped so that the allowance alone never makes a set unbounded.
-            result.least_target_weight = total * min(one_patch, alpha)
+            result.least_target_weight = total * min(inverse_size, alpha)
         return result
 
     def quantile(self, alpha: float, target_weight: Floats, without: Ints | None = None) -> Floats:
-        """The weighted 1 - alpha quantile for each target's weight.
+        """The least score s with weight(scores <= s) >= (1 - alpha) (total + target's weight).
 
         It is infinite, and not the largest score, where the scores' weight cannot reach that level.
         """
@@ -66,6 +72,10 @@ class WeightedScores:
         tie_break: Floats | float = 1.0,
         without: Ints | None = None,
     ) -> Floats:
+        """The conformal p-value of each target's `score`.
+
+        p = (weight above + tie_break * (weight tied + target's weight)) / (total + target's)
+        """
         position, removed = self._removed(without, len(score))
         target_weight = np.maximum(target_weight, self.least_target_weight)
 
@@ -75,13 +85,12 @@ class WeightedScores:
 
         above = weight_from(np.searchsorted(self.scores, score, side="right"))
         tied = weight_from(np.searchsorted(self.scores, score)) - above + target_weight
+        total = weight_from(np.zeros(len(score), int)) + target_weight
         with np.errstate(invalid="ignore"):
-            return (above + tie_break * tied) / (
-                weight_from(np.zeros(len(score), int)) + target_weight
-            )
+            return (above + tie_break * tied) / total
 
     def concentration(self, queries: int, without: Ints | None = None) -> tuple[Floats, Floats]:
-        """The effective sample size, and the largest normalised weight."""
+        """The effective sample size (sum w)^2 / sum w^2, and the largest share max w / sum w."""
         position, removed = self._removed(without, queries)
         total = self.cumulative[-1] - removed.sum(axis=1)
         squares = self.squares - (removed**2).sum(axis=1)
@@ -94,6 +103,7 @@ class WeightedScores:
             return np.where(usable, ess, 0.0), np.where(usable, largest / total, 1.0)
 
     def _removed(self, without: Ints | None, queries: int) -> tuple[Ints, Floats]:
+        """The sorted positions and the weights of the scores in `without`, or -1 and 0."""
         if without is None:
             return np.empty((queries, 0), int), np.empty((queries, 0))
         position = np.where(without >= 0, self.position[without], -1)

@@ -18,7 +18,11 @@ _LOG_2 = math.log(2)
 
 @inner
 def relative_exp(x: float) -> float:
-    """exp(x) for x <= 0, floored at 1e-26. Unlike libm's, it can be vectorised."""
+    """exp(x) for x <= 0, floored at 1e-26. Unlike libm's, it can be vectorised.
+
+    With x = k log 2 + r and k whole, exp(x) = 2^k exp(r). A Taylor series gives exp(r), and 2^k is
+    built from its bits.
+    """
     x = x if x > -60.0 else -60.0
     rounded = x * (1 / _LOG_2) + _ROUNDER
     remainder = x - (rounded - _ROUNDER) * _LOG_2

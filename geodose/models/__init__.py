@@ -1,1 +1,1 @@
-"""Outcome, treatment and spatial laws: fitted once, then frozen."""
+"""Models of the outcome, the treatment and the spatial residuals. Each is fitted once."""

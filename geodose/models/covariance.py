@@ -1,6 +1,14 @@
-"""A Gaussian field of two scales, each with its own anisotropy, fitted by Vecchia likelihood.
+"""Covariance models of a Gaussian field, fitted by Vecchia likelihood. They need no graph.
 
-A Matern covariance with a nugget, fitted by Vecchia likelihood. It needs no graph.
+The Vecchia likelihood is the product of each unit's density given a few earlier units, its
+`predecessors`. With kriging means m_i and variances sigma^2 v_i, the innovations are
+e_i = (y_i - m_i) / sqrt(v_i). The best sigma^2 is mean(e_i^2), which leaves the deviance
+
+    n log mean(e_i^2) + sum of log v_i.
+
+Two models minimise it. `MaternModel` is isotropic with one range, and serves M3, M4, M6 and M7.
+`TwoScaleModel` adds a rough and a smooth anisotropic field, and serves M8 and the effects. Neither
+is a special case of the other, and only the second has a prior, so each has its own optimiser.
 """
 
 from dataclasses import dataclass
@@ -14,17 +22,42 @@ from scipy.special import expit
 
 from geodose.arrays import Floats, Ints
 from geodose.inference import kriging
-from geodose.inference.kriging import kriging_weights
 from geodose.models.car import patches
 from geodose.spatial.neighbours import NeighbourIndex, spacing
 
-FIT_NEIGHBOURS = 10
-FIT_UNITS = 2000
-SMALLEST_MATERN_NUGGET = 1e-3  # keeps the covariance invertible where coordinates repeat
+# A nugget keeps the covariance invertible where coordinates repeat.
+SMALLEST_MATERN_NUGGET = 1e-3
+SMALLEST_TWO_SCALE_NUGGET = 1e-4
+
+MATERN_FIT_NEIGHBOURS = 10
+MATERN_FIT_UNITS = 2000
+
+# For each parameter of a TwoScaleModel: the SD of a weak Gaussian prior, and how far the parameter
+# may move from the prior's mean.
+PRIOR_SD = np.array([3.0, 2.0, 0.5, 0.5] * 2)
+PRIOR_LIMITS = np.array([10.0, 7.0, 2.5, 2.5] * 2)
+
+# Fisher scoring.
+DIFFERENCE_STEP = 1e-4  # of the forward differences
+LARGEST_STEP = 1.5  # in any one parameter
+STEP_LENGTHS = (1.0, 0.4, 0.1)  # tried in turn until the loss falls
+SMALLEST_GAIN = 0.3  # in log posterior; a step that gains less is the last
+
+
+def predecessors(coords: Floats, site: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """(unit, count): each unit's nearest earlier units of its site, padded with -1.
+
+    The order is random, which mixes short and long lags. `coords` is (unit, 2).
+    """
+    rank = rng.permutation(len(site))
+    earlier, _ = NeighbourIndex(coords, site, rank).nearest(coords, site, count, before=rank)
+    return earlier
 
 
 @dataclass(frozen=True)
 class MaternModel:
+    """Two units at distance d have covariance variance * (1 - nugget) * Matern(d / range)."""
+
     variance: Annotated[float, Field(gt=0)]
     range: Annotated[float, Field(gt=0)]
     nugget: Annotated[float, Field(gt=0, le=1)]  # the share of the variance that is white
@@ -39,9 +72,11 @@ class MaternModel:
     def condition(
         self, coords: Floats, values: Floats, points: Floats, neighbours: Ints
     ) -> tuple[Floats, Floats, Floats]:
-        """Each point's mean and deviation given its `neighbours`, and their roughness.
+        """Each point's conditional mean and SD given its `neighbours`, and their roughness.
 
-        The roughness is the sum of the neighbours' absolute innovations; see `kriging.krige`.
+        `coords` is (unit, 2), `values` is (unit,), `points` is (point, 2), and `neighbours` is
+        (point, k), padded with -1. The results are (point,). The roughness is the sum of the
+        neighbours' absolute innovations; see `kriging.krige`.
         """
         mean, variance, roughness = kriging.krige(
             coords, values, points, neighbours, self.range, self.nugget, self.smoothness
@@ -49,76 +84,92 @@ class MaternModel:
         return mean, np.sqrt(self.variance * variance), roughness
 
 
-def predecessors(coords: Floats, site: Ints, count: int, rng: np.random.Generator) -> Ints:
-    """Each unit's nearest earlier ones in a random order, which mixes short and long lags."""
-    rank = rng.permutation(len(site))
-    return NeighbourIndex(coords, site, rank).nearest(coords, site, count, before=rank)[0]
-
-
 def fit_covariance(
     coords: Floats, site: Ints, residual: Floats, rng: np.random.Generator
 ) -> MaternModel:
-    kept = patches(len(site), FIT_UNITS)
-    coords, site, residual = coords[kept], site[kept], residual[kept]
+    """The MaternModel with the least Vecchia deviance, for residuals of mean zero.
+
+    For each smoothness, L-BFGS-B searches over log(range / spacing) and logit(nugget).
+    `coords` is (unit, 2), and `site` and `residual` are (unit,), all in spatial order.
+    """
+    kept = patches(len(site), MATERN_FIT_UNITS)
+    coords = coords[kept]
+    site = site[kept]
+    residual = residual[kept]
     # The optimiser stops on a relative change, so its objective must not carry the outcome's unit.
-    unit = float(np.sqrt(np.mean(residual**2))) or 1.0
-    residual = residual / unit
-    earlier = predecessors(coords, site, FIT_NEIGHBOURS, rng)
-    step, extent = spacing(coords, site), float(np.hypot(*np.ptp(coords, axis=0)))
+    residual_scale = float(np.sqrt(np.mean(residual**2))) or 1.0
+    residual = residual / residual_scale
+    earlier = predecessors(coords, site, MATERN_FIT_NEIGHBOURS, rng)
+    unit_spacing = spacing(coords, site)
+    extent = float(np.hypot(*np.ptp(coords, axis=0)))
 
-    def profile(point: Floats, smoothness: float) -> tuple[float, MaternModel]:
-        shape = step * float(np.exp(point[0])), max(float(expit(point[1])), SMALLEST_MATERN_NUGGET)
-        mean, variance, _ = kriging.krige(coords, residual, coords, earlier, *shape, smoothness)
-        size = max(float(np.mean((residual - mean) ** 2 / variance)), 1e-100)
-        law = MaternModel(size * unit**2, *shape, smoothness)
-        return np.log(size) + np.log(variance).mean(), law
+    def profile(parameters: Floats, smoothness: float) -> tuple[float, MaternModel]:
+        """The deviance per unit, and the model with the variance that attains it."""
+        correlation_range = unit_spacing * float(np.exp(parameters[0]))
+        nugget = max(float(expit(parameters[1])), SMALLEST_MATERN_NUGGET)
+        mean, relative_variance, _ = kriging.krige(
+            coords, residual, coords, earlier, correlation_range, nugget, smoothness
+        )
+        variance = max(float(np.mean((residual - mean) ** 2 / relative_variance)), 1e-100)
+        deviance = np.log(variance) + np.log(relative_variance).mean()
+        model = MaternModel(variance * residual_scale**2, correlation_range, nugget, smoothness)
+        return deviance, model
 
-    fits, start = [], np.array([1.0, -0.5])
-    # Each smoothness starts afresh: the optimum of a rough law on a smooth field lies where the
+    start = np.array([1.0, -0.5])
+    log_range_bounds = (-1.5, max(np.log(extent / unit_spacing + 1), 1.0))
+    logit_nugget_bounds = (-7, 5)
+    fits = []
+    # Each smoothness starts afresh: the optimum of a rough model on a smooth field lies where the
     # objective is flat, and would be a poor start for the next.
     for smoothness in (0.5, 1.5, 2.5):
         best = minimize(
-            lambda point, smoothness: profile(point, smoothness)[0],
+            lambda parameters, smoothness: profile(parameters, smoothness)[0],
             start,
             args=(smoothness,),
             method="L-BFGS-B",
-            bounds=[(-1.5, max(np.log(extent / step + 1), 1.0)), (-7, 5)],
+            bounds=[log_range_bounds, logit_nugget_bounds],
             options={"ftol": 1e-4, "eps": 1e-4},
         )
         fits.append(profile(best.x, smoothness))
-    return min(fits, key=lambda fit: fit[0])[1]
-
-
-SMALLEST_TWO_SCALE_NUGGET = 1e-4  # keeps the covariance invertible where places repeat
-# The deviations of a weak prior on the parameters. There are four for the rough field and then four
-# for the smooth one: log variance relative to the nugget, log range, and two of log anisotropy.
-PRIOR_DEVIATIONS = np.array([3.0, 2.0, 0.5, 0.5, 3.0, 2.0, 0.5, 0.5])
-LIMITS = np.array([10.0, 7.0, 2.5, 2.5] * 2)  # how far each may move from the prior's mean
+    _, best_model = min(fits, key=lambda fit: fit[0])
+    return best_model
 
 
 @dataclass(frozen=True, eq=False)
 class TwoScaleModel:
+    """The sum of a rough field, a smooth field and a nugget.
+
+    The rough field has correlation exp(-h), and the smooth one (1 + h) exp(-h). Each has its own
+    geometric anisotropy: for an offset d,
+
+        h^2 = d' expm([[axial, diagonal], [diagonal, -axial]]) d / range^2.
+
+    `parameters` is (8,), with four for the rough field and then four for the smooth one: the log
+    of its variance relative to the nugget's, log range, `axial` and `diagonal`. `variance` is
+    that of the sum.
+    """
+
     parameters: Floats
     variance: float = 1.0
 
     def weights(self, coords: Floats, points: Floats, neighbours: Ints) -> tuple[Floats, Floats]:
-        """Each point's kriging weights on its neighbours, and its kriging variance."""
-        share, reach, plus, cross = self.parameters.reshape(2, 4).T
-        shares = np.exp(share) / (1 + np.exp(share).sum()) * (1 - SMALLEST_TWO_SCALE_NUGGET)
-        # The matrix exponential of [[plus, cross], [cross, -plus]], whose determinant is 1.
-        stretch = np.hypot(plus, cross) + 1e-12
-        even, odd = np.cosh(stretch), np.sinh(stretch) / stretch
-        metrics = np.column_stack([even + odd * plus, odd * cross, even - odd * plus])
-        metrics *= np.exp(-2 * reach)[:, None]
-        weights, left = kriging_weights(coords, points, neighbours, shares, metrics)
-        return weights, self.variance * left
+        """The simple kriging weights (point, k), and the kriging variance (point,).
 
-
-def as_matrix(weights: Floats, neighbours: Ints, size: int) -> sparse.csr_array:
-    """Weights on padded neighbours, as a (point, unit) matrix."""
-    starts = np.arange(len(weights) + 1) * weights.shape[1]
-    columns = np.maximum(neighbours, 0).ravel()
-    return sparse.csr_array((weights.ravel(), columns, starts), shape=(len(weights), size))
+        `coords` is (unit, 2), `points` is (point, 2), and `neighbours` is (point, k), padded
+        with -1.
+        """
+        log_variance, log_range, axial, diagonal = self.parameters.reshape(2, 4).T
+        relative_variance = np.exp(log_variance)
+        shares = relative_variance / (1 + relative_variance.sum()) * (1 - SMALLEST_TWO_SCALE_NUGGET)
+        # With s = hypot(axial, diagonal), the exponential of that matrix M is
+        # cosh(s) I + sinh(s) M / s. Its determinant is 1.
+        stretch = np.hypot(axial, diagonal) + 1e-12
+        even = np.cosh(stretch)
+        odd = np.sinh(stretch) / stretch
+        metrics = np.column_stack([even + odd * axial, odd * diagonal, even - odd * axial])
+        metrics *= np.exp(-2 * log_range)[:, None]
+        weights, unexplained = kriging.kriging_weights(coords, points, neighbours, shares, metrics)
+        return weights, self.variance * unexplained
 
 
 def fit_field(
@@ -129,47 +180,93 @@ def fit_field(
     start: TwoScaleModel | None,
     steps: int,
 ) -> TwoScaleModel:
-    """Fit the law by the density of each of `rows` given its `earlier` units.
+    """The TwoScaleModel that minimises (Vecchia deviance + the prior's penalty) / 2.
 
-    It takes up to `steps` steps from `start`, or from the prior. Coordinates are in spacings.
+    Args:
+        coords: (unit, 2), in multiples of the units' spacing.
+        values: (unit,), of mean zero.
+        rows: (row,): the units whose conditional densities make up the likelihood.
+        earlier: (row, k): the units that each is conditioned on, padded with -1.
+        start: The model to start from, or None for the prior's mean.
+        steps: The most steps of Fisher scoring to take.
     """
     extent = max(float(np.ptp(coords, axis=0).min()), 10.0)
-    prior = np.array([0.5, np.log(3.0), 0, 0, 0.0, np.log(extent / 8), 0, 0])
-    points, own, given = coords[rows], values[rows], values[earlier]
+    rough_prior = [0.5, np.log(3.0), 0.0, 0.0]
+    smooth_prior = [0.0, np.log(extent / 8), 0.0, 0.0]
+    prior = np.array(rough_prior + smooth_prior)
+    points = coords[rows]
+    own_values = values[rows]
+    earlier_values = values[earlier]
 
-    def densities(parameters: Floats) -> tuple[Floats, Floats]:
-        """Each row's standardised innovation and log variance, for a variance of 1."""
+    def innovations(parameters: Floats) -> tuple[Floats, Floats]:
+        """Each row's innovation and log kriging variance, for a field of variance 1."""
         weights, variance = TwoScaleModel(parameters).weights(coords, points, earlier)
-        return (own - np.einsum("ij,ij->i", weights, given)) / np.sqrt(variance), np.log(variance)
+        error = own_values - np.einsum("ij,ij->i", weights, earlier_values)
+        return error / np.sqrt(variance), np.log(variance)
 
     def loss(parameters: Floats, innovation: Floats, log_variance: Floats) -> float:
-        penalty = (((parameters - prior) / PRIOR_DEVIATIONS) ** 2).sum()
-        return (
-            len(rows) * np.log(np.mean(innovation**2) + 1e-12) + log_variance.sum() + penalty
-        ) / 2
+        deviance = len(rows) * np.log(_mean_square(innovation)) + log_variance.sum()
+        penalty = (((parameters - prior) / PRIOR_SD) ** 2).sum()
+        return (deviance + penalty) / 2
 
     parameters = prior if start is None else start.parameters
-    innovation, log_variance = densities(parameters)
-    lowest = loss(parameters, innovation, log_variance)
-    for _ in range(steps):  # Fisher scoring, with the variance profiled out
-        size = np.sqrt(np.mean(innovation**2) + 1e-12)
-        nudged = [densities(parameters + 1e-4 * unit) for unit in np.eye(len(prior))]
-        by_variance = np.array([(other - log_variance) / 1e-4 for _, other in nudged])
-        by_mean = np.array([(other - innovation) / 1e-4 for other, _ in nudged]) / size
-        by_mean += by_variance * innovation / size / 2
-        by_variance -= by_variance.mean(axis=1, keepdims=True)
-        gradient = by_mean @ innovation / size - by_variance @ (innovation / size) ** 2 / 2
-        gradient += (parameters - prior) / PRIOR_DEVIATIONS**2
-        information = by_mean @ by_mean.T + by_variance @ by_variance.T / 2
-        step = -np.linalg.solve(information + np.diag(PRIOR_DEVIATIONS**-2), gradient)
-        step /= max(np.abs(step).max() / 1.5, 1.0)
-        gained = 0.0
-        for length in (1.0, 0.4, 0.1):
-            tried = np.clip(parameters + length * step, prior - LIMITS, prior + LIMITS)
-            found = densities(tried)
-            if (gained := lowest - loss(tried, *found)) > 0:
-                parameters, (innovation, log_variance), lowest = tried, found, lowest - gained
+    innovation, log_variance = innovations(parameters)
+    lowest_loss = loss(parameters, innovation, log_variance)
+    for _ in range(steps):
+        shifted = [innovations(parameters + DIFFERENCE_STEP * axis) for axis in np.eye(len(prior))]
+        step = _scoring_step(innovation, log_variance, shifted, parameters - prior)
+        gain = 0.0
+        for length in STEP_LENGTHS:
+            tried = np.clip(parameters + length * step, prior - PRIOR_LIMITS, prior + PRIOR_LIMITS)
+            tried_innovation, tried_log_variance = innovations(tried)
+            gain = lowest_loss - loss(tried, tried_innovation, tried_log_variance)
+            if gain > 0:
+                parameters = tried
+                innovation = tried_innovation
+                log_variance = tried_log_variance
+                lowest_loss = lowest_loss - gain
                 break
-        if gained < 0.3:
+        if gain < SMALLEST_GAIN:
             break
-    return TwoScaleModel(parameters, float(np.mean(innovation**2)) + 1e-12)
+    return TwoScaleModel(parameters, float(_mean_square(innovation)))
+
+
+def _scoring_step(
+    innovation: Floats,
+    log_variance: Floats,
+    shifted: list[tuple[Floats, Floats]],
+    from_prior: Floats,
+) -> Floats:
+    """One step of Fisher scoring, (parameter,), with the field's variance profiled out.
+
+    Let z be the innovations over their root mean square. Let A hold the derivatives of the kriging
+    errors over their SDs, and B the centred derivatives of the log kriging variances, both
+    (parameter, row). Apart from the prior,
+
+        gradient = A z - B z^2 / 2,    information = A A' + B B' / 2.
+
+    `shifted` has `innovation` and `log_variance` again with each parameter raised in turn by
+    DIFFERENCE_STEP. `from_prior` is the parameters less the prior's mean.
+    """
+    sd = np.sqrt(_mean_square(innovation))
+    variance_slopes = np.array([(other - log_variance) / DIFFERENCE_STEP for _, other in shifted])
+    error_slopes = np.array([(other - innovation) / DIFFERENCE_STEP for other, _ in shifted]) / sd
+    error_slopes += variance_slopes * innovation / sd / 2
+    variance_slopes -= variance_slopes.mean(axis=1, keepdims=True)
+    gradient = error_slopes @ innovation / sd - variance_slopes @ (innovation / sd) ** 2 / 2
+    gradient += from_prior / PRIOR_SD**2
+    information = error_slopes @ error_slopes.T + variance_slopes @ variance_slopes.T / 2
+    step = -np.linalg.solve(information + np.diag(PRIOR_SD**-2), gradient)
+    return step / max(np.abs(step).max() / LARGEST_STEP, 1.0)
+
+
+def _mean_square(innovation: Floats) -> float:
+    """The estimate of the field's variance, kept above zero."""
+    return np.mean(innovation**2) + 1e-12
+
+
+def as_matrix(weights: Floats, neighbours: Ints, size: int) -> sparse.csr_array:
+    """Weights (point, k) on padded neighbours, as a sparse (point, unit) matrix of `size` units."""
+    starts = np.arange(len(weights) + 1) * weights.shape[1]
+    columns = np.maximum(neighbours, 0).ravel()
+    return sparse.csr_array((weights.ravel(), columns, starts), shape=(len(weights), size))

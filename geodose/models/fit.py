@@ -1,7 +1,6 @@
-"""One replication's data and models. Each model is fitted when a method first asks for it.
+"""One replication's data and models. Each model is fitted when a method first asks for it."""
 
-Calibration units of which no two are neighbours.
-"""
+from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -32,93 +31,19 @@ from geodose.spatial.graph import Graph
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Cells, Substrate
 
-
-@dataclass(frozen=True, eq=False)
-class GraphSafe:
-    position: Ints  # within the calibration units
-    unit: Ints
-
-    @classmethod
-    def among(cls, units: Ints, graph: Graph) -> "GraphSafe":
-        """A set of these units of which no two are neighbours, picked greedily in their order."""
-        blocked = np.zeros(graph.shape[0], bool)
-        chosen = []
-        for position, unit in enumerate(units.tolist()):
-            if not blocked[unit]:
-                chosen.append(position)
-                blocked[graph.indices[graph.indptr[unit] : graph.indptr[unit + 1]]] = True
-        return cls(np.array(chosen), units[chosen])
-
-    def beside(self, around: Ints) -> Ints:
-        """(query, k): the positions in `unit` of each target's graph neighbours, or -1.
-
-        `around` is (query, k): those neighbours as units. A target may not use their scores.
-        """
-        member = np.minimum(np.searchsorted(self.unit, around), len(self.unit) - 1)
-        return np.where(self.unit[member] == around, member, -1)
-
-    def count(self, around: Ints) -> Ints:
-        """How many graph-safe units each target may use."""
-        return len(self.unit) - (self.beside(around) >= 0).sum(axis=1)
-
-
 TreatmentName = Literal["auto", "beta", "flexible", "marginal", "oracle"]
 SpatialName = Literal["auto", "car", "covariance", "oracle"]
 RatioName = Literal["auto", "known", "classifier"]
 
-LARGEST_CAR_SITE = 100_000
+LARGEST_CAR_SITE = 100_000  # units; the precision of a larger site is too costly to factorise
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """Observed units that the outcome model never saw, in spatial order."""
-
-    unit: Ints
-    coords: Floats
-    site: Ints
-    dose: Floats  # NaN without a treatment
-    outcome: Floats
-    location: Floats
-    scale: Floats
-
-    def __len__(self) -> int:
-        return len(self.unit)
-
-    @cached_property
-    def residual(self) -> Floats:
-        """Standardised: (outcome - location) / scale."""
-        return (self.outcome - self.location) / self.scale
-
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """Units with their outcomes, in spatial order. No target is among them."""
-
-    unit: Ints
-    coords: Floats
-    site: Ints
-    features: Floats  # (unit, feature)
-    dose: Floats | None  # None without a treatment
-    outcome: Floats
-
-    def __len__(self) -> int:
-        return len(self.unit)
-
-
-def for_sites(learner: Any, sample: Sample) -> Any:
-    """The learner. A built-in one is copied, and told which features are site indicators."""
-    if not (isinstance(learner, UnitFree) and sample.site_features):
-        return learner
-    columns = tuple(map(sample.feature_names.index, sample.site_features))
-    return clone(learner).set_params(site_columns=columns)
 
 
 @dataclass(eq=False)
 class Fit:
     """What `Method.calibrate` is given: one replication's data, and the models fitted to them.
 
-    No target's outcome is in it, but for `fold_mates`.
+    It holds no target's outcome, except in `fold_mates`.
 
     Attributes:
         alpha: The share of outcomes that sets may miss.
@@ -143,28 +68,30 @@ class Fit:
     alpha: float
     streams: Streams
     learner: Any = None  # unfitted; None for the oracle
-    _original: "Fit | None" = None  # where this is a copy with other queries
+    _original: Fit | None = None  # set in a copy that `with_queries` made
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
-    def with_queries(self, substrate: Substrate, queries: Queries) -> "Fit":
+    def with_queries(self, substrate: Substrate, queries: Queries) -> Fit:
         """This fit with other queries. `substrate` may have new units after the fitted ones."""
-        sample, added = self.sample, (0, len(substrate) - len(self.sample.substrate))
-        roles = np.pad(sample.roles, added)
+        sample = self.sample
+        padding = (0, len(substrate) - len(sample.substrate))
+        roles = np.pad(sample.roles, padding)
         roles[queries.unit] = Role.TEST
+        dose = sample.dose
+        if dose is not None:
+            dose = np.pad(dose, padding, constant_values=np.nan)
         sample = replace(
             sample,
             substrate=substrate,
             roles=roles,
-            dose=None
-            if sample.dose is None
-            else np.pad(sample.dose, added, constant_values=np.nan),
-            outcome=np.pad(sample.outcome, added, constant_values=np.nan),
+            dose=dose,
+            outcome=np.pad(sample.outcome, padding, constant_values=np.nan),
             queries=queries,
             as_received=False,
         )
         return replace(self, sample=sample, _original=self._original or self)
 
-    def shared(self, key: Hashable, compute: Callable[["Fit"], T]) -> T:
+    def shared(self, key: Hashable, compute: Callable[[Fit], T]) -> T:
         """Do a piece of work once, for all methods and all later queries.
 
         Args:
@@ -197,7 +124,8 @@ class Fit:
 
         They may serve as neighbours of a target at another place. Nothing may be fitted to them.
         """
-        if (outcome := self.sample.fold_outcome) is None:
+        outcome = self.sample.fold_outcome
+        if outcome is None:
             return None
         return self._with_outcomes(np.flatnonzero(np.isfinite(outcome)), outcome)
 
@@ -228,6 +156,7 @@ class Fit:
 
     @cached_property
     def graph_safe(self) -> GraphSafe:
+        """The calibration units that are kept when no two may be neighbours."""
         return GraphSafe.among(self.calibration.unit, self.sample.substrate.graph)
 
     @cached_property
@@ -245,41 +174,44 @@ class Fit:
     @property
     def oracle(self) -> Oracle:
         if self.sample.oracle is None:
-            raise InputError("Only a simulation knows its true laws. Remove the oracle option.")
+            raise InputError("Only a simulation knows its true models. Remove the oracle option.")
         return self.sample.oracle
 
     def held_out(self, *roles: Role) -> HeldOut:
-        sample, units = self.sample, self.sample.units(*roles)
-        cells, dose = sample.cells(units), sample.doses(units)
+        """The units of these roles, with the outcome model's location and scale at each."""
+        sample = self.sample
+        units = sample.units(*roles)
+        cells = sample.cells(units)
+        dose = sample.doses(units)
         return HeldOut(
-            units,
-            sample.substrate.coords[units],
-            sample.substrate.site[units],
-            np.full(len(units), np.nan) if dose is None else dose,
-            sample.outcome[units],
-            self.model.location(cells, dose),
-            self.model.scale(cells, dose),
+            unit=units,
+            coords=sample.substrate.coords[units],
+            site=sample.substrate.site[units],
+            dose=np.full(len(units), np.nan) if dose is None else dose,
+            outcome=sample.outcome[units],
+            location=self.model.location(cells, dose),
+            scale=self.model.scale(cells, dose),
         )
 
     def cells(self, units: Ints) -> Cells:
         return self.sample.cells(units)
 
     def treatment(self, name: TreatmentName = "auto") -> DoseModel:
-        """The law of the dose given the features: Beta in a simulation, and else flexible."""
-        if name == "oracle" or (name == "auto" and self._on_oracle_track):
+        """The model of the dose given the features: Beta in a simulation, else flexible."""
+        if name == "oracle" or (name == "auto" and self._uses_true_outcome_model):
             return self.oracle.treatment
         if name == "auto":
             name = "beta" if self.sample.oracle else "flexible"
         return self.shared(("treatment", name), lambda fit: fit._fit_treatment(name))
 
     def spatial(self, name: SpatialName = "auto") -> CarModel | MaternModel:
-        """The law of the residuals. By default CAR, unless a site is too large to factorise."""
-        if name == "oracle" or (name == "auto" and self._on_oracle_track):
+        """The residuals' model. By default CAR, unless a site is too large to factorise."""
+        if name == "oracle" or (name == "auto" and self._uses_true_outcome_model):
             return self.oracle.spatial
         too_large = np.bincount(self.sample.substrate.site).max() > LARGEST_CAR_SITE
         if name == "car" and too_large:
             raise InputError(
-                f"The CAR law takes sites of up to {LARGEST_CAR_SITE:,} units. "
+                f"The CAR model takes sites of up to {LARGEST_CAR_SITE:,} units. "
                 'Use spatial = "covariance".'
             )
         if name == "covariance" or too_large:
@@ -296,33 +228,36 @@ class Fit:
         return ClassifierRatio(self.cells(self.calibration.unit), self.cells(targets))
 
     def are_true(self, treatment: DoseModel, spatial: CarModel | MaternModel) -> bool:
-        """Whether these laws and the outcome model are exactly those that made the data."""
+        """Whether these models and the outcome model are exactly those that made the data."""
         oracle = self.sample.oracle
-        if oracle is None or not (oracle.exact and self._on_oracle_track):
+        if oracle is None or not (oracle.exact and self._uses_true_outcome_model):
             return False
         return treatment is oracle.treatment and spatial is oracle.spatial
 
     @property
-    def _on_oracle_track(self) -> bool:
+    def _uses_true_outcome_model(self) -> bool:
         return self.sample.oracle is not None and self.model is self.sample.oracle.outcome
 
     def _with_outcomes(self, units: Ints, outcome: Floats) -> Observed:
-        sample, substrate = self.sample, self.sample.substrate
-        coords, site, features = (
-            substrate.coords[units],
-            substrate.site[units],
-            self.cells(units).features,
+        substrate = self.sample.substrate
+        return Observed(
+            unit=units,
+            coords=substrate.coords[units],
+            site=substrate.site[units],
+            features=self.cells(units).features,
+            dose=self.sample.doses(units),
+            outcome=outcome[units],
         )
-        return Observed(units, coords, site, features, sample.doses(units), outcome[units])
 
     def _fit_treatment(self, name: str) -> DoseModel:
         units = self.sample.units(Role.TRAINING)
-        space, dose = self.dose_space, np.asarray(self.sample.doses(units))
+        space = self.dose_space
+        dose = np.asarray(self.sample.doses(units))
         if name == "marginal":
             return MarginalDoseModel(space, dose)
-        return (BetaDoseModel if name == "beta" else FlexibleDoseModel)(
-            space, self.cells(units), dose
-        )
+        if name == "beta":
+            return BetaDoseModel(space, self.cells(units), dose)
+        return FlexibleDoseModel(space, self.cells(units), dose)
 
     def _fit_car(self) -> CarModel:
         return fit_car(self.sample.substrate, self.support.unit, self.support.residual)
@@ -330,3 +265,78 @@ class Fit:
     def _fit_covariance(self) -> MaternModel:
         support = self.support
         return fit_covariance(support.coords, support.site, support.residual, self.streams("order"))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Observed units that the outcome model never saw, in spatial order."""
+
+    unit: Ints  # index into the substrate
+    coords: Floats  # (unit, 2)
+    site: Ints
+    dose: Floats  # NaN without a treatment
+    outcome: Floats
+    location: Floats
+    scale: Floats
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @cached_property
+    def residual(self) -> Floats:
+        """Standardised: (outcome - location) / scale."""
+        return (self.outcome - self.location) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Units with their outcomes, in spatial order. No target is among them."""
+
+    unit: Ints  # index into the substrate
+    coords: Floats  # (unit, 2)
+    site: Ints
+    features: Floats  # (unit, feature)
+    dose: Floats | None  # None without a treatment
+    outcome: Floats
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+
+@dataclass(frozen=True, eq=False)
+class GraphSafe:
+    """Calibration units of which no two are neighbours: an independent set of the graph."""
+
+    position: Ints  # within the calibration units
+    unit: Ints  # index into the substrate
+
+    @classmethod
+    def among(cls, units: Ints, graph: Graph) -> GraphSafe:
+        """A set of these units of which no two are neighbours, picked greedily in their order."""
+        blocked = np.zeros(graph.shape[0], bool)
+        chosen = []
+        for position, unit in enumerate(units.tolist()):
+            if not blocked[unit]:
+                chosen.append(position)
+                blocked[graph.indices[graph.indptr[unit] : graph.indptr[unit + 1]]] = True
+        return cls(np.array(chosen), units[chosen])
+
+    def beside(self, around: Ints) -> Ints:
+        """(query, k): the positions in `unit` of each target's graph neighbours, or -1.
+
+        `around` is (query, k): those neighbours as units. A target may not use their scores.
+        """
+        position = np.minimum(np.searchsorted(self.unit, around), len(self.unit) - 1)
+        return np.where(self.unit[position] == around, position, -1)
+
+    def count(self, around: Ints) -> Ints:
+        """How many graph-safe units each target may use."""
+        return len(self.unit) - (self.beside(around) >= 0).sum(axis=1)
+
+
+def for_sites(learner: Any, sample: Sample) -> Any:
+    """The learner. A built-in one is copied, and told which features are site indicators."""
+    if not (isinstance(learner, UnitFree) and sample.site_features):
+        return learner
+    columns = tuple(map(sample.feature_names.index, sample.site_features))
+    return clone(learner).set_params(site_columns=columns)

@@ -1,4 +1,8 @@
-"""The built-in learners, and a wrapper that rescales their data and removes sites' levels."""
+"""The built-in learners, and a wrapper that rescales their data and removes sites' levels.
+
+Users' fit caches hold pickles of `UnitFree` and `Rescaling`, and the cache's key covers only the
+constructor's arguments. So their fitted attributes must keep their names and meanings.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,8 +38,8 @@ OPTIONS_IN_OUTCOME_UNITS = {
     *("objective", "criterion", "base_score", "gamma", "reg_alpha", "max_delta_step"),
     *("min_impurity_decrease", "ccp_alpha"),
 }
-STEPS_PER_SPREAD = 2.0**16
-SLOPE_PENALTY = 1.0
+STEPS_PER_SPREAD = 2.0**16  # rescaled values are rounded to this many steps in one spread
+SLOPE_PENALTY = 1.0  # the ridge penalty in `site_levels`
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +50,8 @@ class Rescaling:
     and the last digit decides between two splits that are equally good.
     """
 
-    centre: Floats
-    spread: Floats
+    centre: Floats  # (column,), or a scalar for a vector of values
+    spread: Floats  # likewise; infinite for a constant, which then becomes zero
 
     @classmethod
     def of(cls, values: Floats) -> "Rescaling":
@@ -57,20 +61,23 @@ class Rescaling:
         return cls(centre, np.where(spread > 0, spread, np.inf))
 
     def __call__(self, values: Floats) -> Floats:
+        """(values - centre) / spread, rounded to a multiple of 1 / STEPS_PER_SPREAD."""
         # The odd offset keeps round numbers off the midpoints, where rounding could go either way.
         steps = np.rint((values - self.centre) / self.spread * STEPS_PER_SPREAD + 0.0137)
         return np.clip(steps / STEPS_PER_SPREAD, -1e30, 1e30)
 
     def undo(self, values: Floats) -> Floats:
+        """Rescaled values in their original units."""
         return self.centre + np.where(np.isinf(self.spread), 0.0, self.spread) * values
 
 
 class UnitFree(RegressorMixin, BaseEstimator):
     """A regressor that sees rescaled features and outcomes, and no difference in sites' levels.
 
-    regressor: what is wrapped.
-    rescale_outcome: False leaves the outcome as it is, with its sites' levels.
-    site_columns: the features that mark each site with a 1.
+    Args:
+        regressor: The scikit-learn regressor to wrap.
+        rescale_outcome: False leaves the outcome as it is, with its sites' levels.
+        site_columns: The columns that are site indicators.
     """
 
     def __init__(
@@ -92,27 +99,35 @@ class UnitFree(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Floats) -> Floats:
         predicted = np.asarray(self.regressor_.predict(self.features_(X)), float)
-        return self.outcome_.undo(predicted) + self._level(X) if self.rescale_outcome else predicted
+        if not self.rescale_outcome:
+            return predicted
+        return self.outcome_.undo(predicted) + self._level(X)
 
     def _level(self, design: Floats) -> Floats:
         return design[:, list(self.site_columns)] @ self.levels_
 
 
 def site_levels(design: Floats, outcome: Floats, site_columns: list[int]) -> Floats:
-    """Each site's level against the average, net of what varies within sites.
+    """Each site's fixed effect, (site,), centred on the average over the rows.
 
-    Trees would take a dose that differs by site as a stand-in for the site. The levels come from a
-    regression on contrasts within sites: linear in the features and cubic in the last, the dose.
+    Trees would take a dose that differs by site as a proxy for the site. So the slopes b come from
+    a ridge regression on the differences from each site's means (the within estimator), and
+
+        level = mean outcome of the site - mean terms of the site @ b.
+
+    The terms are linear in the features, and cubic in the last column of `design` (row, column),
+    which is the dose.
     """
     if not site_columns:
         return np.empty(0)
-    marks, others = design[:, site_columns], np.delete(design, site_columns, axis=1)
-    counts = marks.sum(axis=0)
+    indicators = design[:, site_columns]
+    others = np.delete(design, site_columns, axis=1)
+    counts = indicators.sum(axis=0)
     others = others[:, np.ptp(others, axis=0) > 0]
     terms = np.clip((others - others.mean(axis=0)) / others.std(axis=0), -4, 4)
     values = np.column_stack([terms, terms[:, -1:] ** 2, terms[:, -1:] ** 3, outcome])
-    means = marks.T @ values / np.maximum(counts, 1)[:, None]
-    within = values - marks @ means
+    means = indicators.T @ values / np.maximum(counts, 1)[:, None]
+    within = values - indicators @ means
     products = within.T @ within
     # The penalty shrinks terms that hardly vary within sites, like distant sites' coordinates.
     penalty = SLOPE_PENALTY * np.eye(len(products) - 1)

@@ -18,12 +18,16 @@ from geodose.spatial.substrate import Cells
 
 
 class OutcomeModel(Protocol):
+    """The location and the scale of the outcome, (cell,), with each cell at its own dose."""
+
     def location(self, cells: Cells, dose: Floats | None) -> Floats: ...
     def scale(self, cells: Cells, dose: Floats | None) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
 class FittedOutcome:
+    """An OutcomeModel made of fitted regressors."""
+
     regressor: Any
     scale_regressor: Any = None  # None: the scale is 1, as published
 
@@ -38,9 +42,12 @@ class FittedOutcome:
     def with_fitted_scale(
         self, cells: Cells, dose: Floats | None, outcome: Floats
     ) -> "FittedOutcome":
-        """Learn the relative size of errors. The cells must be held out from the location's fit."""
-        size = np.abs(outcome - self.location(cells, dose))
-        size = np.maximum(size / (size.mean() or 1.0), 0.01)
+        """A copy whose scale is a gamma regression of |error| / mean |error|.
+
+        The cells must have been held out from the fit of the location.
+        """
+        error_size = np.abs(outcome - self.location(cells, dose))
+        error_size = np.maximum(error_size / (error_size.mean() or 1.0), 0.01)
         booster = xgboost.XGBRegressor(
             objective="reg:gamma",
             n_estimators=60,
@@ -49,12 +56,13 @@ class FittedOutcome:
             min_child_weight=50,
             n_jobs=1,
         )
-        unit_free = UnitFree(booster, rescale_outcome=False)
-        return FittedOutcome(self.regressor, unit_free.fit(cells.with_dose(dose), size.round(5)))
+        scale_regressor = UnitFree(booster, rescale_outcome=False)
+        scale_regressor.fit(cells.with_dose(dose), error_size.round(5))
+        return FittedOutcome(self.regressor, scale_regressor)
 
 
 def seeded_copy(learner: Any, seed: int) -> Any:
-    """An unfitted copy, with this seed wherever the learner left its own open."""
+    """An unfitted copy, with this seed in every `random_state` that the learner left unset."""
     regressor = clone(learner, safe=False)
     if hasattr(regressor, "get_params"):
         unseeded = [
@@ -69,7 +77,11 @@ def seeded_copy(learner: Any, seed: int) -> Any:
 def fit_outcome(
     learner: Any, design: Floats, outcome: Floats, seed: int, cache: Path | None = None
 ) -> FittedOutcome:
-    """Fit a copy of `learner`. With a cache folder, the same fit is never made twice."""
+    """Fit a copy of `learner` to `design` (row, column) and `outcome` (row,).
+
+    With a `cache` folder, a fit is stored under a hash of the seeded learner, the data and the
+    libraries' versions, and is never made twice.
+    """
     regressor = seeded_copy(learner, seed)
     design = np.ascontiguousarray(design)
     if cache is None:

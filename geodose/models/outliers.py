@@ -1,4 +1,4 @@
-"""Wild outcomes: lone values, such as typing errors, that must not steer a fit."""
+"""Spatial outliers: isolated outcomes, such as typing errors, that must not steer a fit."""
 
 from collections.abc import Sequence
 
@@ -7,18 +7,21 @@ import numpy as np
 from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.neighbours import NeighbourIndex
 
-NEIGHBOURS, ALIKE = 8, 6
-MOST_WILD = 0.02  # extreme values in a larger share of the units are taken to be real
-FEWEST_IGNORED = 3
-MOST_MEASURED = 50_000
-WILD_RATIO = 4.0001  # about ten deviations of Gaussian noise; not whole, so that counts never tie
+NEIGHBOURS = 8  # the units that an outcome is compared with
+SIMILAR_UNITS = 6  # the units with a similar dose or feature that may share an extreme
+LARGEST_OUTLIER_SHARE = 0.02  # extreme values in a larger share of the units are taken to be real
+FEWEST_IGNORED = 3  # of the largest gaps, when the threshold is set
+THRESHOLD_SAMPLE = 50_000  # the most units that the threshold is set from
+# The threshold is about ten SDs of Gaussian noise. The factor is not a whole number, so that
+# outcomes that are counts never tie with it.
+THRESHOLD_FACTOR = 4.0001
 
 
 class OutlierRule:
-    """An outcome is wild if it is far from those of all its neighbours but at most one.
+    """An outcome is an outlier if it is far from those of all its neighbours but at most one.
 
-    `far` is four times the 98th percentile of the gaps between units and their neighbours' median.
-    So a hot spot of several cells is not wild, and nor is the tail of a skewed outcome. Nor is an
+    The threshold `far` is four times the 98th percentile of |outcome - neighbours' median|. So a
+    hot spot of several cells is no outlier, and nor is the tail of a skewed outcome. Nor is an
     extreme that units with a similar dose or feature share, as a few control units may.
     """
 
@@ -35,54 +38,61 @@ class OutlierRule:
         Where these units are only part of the data, pass the `far` of the rule for the whole.
         """
         known = np.isfinite(outcome)
-        self._coords, self._site, self._columns = (
-            coords[known],
-            site[known],
-            [c[known] for c in columns],
-        )
-        self._index, self._outcome = NeighbourIndex(coords[known], site[known]), outcome[known]
-        self.far = far or self._far_among_own()
+        self._coords = coords[known]
+        self._site = site[known]
+        self._outcome = outcome[known]
+        self._columns = [column[known] for column in columns]
+        self._index = NeighbourIndex(self._coords, self._site)
+        self.far = far or self._estimate_threshold()
 
-    def _far_among_own(self) -> float:
-        some = slice(None, None, len(self._site) // MOST_MEASURED + 1)
-        around = self._around(self._coords[some], self._site[some])
-        gaps = np.abs(np.median(around, axis=1) - self._outcome[some])
+    def _estimate_threshold(self) -> float:
+        """`far` for these units. It is infinite if they are too few, or nearly all agree."""
+        sampled = slice(None, None, len(self._site) // THRESHOLD_SAMPLE + 1)
+        around = self._neighbour_outcomes(self._coords[sampled], self._site[sampled])
+        gaps = np.abs(np.median(around, axis=1) - self._outcome[sampled])
         gaps = np.sort(gaps[~np.isnan(gaps)])
-        ignored = max(FEWEST_IGNORED, int(MOST_WILD * len(gaps)))
-        usual = gaps[-1 - ignored] if len(gaps) > 4 * ignored else 0.0
-        return WILD_RATIO * usual or np.inf
+        ignored = max(FEWEST_IGNORED, int(LARGEST_OUTLIER_SHARE * len(gaps)))
+        if len(gaps) <= 4 * ignored:
+            return np.inf
+        largest_usual_gap = gaps[-1 - ignored]
+        if largest_usual_gap == 0:
+            return np.inf
+        return THRESHOLD_FACTOR * largest_usual_gap
 
     def judge(
         self, coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
     ) -> tuple[Bools, Floats]:
-        """Whether each of these outcomes is wild, and the median of its neighbours'."""
-        around = self._around(coords, site)
+        """Whether each of these outcomes is an outlier, and the median of its neighbours'."""
+        around = self._neighbour_outcomes(coords, site)
         second_closest = np.partition(np.abs(around - outcome[:, None]), 1, axis=1)[:, 1]
-        wild, usual = second_closest > self.far, np.median(around, axis=1)
+        is_outlier = second_closest > self.far
+        median = np.median(around, axis=1)
         for known, values in zip(self._columns, columns, strict=True):
-            if len(suspects := np.flatnonzero(wild)):
-                gap = (outcome - usual)[suspects]
-                wild[suspects] = ~self._is_shared(known, values[suspects], coords[suspects], gap)
-        return wild, usual
+            suspects = np.flatnonzero(is_outlier)
+            if len(suspects):
+                gap = (outcome - median)[suspects]
+                is_shared = self._is_shared(known, values[suspects], coords[suspects], gap)
+                is_outlier[suspects] = ~is_shared
+        return is_outlier, median
 
     def _is_shared(self, known: Floats, values: Floats, coords: Floats, gap: Floats) -> Bools:
         """Whether units with a similar value in the column `known` are extreme in the same way.
 
-        Of the ALIKE units next to each value in rank, two at other places must differ from their
-        own neighbours by over half its `gap`, in the same direction.
+        Of the SIMILAR_UNITS next to each suspect's value in rank, two at other places must differ
+        from their own neighbours by over half its `gap`, in the same direction.
         """
         order = np.argsort(known, kind="stable")
-        start = np.clip(np.searchsorted(known[order], values) - 2, 0, len(known) - ALIKE)
-        alike = order[start[:, None] + np.arange(ALIKE)]
-        units = alike.ravel()
-        theirs = self._outcome[units] - np.median(
-            self._around(self._coords[units], self._site[units]), axis=1
-        )
-        elsewhere = (self._coords[alike] != coords[:, None]).any(axis=2)
-        return (elsewhere & (theirs.reshape(alike.shape) / gap[:, None] > 0.5001)).sum(axis=1) >= 2
+        start = np.clip(np.searchsorted(known[order], values) - 2, 0, len(known) - SIMILAR_UNITS)
+        similar = order[start[:, None] + np.arange(SIMILAR_UNITS)]  # (suspect, similar unit)
+        units = similar.ravel()
+        around = self._neighbour_outcomes(self._coords[units], self._site[units])
+        their_gaps = self._outcome[units] - np.median(around, axis=1)
+        is_extreme = their_gaps.reshape(similar.shape) / gap[:, None] > 0.5001
+        is_elsewhere = (self._coords[similar] != coords[:, None]).any(axis=2)
+        return (is_elsewhere & is_extreme).sum(axis=1) >= 2
 
-    def _around(self, coords: Floats, site: Ints) -> Floats:
-        """The outcomes of each point's neighbours. All NaN where its site has too few."""
+    def _neighbour_outcomes(self, coords: Floats, site: Ints) -> Floats:
+        """(point, NEIGHBOURS): the neighbours' outcomes. All NaN where a site has too few."""
         found, _ = self._index.nearest(coords, site, NEIGHBOURS, beyond=0.0)
         return np.where(found[:, -1:] >= 0, self._outcome[found], np.nan)
 
@@ -90,13 +100,13 @@ class OutlierRule:
 def find_outliers(
     coords: Floats, site: Ints, outcome: Floats, columns: Sequence[Floats] = ()
 ) -> Bools:
-    """Whether each outcome is wild, judged against the others. NaN is never wild."""
-    wild, known = np.zeros(len(outcome), bool), np.isfinite(outcome)
+    """Whether each outcome is an outlier among the others, by `OutlierRule`. NaN never is."""
+    known = np.isfinite(outcome)
+    known_columns = [column[known] for column in columns]
     rule = OutlierRule(coords, site, outcome, columns)
-    wild[known] = rule.judge(
-        coords[known], site[known], outcome[known], [c[known] for c in columns]
-    )[0]
-    return wild
+    is_outlier = np.zeros(len(outcome), bool)
+    is_outlier[known], _ = rule.judge(coords[known], site[known], outcome[known], known_columns)
+    return is_outlier
 
 
 def outliers_in_order(coords: Floats, site: Ints, outcome: Floats, far: float) -> Bools:
@@ -104,8 +114,10 @@ def outliers_in_order(coords: Floats, site: Ints, outcome: Floats, far: float) -
 
     Only outcomes that differ by more than `far` from the previous or the next one are judged.
     """
-    leaps, wild = np.abs(np.diff(outcome)) > far, np.zeros(len(outcome), bool)
-    if len(suspects := np.flatnonzero(np.append(leaps, False) | np.append(False, leaps))):
+    jumps = np.abs(np.diff(outcome)) > far
+    suspects = np.flatnonzero(np.append(jumps, False) | np.append(False, jumps))
+    is_outlier = np.zeros(len(outcome), bool)
+    if len(suspects):
         rule = OutlierRule(coords, site, outcome, far=far)
-        wild[suspects] = rule.judge(coords[suspects], site[suspects], outcome[suspects])[0]
-    return wild
+        is_outlier[suspects], _ = rule.judge(coords[suspects], site[suspects], outcome[suspects])
+    return is_outlier

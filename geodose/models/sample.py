@@ -1,4 +1,4 @@
-"""One replication's data: what methods may see, and apart from it, what they are scored on."""
+"""One replication's data: the `Sample` that methods see, and the `Truth` they are scored on."""
 
 from dataclasses import dataclass, field
 
@@ -18,7 +18,10 @@ from geodose.spatial.substrate import Cells, Substrate
 
 @dataclass(frozen=True, eq=False)
 class Queries:
-    """What would `unit` give at `dose`? In spatial order, so that a slice is a compact block."""
+    """Pairs of a target unit and a dose, whose outcomes are to be predicted.
+
+    They come in spatial order, so that a slice is a compact block.
+    """
 
     unit: Ints
     dose: Floats  # the realised dose; NaN without a treatment
@@ -33,39 +36,61 @@ class Queries:
 
 @dataclass(frozen=True, eq=False)
 class Oracle:
-    """The true laws, where a simulation knows them."""
+    """The true models, where a simulation knows them."""
 
     outcome: OutcomeModel
     treatment: DoseModel
     spatial: CarModel
     design: DesignRatio
-    exact: bool  # False where the data hold something that these laws leave out
+    exact: bool  # False where the data hold something that these models leave out
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """The units with their roles, doses and outcomes, and the queries to answer.
+
+    Attributes:
+        roles: (unit,): a `Role` for each unit of the substrate.
+        dose: (unit,). None without a treatment.
+        outcome: (unit,). NaN at every test unit.
+        domain: The lowest and the highest outcome that sets are searched and scored over.
+        oracle: The true models, in a simulation.
+        site_features: Those of `feature_names` that are site indicators.
+        buffers: Units that are observed, but have no role.
+        population: The targets that a design ratio aims at. By default, all of them.
+        support: Which doses real data support.
+        observed_sites: If given, a query at any other site is refused.
+        fold_outcome: (unit,): the outcomes of a scattered fold; see `Fit.fold_mates`.
+        planted_doses: Under a planted response, the doses that each target is asked about.
+        asks_anywhere: The queries name only doses. The cells will come with the tiles.
+        patch_side: Set if the units are only sampled patches of the study area: a patch's side.
+        as_received: The queries are at the doses received. Their centres serve only the gates.
+        cut_to: The interval that sets are cut to, if it is not the domain.
+    """
+
     substrate: Substrate
     feature_names: tuple[str, ...]
     roles: Ints
-    dose: Floats | None  # by unit; None without a treatment
-    outcome: Floats  # by unit; NaN at every test unit
+    dose: Floats | None
+    outcome: Floats
     dose_space: DoseSpace | None
     domain: tuple[float, float]
     queries: Queries
     oracle: Oracle | None = None
-    site_features: tuple[str, ...] = ()  # those of the features that mark a site
-    buffers: Ints = field(default_factory=lambda: np.empty(0, int))  # observed, but in no role
-    population: Ints | None = None  # the targets that a design ratio aims at; by default, all
-    support: DoseSupport | None = None  # of real doses
-    observed_sites: Ints | None = None  # where given, a query at any other site is refused
-    fold_outcome: Floats | None = None  # by unit, of a scattered fold; see `Fit.fold_mates`
-    planted_doses: tuple[float, ...] = ()  # under a planted response, what each target is asked
-    asks_anywhere: bool = False  # the queries name only doses; the cells will come with the tiles
-    patch_side: float | None = None  # where the units are only patches of the observed land
-    as_received: bool = False  # queries are at received doses; their centres are only for the gates
-    cut_to: tuple[float, float] | None = None  # what sets are cut to, if not to the domain
+    site_features: tuple[str, ...] = ()
+    buffers: Ints = field(default_factory=lambda: np.empty(0, int))
+    population: Ints | None = None
+    support: DoseSupport | None = None
+    observed_sites: Ints | None = None
+    fold_outcome: Floats | None = None
+    planted_doses: tuple[float, ...] = ()
+    asks_anywhere: bool = False
+    patch_side: float | None = None
+    as_received: bool = False
+    cut_to: tuple[float, float] | None = None
 
     def units(self, *roles: Role) -> Ints:
+        """The units that have any of these roles, in spatial order."""
         return np.flatnonzero(np.isin(self.roles, roles))
 
     def cells(self, units: Ints) -> Cells:
@@ -83,12 +108,14 @@ class Sample:
 def data_gates(
     support: DoseSupport | None, observed_sites: Ints | None, dose: Floats, site: Ints
 ) -> Ints:
-    passed = np.zeros(len(site), int)
-    unknown_site = passed if observed_sites is None else ~np.isin(site, observed_sites)
-    return gates.first(
-        support.gates(dose, site) if support else passed,
-        Refusal.NO_LOCAL_CALIBRATION.where(unknown_site > 0),
-    )
+    """A refusal code for each query whose dose lacks support, or whose site has no outcomes."""
+    dose_codes = np.zeros(len(site), int)
+    if support is not None:
+        dose_codes = support.gates(dose, site)
+    is_unobserved_site = np.zeros(len(site), bool)
+    if observed_sites is not None:
+        is_unobserved_site = ~np.isin(site, observed_sites)
+    return gates.first(dose_codes, Refusal.NO_LOCAL_CALIBRATION.where(is_unobserved_site))
 
 
 @dataclass(frozen=True, eq=False)

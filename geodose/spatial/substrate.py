@@ -1,8 +1,6 @@
-"""Other views of a lattice substrate: coarser cells, or fewer edges.
+"""The substrate: spatial units, what is known of them, and their graph.
 
-The substrate: spatial units, what is known of them, and their graph.
-
-The handful of units that a model is asked about.
+Studies also use variants of a lattice substrate, with coarser cells or with fewer edges.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,7 +19,7 @@ from geodose.spatial.graph import Graph
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Units with their pretreatment features. A unit may appear more than once."""
+    """The units that a model is asked about, with their pretreatment features. Units may repeat."""
 
     unit: Ints  # index into the substrate
     features: Floats  # (cell, feature)
@@ -69,8 +67,18 @@ class Substrate:
     ) -> "Substrate":
         """A substrate from arrays in any order, which it puts in spatial order.
 
-        The default graph is queen on a lattice, and else joins nearest points. The units marked in
-        `framing` set the frame of the spatial order, so the others cannot change their order.
+        Args:
+            coords: (unit, 2), on a plane.
+            columns: Numeric columns by name, each (unit,).
+            site: Each unit's site label. By default there is one site.
+            graph: By default queen contiguity if there is a `cell_size`, else nearest neighbours.
+            eligible: Whether each unit passed the quality screens. By default all did.
+            row: Each unit's position in the user's source. By default its position here.
+            cell_size: The side of a cell, if the units lie on a square lattice.
+            crs: The coordinate reference system of `coords`.
+            attrs: Metadata that JSON can hold.
+            framing: Marks the units whose bounding box anchors the spatial order, so that the
+                others cannot change their order. By default all.
         """
         coords = np.asarray(coords, float)
         size = len(coords)
@@ -132,11 +140,13 @@ class Substrate:
 
         Only consecutive units are compared, so `units` must ascend.
         """
-        moved = np.diff(self.coords[units], axis=0).any(axis=1) | (np.diff(self.site[units]) != 0)
-        stayed = np.flatnonzero(~moved)
-        before, after = (self.features(units[stayed + step], names) for step in (0, 1))
-        moved[stayed] = ((before != after) & ~(np.isnan(before) & np.isnan(after))).any(axis=1)
-        starts = np.append(True, moved)[: len(units)]
+        differs = np.diff(self.coords[units], axis=0).any(axis=1) | (np.diff(self.site[units]) != 0)
+        same_place = np.flatnonzero(~differs)
+        before = self.features(units[same_place], names)
+        after = self.features(units[same_place + 1], names)
+        both_missing = np.isnan(before) & np.isnan(after)
+        differs[same_place] = ((before != after) & ~both_missing).any(axis=1)
+        starts = np.append(True, differs)[: len(units)]
         return units[starts][np.cumsum(starts) - 1]
 
     def neighbours(self, units: Ints) -> Ints:
@@ -149,26 +159,17 @@ class Substrate:
 
 
 def z_order(coords: Floats, framing: Bools | None = None) -> Ints:
-    """Position along a Morton curve, which keeps near points near in the order."""
+    """Each point's position along a Morton curve, which keeps near points near in the order.
+
+    The position interleaves the bits of the two coordinates, counted within the bounding box of the
+    points that `framing` marks.
+    """
     frame = coords if framing is None else coords[framing]
     span = float(np.ptp(frame, axis=0).max()) or 1.0
     # 24 bits span the frame, and the other seven leave room for points far outside it.
     cells = np.floor((coords - frame.min(axis=0)) / span * (2**24 - 1)) + 2**30
     east, north = np.clip(cells, 0, 2**31 - 1).astype(np.int64).T
-    return _spaced_out(east) | _spaced_out(north) << 1
-
-
-def _spaced_out(bits: Ints) -> Ints:
-    """The numbers with a zero inserted between each two bits, ready to be interleaved."""
-    for shift, mask in (
-        (16, 0x0000FFFF0000FFFF),
-        (8, 0x00FF00FF00FF00FF),
-        (4, 0x0F0F0F0F0F0F0F0F),
-        (2, 0x3333333333333333),
-        (1, 0x5555555555555555),
-    ):
-        bits = (bits | bits << shift) & mask
-    return bits
+    return _spaced_out(east) | (_spaced_out(north) << 1)
 
 
 def coarsen(substrate: Substrate, factor: int = 2) -> Substrate:
@@ -199,8 +200,22 @@ def with_rook_graph(substrate: Substrate) -> Substrate:
 
 
 def with_half_the_edges(substrate: Substrate, rng: np.random.Generator) -> Substrate:
+    """The same cells with a random half of their edges."""
     keep = rng.permutation(substrate.graph.nnz // 2) % 2 == 0
     return replace(substrate, graph=graphs.keep_edges(substrate.graph, keep))
+
+
+def _spaced_out(bits: Ints) -> Ints:
+    """The numbers with a zero inserted between each two bits, ready to be interleaved."""
+    for shift, mask in (
+        (16, 0x0000FFFF0000FFFF),
+        (8, 0x00FF00FF00FF00FF),
+        (4, 0x0F0F0F0F0F0F0F0F),
+        (2, 0x3333333333333333),
+        (1, 0x5555555555555555),
+    ):
+        bits = (bits | bits << shift) & mask
+    return bits
 
 
 def _cell_size(substrate: Substrate, purpose: str) -> float:

@@ -1,5 +1,6 @@
 """A substrate on disk: Zarr arrays in spatial chunks, read whole or a few chunks at a time."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -18,8 +19,8 @@ from geodose.spatial.substrate import Substrate
 from geodose.zarr_drafts import zarr_draft
 
 FORMAT = 1
-CHUNK_SIZE = 4096
-CACHED_UNITS = 128 * CHUNK_SIZE
+CHUNK_SIZE = 4096  # units
+CACHED_UNITS = 128 * CHUNK_SIZE  # how much a StoredSubstrate keeps of the chunks that it read
 SECOND_DIMENSIONS = {"coords": ["axis"], "columns": ["column"], "neighbours": ["neighbour"]}
 
 
@@ -67,6 +68,7 @@ def write_substrate(substrate: Substrate, path: str | Path, chunk_size: int = CH
 
 
 def stored_arrays(substrate: Substrate, neighbours: Ints) -> dict[str, np.ndarray]:
+    """The arrays of a store, by name. `neighbours` is (unit, k), padded with -1."""
     parts = {name: getattr(substrate, name) for name in ("coords", "site", "eligible", "row")}
     return parts | {"columns": substrate.columns.to_numpy(float), "neighbours": neighbours}
 
@@ -131,7 +133,7 @@ def open_substrate(path: str | Path) -> Substrate:
 
 
 class StoredSubstrate:
-    """Answers `features` and `neighbours` as a Substrate does, from only the chunks they touch."""
+    """Gives `features` and `neighbours` as a Substrate does, reading only the chunks it needs."""
 
     def __init__(self, path: Path) -> None:
         if not is_substrate(path):
@@ -144,12 +146,15 @@ class StoredSubstrate:
         if self.attrs["geodose_substrate_format"] > FORMAT:
             raise InputError(f"{path} was written by a newer geodose. Upgrade geodose to open it.")
         self.arrays = dict(group.arrays())
-        self.size, self.chunk_size = self.arrays["site"].shape[0], self.arrays["site"].chunks[0]
+        self.size = self.arrays["site"].shape[0]
+        self.chunk_size = self.arrays["site"].chunks[0]
         self.chunk = lru_cache(max(CACHED_UNITS // self.chunk_size, 8))(self._read_chunk)
 
     def features(self, units: Ints, names: Sequence[str]) -> Floats:
         wanted = [self.attrs["column_names"].index(name) for name in names]
-        return self._rows("columns", units)[:, wanted] if wanted else np.empty((len(units), 0))
+        if not wanted:
+            return np.empty((len(units), 0))
+        return self._rows("columns", units)[:, wanted]
 
     def neighbours(self, units: Ints) -> Ints:
         return self._rows("neighbours", units)
@@ -157,39 +162,41 @@ class StoredSubstrate:
     def load(self, units: Ints | None = None) -> Substrate:
         """All of it, or these units in ascending order, with the edges among them."""
         if units is None:
-            whole = {name: self._read_all(name) for name in self.arrays}
+            arrays = {name: self._read_all(name) for name in self.arrays}
         else:
-            whole = {name: self._rows(name, units) for name in self.arrays}
-            position = np.searchsorted(units, whole["neighbours"])
-            among = units.take(position, mode="clip") == whole["neighbours"]
-            whole["neighbours"] = np.where(among, position, -1).astype(np.int32)
+            arrays = {name: self._rows(name, units) for name in self.arrays}
+            position = np.searchsorted(units, arrays["neighbours"])
+            is_loaded = units.take(position, mode="clip") == arrays["neighbours"]
+            arrays["neighbours"] = np.where(is_loaded, position, -1).astype(np.int32)
         return Substrate(
-            coords=whole["coords"],
-            site=whole["site"],
+            coords=arrays["coords"],
+            site=arrays["site"],
             site_names=tuple(self.attrs["site_names"]),
-            columns=pd.DataFrame(whole["columns"], columns=self.attrs["column_names"], copy=False),
-            graph=unpadded(whole["neighbours"], len(whole["site"])),
-            eligible=whole["eligible"],
-            row=whole["row"],
+            columns=pd.DataFrame(arrays["columns"], columns=self.attrs["column_names"], copy=False),
+            graph=unpadded(arrays["neighbours"], len(arrays["site"])),
+            eligible=arrays["eligible"],
+            row=arrays["row"],
             cell_size=self.attrs["cell_size"],
             crs=self.attrs["crs"],
             attrs=self.attrs["about"],
         )
 
     def _rows(self, name: str, units: Ints) -> np.ndarray:
+        """These units' rows of one array, from cached chunks."""
         array = self.arrays[name]
         rows = np.empty((len(units), *array.shape[1:]), array.dtype)
-        for number, members in groups(units // self.chunk_size).items():
-            rows[members] = self.chunk(name, number)[units[members] % self.chunk_size]
+        for number, positions in groups(units // self.chunk_size).items():
+            rows[positions] = self.chunk(name, number)[units[positions] % self.chunk_size]
         return rows
 
     def _read_all(self, name: str) -> np.ndarray:
-        return self._read(name, range(-(-self.size // self.chunk_size)))
+        return self._read(name, range(math.ceil(self.size / self.chunk_size)))
 
     def _read_chunk(self, name: str, number: int) -> np.ndarray:
         return self._read(name, range(number, number + 1))
 
     def _read(self, name: str, chunks: range) -> np.ndarray:
+        """Consecutive chunks of one array. A missing or corrupt chunk raises InputError."""
         array = self.arrays[name]
         suffix = ".0" * (array.ndim - 1)
         damaged = InputError(f"The array {name!r} of {self.path} is damaged. Build it again.")

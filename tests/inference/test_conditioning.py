@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import Matern
 
 from geodose.inference import car
-from geodose.inference.car import BandedFamily
+from geodose.inference.car import BandedPrecision
 from geodose.inference.gaussian import condition, omitted_information
 from geodose.models.covariance import MaternModel
 from geodose.spatial.neighbours import NeighbourIndex
@@ -24,7 +24,7 @@ def dense_precision(substrate, rho):
     return np.eye(len(degree)) - rho * adjacency / np.sqrt(np.outer(degree, degree))
 
 
-def dense_law(covariance, block, given, values):
+def dense_distribution(covariance, block, given, values):
     weights = covariance[np.ix_(block, given)] @ np.linalg.inv(covariance[np.ix_(given, given)])
     left = covariance[np.ix_(block, block)] - weights @ covariance[np.ix_(given, block)]
     return weights @ values[given], left
@@ -46,11 +46,11 @@ def test_both_routes_match_dense_conditioning(seed, rho):
     sparse = condition(car.covariances(precision, np.hstack([near, block])), values[near])
 
     for query, slots in enumerate(block):
-        full = dense_law(covariance, slots, np.setdiff1d(observed, slots), values)
-        few = dense_law(covariance, slots, near[query], values)
-        for law, (mean, spread) in ((exact, full), (sparse, few)):
-            np.testing.assert_allclose(law.mean[query], mean, atol=1e-9)
-            np.testing.assert_allclose(law.covariance[query], spread, atol=1e-9)
+        full = dense_distribution(covariance, slots, np.setdiff1d(observed, slots), values)
+        few = dense_distribution(covariance, slots, near[query], values)
+        for model, (mean, spread) in ((exact, full), (sparse, few)):
+            np.testing.assert_allclose(model.mean[query], mean, atol=1e-9)
+            np.testing.assert_allclose(model.covariance[query], spread, atol=1e-9)
         nats = np.log(np.linalg.det(few[1]) / np.linalg.det(full[1])) / 2
         assert omitted_information(sparse, exact)[query] == pytest.approx(nats, abs=1e-9)
 
@@ -69,7 +69,9 @@ def test_banded_measures_match_dense():
     rng = np.random.default_rng(1)
     substrate = holed_lattice(rng)
     vector, dense = rng.normal(size=len(substrate)), dense_precision(substrate, 0.9)
-    measured = BandedFamily(car.normalised_adjacency(substrate.graph)).measure(0.9, vector)
+    measured = BandedPrecision(car.normalised_adjacency(substrate.graph)).log_determinant_and_form(
+        0.9, vector
+    )
     expected = np.linalg.slogdet(dense)[1], vector @ np.linalg.solve(dense, vector)
     np.testing.assert_allclose(measured, expected)
 
@@ -99,17 +101,17 @@ def test_kriging_matches_scikit_learns_matern(smoothness):
     rng = np.random.default_rng(3)
     coords, values = rng.uniform(0, 10, (13, 2)), rng.normal(size=13)
     coords[1] = coords[0]  # the nugget keeps duplicates apart
-    law = MaternModel(2.0, 3.0, 0.2, smoothness)
+    model = MaternModel(2.0, 3.0, 0.2, smoothness)
     covariance = 2.0 * (0.8 * Matern(3.0, nu=smoothness)(coords) + 0.2 * np.eye(13))
-    np.testing.assert_allclose(law.covariances(coords[None])[0], covariance)
+    np.testing.assert_allclose(model.covariances(coords[None])[0], covariance)
 
     for count in (0, 1, 12):
         given = np.arange(count)
         neighbours = np.concatenate([given, np.full(12 - count, -1)])[None]
-        mean, deviation, roughness = law.condition(coords, values, coords[-1:], neighbours)
+        mean, sd, roughness = model.condition(coords, values, coords[-1:], neighbours)
         factor = np.linalg.cholesky(covariance[:count, :count] / 2)
         assert roughness[0] == pytest.approx(np.abs(np.linalg.solve(factor, values[given])).sum())
-        expected = dense_law(covariance, [12], given, values)
+        expected = dense_distribution(covariance, [12], given, values)
         np.testing.assert_allclose(
-            [mean[0], deviation[0] ** 2], [expected[0][0], expected[1][0, 0]], atol=1e-10
+            [mean[0], sd[0] ** 2], [expected[0][0], expected[1][0, 0]], atol=1e-10
         )

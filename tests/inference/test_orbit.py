@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from orbit_oracle import KINDS, brute_pvalues, power_law, random_block
+from orbit_oracle import KINDS, brute_pvalues, power_log_density, random_block
 
 import geodose
 from geodose.errors import InputError
@@ -21,14 +21,14 @@ def exchangeable(outcomes, **changes):
     return block | {"precision": np.eye(size), "mean": np.zeros(size)} | changes
 
 
-def with_law(block, log_density):
+def with_distribution(block, log_density):
     return {name: block[name] for name in ARRAYS[:4]} | {"log_density": log_density}
 
 
 def check_set(block, alpha, grid_points=2001):
     """Brute force confirms both sides of each edge; a grid of p-values, that nothing is missed."""
-    law = OrbitBlock(**block)
-    found = law.prediction_set(alpha, DOMAIN)
+    distribution = OrbitBlock(**block)
+    found = distribution.prediction_set(alpha, DOMAIN)
     edges = np.ravel(found.intervals)
     assert (np.diff(edges) >= 0).all()
     for low, high in pairwise([DOMAIN[0], *edges, DOMAIN[1]]):
@@ -38,7 +38,7 @@ def check_set(block, alpha, grid_points=2001):
     grid = np.linspace(*DOMAIN, grid_points) ** 3
     grid = grid[grid != 0]
     inside = np.searchsorted(edges, grid, "left") % 2 | np.searchsorted(edges, grid, "right") % 2
-    np.testing.assert_array_equal(inside, law.pvalue(grid) > alpha)
+    np.testing.assert_array_equal(inside, distribution.pvalue(grid) > alpha)
     return found
 
 
@@ -153,23 +153,28 @@ def test_a_vast_domain_leaves_the_middle_alone(kind, reach):
 
 @pytest.mark.parametrize("power", [1.0, 1.5])
 @pytest.mark.parametrize("kind", ["varying scale", "zero densities", "duplicates"])
-def test_a_custom_law_agrees_with_the_compiled_one(kind, power):
+def test_a_custom_distribution_agrees_with_the_compiled_one(kind, power):
     block = random_block(np.random.default_rng(11), 4, kind, power)
-    compiled, custom = OrbitBlock(**block), OrbitBlock(**with_law(block, power_law(block)))
+    compiled, custom = (
+        OrbitBlock(**block),
+        OrbitBlock(**with_distribution(block, power_log_density(block))),
+    )
     y = np.append(np.linspace(-0.3, 0.3, 9), block["outcomes"])
     np.testing.assert_allclose(custom.pvalue(y, 0.3), compiled.pvalue(y, 0.3), 0, 1e-9)
-    found, expected = (law.prediction_set(0.3, DOMAIN) for law in (custom, compiled))
+    found, expected = (
+        distribution.prediction_set(0.3, DOMAIN) for distribution in (custom, compiled)
+    )
     assert found.width == pytest.approx(expected.width, abs=1e-4)
 
 
-def test_a_heavy_tailed_law_matches_brute_force():
+def test_a_heavy_tailed_distribution_matches_brute_force():
     rng = np.random.default_rng(13)
 
     def student(residuals):
         return -3 * np.log1p(np.diff(residuals, prepend=0) ** 2 / 5).sum(axis=-1)
 
     for kind in KINDS:
-        block = with_law(random_block(rng, 4, kind), student)
+        block = with_distribution(random_block(rng, 4, kind), student)
         assert OrbitBlock(**block).pvalue(0.1) == pytest.approx(brute_pvalues(block, 0.1)[0])
         check_set(block, 0.3)
 
@@ -189,7 +194,7 @@ def test_results_take_the_shape_of_y_and_ignore_later_changes_to_the_inputs():
     [
         ({"outcomes": []}, "1 to 7"),
         ({"outcomes": [0.0] * 8}, "1 to 7"),
-        ({"outcomes": [0.0, np.nan]}, "outcomes holds NaN"),
+        ({"outcomes": [0.0, np.nan]}, "outcomes contains NaN"),
         ({"outcomes": ["a", "b"]}, "only numbers"),
         ({"location": [[0, 0, 0], [0]]}, "equal length"),
         ({"location": np.zeros(3)}, r"shape \(3, 3\)"),
@@ -201,7 +206,7 @@ def test_results_take_the_shape_of_y_and_ignore_later_changes_to_the_inputs():
         ({"mean": None}, "missing"),
         ({"power": 0}, "positive number"),
         ({"power": "two"}, "one number"),
-        ({"log_density": np.sum}, "one law"),
+        ({"log_density": np.sum}, "one distribution"),
         ({"log_density": 3, "mean": None, "precision": None}, "function"),
         ({"log_density": np.abs, "mean": None, "precision": None}, "last axis"),
         ({"log_density": lambda r: r[..., 0] * np.nan, "mean": None, "precision": None}, "NaN"),

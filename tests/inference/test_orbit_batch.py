@@ -77,7 +77,7 @@ def test_wrong_shapes_are_explained():
 
 
 @pytest.mark.parametrize("power", [1.0, 2.0])
-def test_randomised_pvalues_are_uniform_under_the_true_law(power):
+def test_randomised_pvalues_are_uniform_under_the_true_distribution(power):
     rng, queries, size = np.random.default_rng(3), 20_000, 4
     usual_dose = np.array([[-0.5], [0.0], [0.3], [0.8]])
     dose = rng.normal(usual_dose.T, 1, (queries, 1, size))

@@ -17,14 +17,14 @@ PARAMETERS = np.array([1.0, np.log(2.0), 0.8, -0.4, 1.5, np.log(8.0), 0.0, 0.3])
 def dense_covariance(coords, field):
     gaps, total = coords[:, None] - coords, 0.0
     shares = np.exp(field.parameters[::4]) / (1 + np.exp(field.parameters[::4]).sum())
-    for share, (_, reach, plus, cross), smooth in zip(
+    for share, (_, log_range, axial, diagonal), smooth in zip(
         shares * (1 - SMALLEST_TWO_SCALE_NUGGET),
         field.parameters.reshape(2, 4),
         (0, 1),
         strict=True,
     ):
-        metric = expm([[plus, cross], [cross, -plus]])
-        lag = np.sqrt(np.einsum("abi,ij,abj->ab", gaps, metric, gaps)) / np.exp(reach)
+        metric = expm([[axial, diagonal], [diagonal, -axial]])
+        lag = np.sqrt(np.einsum("abi,ij,abj->ab", gaps, metric, gaps)) / np.exp(log_range)
         total = total + share * (1 + smooth * lag) * np.exp(-lag)
     np.fill_diagonal(total, 1.0)
     return field.variance * total
@@ -83,7 +83,7 @@ def test_the_forest_is_as_accurate_as_scikit_learns():
     assert np.std(ours - truth[2000:]) < 1.1 * np.std(theirs - truth[2000:])
 
 
-def test_a_groups_own_outcomes_do_not_reach_its_prediction():
+def test_a_groups_own_outcomes_do_not_affect_its_prediction():
     rng = np.random.default_rng(0)
     features, group = rng.normal(size=(100, 2)).repeat(3, axis=0), np.arange(100).repeat(3)
     outcome = rng.normal(size=100).repeat(3)

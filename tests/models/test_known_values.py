@@ -1,4 +1,4 @@
-"""Laws and their helpers, where the right value is known in closed form."""
+"""Models and their helpers, where the right value is known in closed form."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,10 @@ from scipy.spatial.distance import cdist
 from scipy.stats import beta
 
 from geodose.models.car import CarModel, patches
-from geodose.models.covariance import fit_covariance, spacing
+from geodose.models.covariance import fit_covariance
 from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import BetaDoseModel, ClassifierRatio
+from geodose.spatial.neighbours import spacing
 from geodose.spatial.substrate import Cells
 
 
@@ -16,27 +17,27 @@ def cells_of(feature):
     return Cells(np.arange(len(feature)), np.asarray(feature, float)[:, None])
 
 
-def test_the_beta_law_recovers_a_beta_density_in_the_doses_own_units():
+def test_the_beta_model_recovers_a_beta_density_in_the_doses_own_units():
     rng, truth = np.random.default_rng(0), beta(3, 3, loc=20, scale=100)
     cells, dose = cells_of(rng.normal(size=20_000)), truth.rvs(20_000, rng)
-    law, asked = (
+    model, asked = (
         BetaDoseModel(DoseSpace(20.0, 120.0, (), 10.0), cells, dose),
         np.linspace(35, 105, 5),
     )
     np.testing.assert_allclose(
-        law.density(cells_of(np.zeros(5)), asked), truth.pdf(asked), rtol=0.04
+        model.density(cells_of(np.zeros(5)), asked), truth.pdf(asked), rtol=0.04
     )
 
 
 def test_the_classifier_recovers_the_ratio_of_two_normal_densities():
     rng = np.random.default_rng(1)
-    law = ClassifierRatio(*(cells_of(rng.normal(mean, 1, 8000)) for mean in (0, 0.7)))
+    model = ClassifierRatio(*(cells_of(rng.normal(mean, 1, 8000)) for mean in (0, 0.7)))
     # N(0.7, 1) over N(0, 1) is exp(0.7 u), up to a constant.
-    slopes = np.diff(np.log(law.ratio(cells_of([-1, 0, 1]))))
+    slopes = np.diff(np.log(model.ratio(cells_of([-1, 0, 1]))))
     np.testing.assert_allclose(slopes, 0.7, atol=0.07)
 
 
-def test_the_car_law_undoes_its_power_transform():
+def test_the_car_model_undoes_its_power_transform():
     assert CarModel(0.5, 1.0, 3.0).gaussian(np.array([-8, 0, 27.0])) == pytest.approx([-2, 0, 3])
 
 

@@ -44,7 +44,7 @@ def test_a_masked_value_is_refused_where_none_may_be_missing(field, regressor):
     with pytest.raises(geodose.InputError, match="finite number"):
         regressor(method="M1").fit(field, "crop").predict_sets(field, doses=masked)
     ones = np.ones((3, 3))
-    with pytest.raises(geodose.InputError, match="outcomes holds NaN"):
+    with pytest.raises(geodose.InputError, match="outcomes contains NaN"):
         geodose.OrbitBlock(location=ones, scale=ones, dose_density=ones, outcomes=masked)
     assert np.isnan(geodose.Sets.between(masked, masked + 1).intervals[1]).all()
 

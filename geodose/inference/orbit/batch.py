@@ -1,7 +1,4 @@
-"""The orbit law for many queries at once.
-
-The states of an orbit (the permutations of its payloads), in the order that kernels sum them.
-"""
+"""Orbit p-values and prediction sets for many queries at once."""
 
 from functools import cache
 from itertools import permutations
@@ -15,27 +12,8 @@ from geodose.arrays import Bools, Floats, Ints, unmasked
 from geodose.errors import InputError
 from geodose.inference.orbit import kernels
 
-VECTOR_LANES = 8
-
-
-@cache
-def state_table(size: int) -> Ints:
-    """The payload in each slot of each state, indexed [slot, member, group].
-
-    A group's members put the candidate in the same slot and the same payload in the target's
-    slot, so they share a curvature and a score. Each slot has `size - 1` consecutive groups.
-    Groups lie along the last axis, padded to whole vectors, so that the processor sums several
-    at once without reordering any sum.
-    """
-    states = np.array(list(permutations(range(size))), dtype=np.uint8)
-    states = states[np.lexsort((states[:, -1], states.argmax(axis=1)))]
-    groups = size * (size - 1)
-    table = states.reshape(groups, factorial(size - 2), size).T
-    padded = np.pad(table, ((0, 0), (0, 0), (0, -groups % VECTOR_LANES)), mode="edge")
-    return np.ascontiguousarray(padded)
-
-
 BLOCK_SIZES = range(2, 9)
+VECTOR_LANES = 8
 
 
 class OrbitBatch:
@@ -59,7 +37,8 @@ class OrbitBatch:
             raise InputError(
                 f"outcomes has shape {outcomes.shape}. Give a row of 1 to 7 for each query."
             )
-        self._queries, size = len(outcomes), outcomes.shape[1] + 1
+        self._queries = len(outcomes)
+        size = outcomes.shape[1] + 1
         square = (self._queries, size, size)
         self._table = state_table(size)
         self._blocks = (
@@ -79,10 +58,12 @@ class OrbitBatch:
         y = as_floats("y", y)
         shape = (self._queries, *y.shape[1:])
         flat = (self._queries, int(np.prod(shape[1:])))
-        y, ties = broadcast_floats("y", y, shape), checked_tie_break(tie_break, shape)
-        return kernels.pvalues(
+        y = broadcast_floats("y", y, shape)
+        ties = checked_tie_break(tie_break, shape)
+        pvalues = kernels.pvalues(
             self._table, self._blocks, self._power, y.reshape(flat), ties.reshape(flat)
-        ).reshape(shape)
+        )
+        return pvalues.reshape(shape)
 
     def sets(self, alpha: float, domain: ArrayLike) -> tuple[Floats, Bools]:
         """Each query's components (query, component, 2), NaN-padded, and whether they were found.
@@ -100,6 +81,25 @@ class OrbitBatch:
             broadcast_floats("domain", domain, (self._queries, 2)),
         )
         return intervals, counts >= 0
+
+
+@cache
+def state_table(size: int) -> Ints:
+    """The payload in each slot of each state, indexed [slot, member, group].
+
+    The members of a group are the states that put the candidate in the same slot and the same
+    payload in the target's slot, so they share a curvature and a score. Each slot has `size - 1`
+    consecutive groups. Groups lie along the last axis, padded to whole vectors, so that the
+    processor sums several at once without reordering any sum.
+    """
+    states = np.array(list(permutations(range(size))), dtype=np.uint8)
+    candidate_slot = states.argmax(axis=1)  # the candidate is the last payload
+    target_payload = states[:, -1]
+    states = states[np.lexsort((target_payload, candidate_slot))]
+    groups = size * (size - 1)
+    table = states.reshape(groups, factorial(size - 2), size).T
+    padded = np.pad(table, ((0, 0), (0, 0), (0, -groups % VECTOR_LANES)), mode="edge")
+    return np.ascontiguousarray(padded)
 
 
 def as_floats(name: str, value: Any) -> Floats:

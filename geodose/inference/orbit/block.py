@@ -1,6 +1,7 @@
-"""The orbit law under any residual density, in NumPy.
+"""The joint orbit distribution of one block: exact p-values and the whole prediction set.
 
-The joint orbit law of one block: exact p-values and the whole prediction set.
+Gaussian residuals and their powers go to the compiled `OrbitBatch`. Any other density goes to
+`CustomOrbit`, in NumPy.
 """
 
 from collections.abc import Callable
@@ -31,6 +32,12 @@ __all__ = ["OrbitBatch", "OrbitBlock", "PredictionSet"]
 
 ASYMMETRY = 1e-6  # forgiven in a precision matrix, relative to its largest entry
 
+# The sampling of `CustomOrbit`.
+FIRST_SAMPLES = 33  # in each segment, evenly and again geometrically
+REFINEMENTS = 12  # how often an interval between two samples may be halved
+MOST_SAMPLES = 4096  # in each segment
+STATES_AT_ONCE = 2**17  # bounds the memory of one call of the density
+
 
 @dataclass(frozen=True)
 class PredictionSet:
@@ -58,7 +65,7 @@ class OrbitBlock:
     Args:
         location: The outcome model's mean in each slot at each payload's dose.
         scale: Its scale, likewise.
-        dose_density: The density of each payload's dose in each slot: the observational law,
+        dose_density: The density of each payload's dose in each slot: the treatment model's,
             and in the last row the intervention's.
         outcomes: The B - 1 calibration outcomes.
         precision: The precision matrix of Z, the Gaussian vector behind the residuals.
@@ -102,25 +109,28 @@ class OrbitBlock:
         scale = _finite("scale", scale, (size, size))
         dose_density = _finite("dose_density", dose_density, (size, size))
         if scale.min() <= 0:
-            raise InputError(f"scale holds {scale.min()}. Every scale must be positive.")
+            raise InputError(f"scale contains {scale.min()}. Every scale must be positive.")
         if dose_density.min() < 0:
-            raise InputError(f"dose_density holds {dose_density.min()}. None may be negative.")
+            raise InputError(f"dose_density contains {dose_density.min()}. None may be negative.")
         self._dose_density = dose_density
-        self._law: OrbitBatch | CustomOrbit
+        self._orbit: OrbitBatch | CustomOrbit
         if log_density is None:
             if precision is None or mean is None:
-                raise InputError("The residual law is missing. Give precision and mean.")
-            precision, mean = _precision(precision, size), _finite("mean", mean, (size,))
-            self._law = OrbitBatch(
+                raise InputError("The residual distribution is missing. Give precision and mean.")
+            precision = _precision(precision, size)
+            mean = _finite("mean", mean, (size,))
+            self._orbit = OrbitBatch(
                 location, scale, dose_density, outcomes[None], precision, mean, power
             )
         elif precision is not None or mean is not None or as_number("power", power) != 1:
-            raise InputError("log_density replaces precision, mean and power. Give one law only.")
+            raise InputError(
+                "log_density replaces precision, mean and power. Give one distribution only."
+            )
         elif not callable(log_density):
             raise InputError("log_density must be a function of the residuals.")
         else:
             self._require_a_state()
-            self._law = CustomOrbit(location, scale, dose_density, outcomes, log_density)
+            self._orbit = CustomOrbit(location, scale, dose_density, outcomes, log_density)
 
     def pvalue(self, y: ArrayLike, tie_break: ArrayLike = 1.0) -> Any:
         """The weight of the arrangements whose target score is at least the observed one.
@@ -135,15 +145,16 @@ class OrbitBlock:
         """
         y = _finite("y", y)
         ties = checked_tie_break(tie_break, y.shape)
-        if isinstance(self._law, CustomOrbit):
-            values = self._law.pvalues(y.ravel(), ties.ravel()).reshape(y.shape)
+        if isinstance(self._orbit, CustomOrbit):
+            values = self._orbit.pvalues(y.ravel(), ties.ravel()).reshape(y.shape)
         else:
-            values = self._law.pvalues(y[None], ties[None])[0]
+            values = self._orbit.pvalues(y[None], ties[None])[0]
         if np.isnan(values).any():
             self._require_a_state()
             raise InputError(
                 f"No arrangement of the block has a usable weight at y = {y[np.isnan(values)][0]}. "
-                "Check that the residual law allows it, and that it is in the outcomes' units."
+                "Check that the residuals' distribution allows it, and that it is in the "
+                "outcomes' units."
             )
         return values if y.ndim else float(values)
 
@@ -160,9 +171,9 @@ class OrbitBlock:
         domain = as_floats("domain", domain)
         if domain.shape != (2,) or not -np.inf < domain[0] < domain[1] < np.inf:
             raise InputError(f"domain is {domain.tolist()}. Give finite (low, high), low < high.")
-        if isinstance(self._law, CustomOrbit):
-            return PredictionSet(self._law.intervals(checked_alpha(alpha), *domain.tolist()))
-        intervals, ok = self._law.sets(alpha, domain)
+        if isinstance(self._orbit, CustomOrbit):
+            return PredictionSet(self._orbit.intervals(checked_alpha(alpha), *domain.tolist()))
+        intervals, ok = self._orbit.sets(alpha, domain)
         if not ok[0]:
             self._require_a_state()
             raise InputError(
@@ -172,6 +183,7 @@ class OrbitBlock:
         return PredictionSet([(low, high) for low, high in intervals[0].tolist() if low <= high])
 
     def _require_a_state(self) -> None:
+        """Raise unless some permutation gives every slot a dose of positive density."""
         slots, payloads = linear_sum_assignment(self._dose_density == 0)
         if not self._dose_density[slots, payloads].all():
             raise InputError(
@@ -180,40 +192,12 @@ class OrbitBlock:
             )
 
 
-def _finite(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Floats:
-    array = as_floats(name, value)
-    if shape is not None and array.shape != shape:
-        raise InputError(
-            f"{name} has shape {array.shape}. "
-            f"With {shape[0] - 1} outcomes and the target, give it shape {shape}."
-        )
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return array
-
-
-def _precision(value: ArrayLike, size: int) -> Floats:
-    precision = _finite("precision", value, (size, size))
-    if (precision - precision.T).max() > ASYMMETRY * abs(precision.max()):
-        raise InputError("precision is not symmetric. Give the inverse of a covariance matrix.")
-    try:
-        np.linalg.cholesky(precision)
-    except np.linalg.LinAlgError as error:
-        raise InputError(
-            "precision is not positive definite. Give the inverse of a covariance matrix."
-        ) from error
-    return precision
-
-
-FIRST_SAMPLES = 33  # in each segment, evenly and again geometrically
-REFINEMENTS = 12
-MOST_SAMPLES = 4096
-STATES_AT_ONCE = 2**17
-
-
 @dataclass(frozen=True, eq=False)
 class CustomOrbit:
-    """One block. Candidates are handled as z, their standardised residual in the target's slot."""
+    """One block under any residual density, with the arrays of `OrbitBlock`.
+
+    A candidate is handled as z, its standardised residual in the target's slot.
+    """
 
     location: Floats
     scale: Floats
@@ -222,23 +206,27 @@ class CustomOrbit:
     log_density: Callable[[Floats], Floats]
 
     def pvalues(self, y: Floats, tie_break: Floats) -> Floats:
+        """The p-value of each candidate in `y`. Both arguments are (candidate,)."""
         z = self._standardise(y)
         weights = self._weights(z)
         gap = self._scores - np.abs(z)[:, None]
-        counted = np.where(np.abs(gap) <= SCORE_TIE * self._scores, tie_break[:, None], gap > 0)
-        return np.minimum((weights[:, :-1] * counted).sum(axis=1) + tie_break * weights[:, -1], 1)
+        is_tied = np.abs(gap) <= SCORE_TIE * self._scores
+        counted = np.where(is_tied, tie_break[:, None], gap > 0)
+        tail = (weights[:, :-1] * counted).sum(axis=1) + tie_break * weights[:, -1]
+        return np.minimum(tail, 1)
 
     def intervals(self, alpha: float, low: float, high: float) -> list[tuple[float, float]]:
         """The components that sampling finds. One narrower than the samples' spacing may hide."""
         first, last = self._standardise(np.array([low, high]))
-        reach = self._scores * (1 + SCORE_TIE / 2)
-        cuts = np.sort([-np.inf, *-reach, *reach, np.inf])
+        thresholds = self._scores * (1 + SCORE_TIE / 2)
+        cuts = np.sort([-np.inf, *-thresholds, *thresholds, np.inf])
         found: list[list[float]] = []
         for before, after in pairwise(cuts):
-            start, stop = max(before, first), min(after, last)
+            start = max(before, first)
+            stop = min(after, last)
             if start > stop:
                 continue
-            in_tail = np.append(reach >= max(abs(before), abs(after)), True)
+            in_tail = np.append(thresholds >= max(abs(before), abs(after)), True)
             for piece in self._accepted(alpha, in_tail, start, stop):
                 if found and found[-1][1] >= piece[0]:
                     found[-1][1] = piece[1]
@@ -246,7 +234,8 @@ class CustomOrbit:
                     found.append(list(piece))
         z = np.reshape(found, (-1, 2))
         y = np.clip(self.location[-1, -1] + self.scale[-1, -1] * z, low, high)
-        y[z == first], y[z == last] = low, high
+        y[z == first] = low
+        y[z == last] = high
         return [(start, stop) for start, stop in y.tolist()]
 
     def _accepted(
@@ -262,7 +251,8 @@ class CustomOrbit:
         inside = values > 0
         edges = [start] if inside[0] else []
         for left in np.flatnonzero(inside[:-1] != inside[1:]):
-            bracket, tolerance = z[left : left + 2], 1e-12 * (z[left + 1] - z[left])
+            bracket = z[left : left + 2]
+            tolerance = 1e-12 * (z[left + 1] - z[left])
             edges.append(brentq(lambda x: excess(np.array([x]))[0], *bracket, xtol=tolerance))
         if inside[-1]:
             edges.append(stop)
@@ -273,6 +263,7 @@ class CustomOrbit:
 
     @cached_property
     def _scores(self) -> Floats:
+        """(payload,): each calibration payload's absolute residual in the target's slot."""
         return np.abs((self.outcomes - self.location[-1, :-1]) / self.scale[-1, :-1])
 
     @cached_property
@@ -281,11 +272,16 @@ class CustomOrbit:
         return np.array(list(permutations(range(len(self.scale)))))[:, ::-1]
 
     def _weights(self, z: Floats) -> Floats:
-        """The probability of each payload being in the target's slot, [candidate, payload]."""
+        """The probability of each payload being in the target's slot, (candidate, payload).
+
+        A state's weight is the density of its residuals, times the product over the slots of
+        dose density / scale. Its residuals are fixed + gain * z.
+        """
         size = len(self.scale)
         place = (np.arange(size), self._states)
         scale = self.scale[place]
-        fixed = (np.append(self.outcomes, self.location[-1, -1]) - self.location)[place] / scale
+        outcomes_at_zero = np.append(self.outcomes, self.location[-1, -1])
+        fixed = (outcomes_at_zero - self.location)[place] / scale
         gain = (self._states == size - 1) * self.scale[-1, -1] / scale
         weights = np.empty((len(z), size))
         step = STATES_AT_ONCE // len(fixed)
@@ -326,9 +322,38 @@ def _sample(
         if not len(doubtful) or len(z) > MOST_SAMPLES:
             break
         middles = (z[doubtful] + z[doubtful + 1]) / 2
-        left, middle, right = values[doubtful], function(middles), values[doubtful + 1]
-        bent = 4 * np.abs(middle - (left + right) / 2) > np.abs([left, middle, right]).min(axis=0)
-        z, values = np.insert(z, doubtful + 1, middles), np.insert(values, doubtful + 1, middle)
+        left = values[doubtful]
+        middle = function(middles)
+        right = values[doubtful + 1]
+        bend = np.abs(middle - (left + right) / 2)
+        bent = 4 * bend > np.abs([left, middle, right]).min(axis=0)
+        z = np.insert(z, doubtful + 1, middles)
+        values = np.insert(values, doubtful + 1, middle)
         halved = (doubtful + np.arange(len(doubtful)))[bent]
         doubtful = np.sort(np.concatenate([halved, halved + 1]))
     return z, values
+
+
+def _finite(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Floats:
+    array = as_floats(name, value)
+    if shape is not None and array.shape != shape:
+        raise InputError(
+            f"{name} has shape {array.shape}. "
+            f"With {shape[0] - 1} outcomes and the target, give it shape {shape}."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} contains NaN or infinity. Give finite numbers.")
+    return array
+
+
+def _precision(value: ArrayLike, size: int) -> Floats:
+    precision = _finite("precision", value, (size, size))
+    if (precision - precision.T).max() > ASYMMETRY * abs(precision.max()):
+        raise InputError("precision is not symmetric. Give the inverse of a covariance matrix.")
+    try:
+        np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            "precision is not positive definite. Give the inverse of a covariance matrix."
+        ) from error
+    return precision

@@ -33,10 +33,13 @@ from geodose.jit import kernel
 # A p-value must pass alpha by more than rounding can explain, so that p = alpha is rejected.
 LEVEL_MARGIN = 1e-11
 LEVEL_MARGIN_PER_LOG_WEIGHT = 4e-15
-RANK_TIE = 1e-12
+RANK_TIE = 1e-12  # a p-value this close, relatively, to rank / block size is set to it
 
 # location, scale, dose_density, outcomes, precision and mean, each with a leading query axis.
 Blocks = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
+LOCATION = 0
+SCALE = 1
+PRECISION = 4
 
 
 @inner
@@ -62,9 +65,11 @@ def tail_share(orbit: Orbit, point: Floats, observed: float, tie_break: float) -
     top = LOG_ZERO
     for group in range(len(orbit.score)):
         top = max(top, point[LOG_WEIGHT, group])
-    tail = total = 0.0
+    tail = 0.0
+    total = 0.0
     for group in range(len(orbit.score)):
-        weight, score = math.exp(point[LOG_WEIGHT, group] - top), orbit.score[group]
+        weight = math.exp(point[LOG_WEIGHT, group] - top)
+        score = orbit.score[group]
         total += weight
         if score == np.inf or abs(score - observed) <= SCORE_TIE * score:
             tail += tie_break * weight
@@ -73,18 +78,22 @@ def tail_share(orbit: Orbit, point: Floats, observed: float, tie_break: float) -
     # Equal weights give a rank over the block size, which rounding must not push past alpha.
     size = len(orbit.gain)
     rank = np.rint(tail / total * size)
-    return rank / size if abs(tail / total * size - rank) < RANK_TIE * rank else tail / total
+    if abs(tail / total * size - rank) < RANK_TIE * rank:
+        return rank / size
+    return tail / total
 
 
 @kernel(error_model="numpy")
 def pvalues(table: Ints, blocks: Blocks, power: float, y: Floats, tie_break: Floats) -> Floats:
     """The p-value of each candidate, indexed [query, candidate] as `y` and `tie_break` are."""
-    orbit, point = empty_orbit(table), np.empty((POINT_ROWS, table.shape[2]))
+    orbit = empty_orbit(table)
+    point = np.empty((POINT_ROWS, table.shape[2]))
     result = np.empty(y.shape)
     for query in range(len(y)):
         peak, quadratic = load(orbit, table, blocks, query, power)
         for candidate in range(y.shape[1]):
-            z = (y[query, candidate] - blocks[0][query, -1, -1]) / blocks[1][query, -1, -1]
+            error = y[query, candidate] - blocks[LOCATION][query, -1, -1]
+            z = error / blocks[SCALE][query, -1, -1]
             if np.isnan(peak) or not np.isfinite(z):
                 result[query, candidate] = np.nan
                 continue
@@ -100,23 +109,25 @@ def invert(
     search: Search,
     low: float,
     high: float,
-    warp: float,
+    position_power: float,
     power: float,
     level: float,
-    unit: float,
+    length_scale: float,
     found: Floats,
 ) -> int:
     """Write the set's components within [low, high] to `found`. Returns their count, or -1.
 
-    Positions are in a variable v with z = signed_power(v, warp). `level` is alpha as log odds, and
-    `unit` the length that the search's resolution is relative to.
+    Positions are in a variable v with z = signed_power(v, position_power). `level` is alpha as log
+    odds, and the search's resolution is relative to `length_scale`. `found` is (component, 2).
     """
-    size, cuts = len(orbit.gain), search.cuts
+    size = len(orbit.gain)
+    cuts = search.cuts
     place_cuts(orbit, cuts)
-    count, standing = int(np.intp(0)), np.nan  # a bare 0 would compile the callees twice
+    count = int(np.intp(0))  # a bare 0 would compile the callees twice
+    evaluated_at = np.nan  # the position that the last of `search.points` describes
     for segment in range(2 * size - 1):
-        start = max(low, signed_power(cuts[segment], 1 / warp))
-        stop = min(high, signed_power(cuts[segment + 1], 1 / warp))
+        start = max(low, signed_power(cuts[segment], 1 / position_power))
+        stop = min(high, signed_power(cuts[segment + 1], 1 / position_power))
         if start > stop or count < 0:
             continue
         if segment == size - 1:  # no score is below the candidate's, so p = 1
@@ -125,10 +136,10 @@ def invert(
         outer = max(abs(cuts[segment]), abs(cuts[segment + 1]))
         for group in range(len(orbit.score)):
             search.in_tail[group] = orbit.score[group] * (1 + SCORE_TIE / 2) >= outer
-        if standing != start:
+        if evaluated_at != start:
             evaluate(orbit, start, power, search.points[-1])
-        count = search_segment(orbit, search, start, stop, power, level, unit, found, count)
-        standing = stop
+        count = search_segment(orbit, search, start, stop, power, level, length_scale, found, count)
+        evaluated_at = stop
     return count
 
 
@@ -136,41 +147,62 @@ def invert(
 def sets(
     table: Ints, blocks: Blocks, power: float, alpha: float, domain: Floats
 ) -> tuple[Floats, Ints]:
-    """Each query's components, NaN-padded, and how many there are: -1 where the search failed."""
-    size, queries = len(table), len(domain)
-    orbit, search = empty_orbit(table), empty_search(size, table.shape[2])
-    found, counts = np.empty((queries, MOST_COMPONENTS, 2)), np.empty(queries, np.intp)
-    most = 1
+    """The set {y in the domain: p(y) > alpha} of each query (the paper's equation 16).
+
+    `domain` is (query, 2). Returns the components (query, component, 2), padded with NaN, and their
+    counts (query,), which are -1 where the search failed.
+    """
+    size = len(table)
+    queries = len(domain)
+    orbit = empty_orbit(table)
+    search = empty_search(size, table.shape[2])
+    found = np.empty((queries, MOST_COMPONENTS, 2))
+    counts = np.empty(queries, np.intp)
+    most_components = 1
     for query in range(queries):
         counts[query] = -1
         peak, quadratic = load(orbit, table, blocks, query, power)
-        warp, bend = (power, 1.0) if quadratic else (1.0, power)
-        centre, spread = blocks[0][query, -1, -1], blocks[1][query, -1, -1]
-        low = signed_power((domain[query, 0] - centre) / spread, 1 / warp)
-        high = signed_power((domain[query, 1] - centre) / spread, 1 / warp)
+        # A quadratic orbit is searched in the Gaussian variable, and any other in the residual.
+        position_power = power if quadratic else 1.0
+        residual_power = 1.0 if quadratic else power
+        location = blocks[LOCATION][query, -1, -1]
+        scale = blocks[SCALE][query, -1, -1]
+        low = signed_power((domain[query, 0] - location) / scale, 1 / position_power)
+        high = signed_power((domain[query, 1] - location) / scale, 1 / position_power)
         if np.isnan(peak) or not 0 <= high - low < np.inf:
             continue
-        unit = np.inf
+        length_scale = np.inf  # the narrowest conditional SD, in units of the position
         for slot in range(size):
-            deviation = signed_power(1 / math.sqrt(blocks[4][query, slot, slot]), bend)
-            unit = min(unit, deviation / orbit.gain[slot])
-        unit = min(unit, high - low)
+            sd = signed_power(1 / math.sqrt(blocks[PRECISION][query, slot, slot]), residual_power)
+            length_scale = min(length_scale, sd / orbit.gain[slot])
+        length_scale = min(length_scale, high - low)
         level = math.log(alpha / (1 - alpha))
         level += LEVEL_MARGIN + LEVEL_MARGIN_PER_LOG_WEIGHT * abs(peak)
-        counts[query] = invert(orbit, search, low, high, warp, bend, level, unit, found[query])
-        most = max(most, counts[query])
+        counts[query] = invert(
+            orbit,
+            search,
+            low,
+            high,
+            position_power,
+            residual_power,
+            level,
+            length_scale,
+            found[query],
+        )
+        most_components = max(most_components, counts[query])
+        # Turn the edges back into outcomes.
         for component in range(counts[query]):
             for side in range(2):
                 edge = found[query, component, side]
-                y = centre + spread * signed_power(edge, warp)
+                y = location + scale * signed_power(edge, position_power)
                 if edge == low or y < domain[query, 0]:
                     y = domain[query, 0]
                 if edge == high or y > domain[query, 1]:
                     y = domain[query, 1]
                 found[query, component, side] = y
-    intervals = np.empty((queries, most, 2))
+    intervals = np.empty((queries, most_components, 2))
     for query in range(queries):
-        for component in range(most):
+        for component in range(most_components):
             for side in range(2):
                 present = component < counts[query]
                 intervals[query, component, side] = (

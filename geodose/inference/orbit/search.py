@@ -3,7 +3,8 @@
 The tail is the groups of states whose score is at least the candidate's, and the p-value is their
 share of the weight. Cuts divide the range into segments, in each of which the tail is fixed.
 
-Compiled bounds on the log odds of the p-value between two candidates.
+`search_segment` is a branch and bound. Between two candidates, `log_odds_bounds` gives a line under
+the log odds of the p-value and a line over it. A piece that the lines do not decide is split.
 """
 
 import math
@@ -25,139 +26,37 @@ from geodose.inference.orbit.weights import (
 )
 from geodose.inference.simd import inner, relative_exp
 
-# The rows of the working space, each with a value for every group.
-CEILING_START, CEILING_END, FLOOR_MIDDLE, RISE, ABOVE, BELOW, SHARE = range(7)
-WORK_ROWS = 7
-
-
-@inner
-def sag(rise: float, rise_of_first_tangent: float, rise_of_last_tangent: float) -> float:
-    """The furthest that a convex or concave curve can be from its chord."""
-    first, last = rise - rise_of_first_tangent, rise_of_last_tangent - rise
-    return abs(first * (last / (first + last))) if first * last > 0 else 0.0
-
-
-@inner
-def add_power_slack(
-    orbit: Orbit, start: float, end: float, left: Floats, right: Floats, power: float, work: Floats
-) -> bool:
-    """Widen each group's band in `work`, since x and the log Jacobian are not linear in z.
-
-    Returns False if a residual is zero between `start` and `end`, where there is no bound.
-    """
-    target = len(orbit.gain) - 1
-    for slot in range(target + 1):
-        first = orbit.gain[slot] * start + orbit.shift[slot]
-        last = orbit.gain[slot] * end + orbit.shift[slot]
-        if not (min(first, last) > 0 or max(first, last) < 0):
-            return False
-        x_first, x_last = left[LATENT, slot * target], right[LATENT, slot * target]
-        step = last - first
-        log_sag = abs(1 / power - 1) * sag(math.log(last / first), step / first, step / last)
-        x_sag = sag(x_last - x_first, step * x_first / first / power, step * x_last / last / power)
-        for group in range(slot * target, (slot + 1) * target):
-            pull = 0.5 * orbit.curvature[group] * (x_first + x_last)
-            steepest = max(
-                abs(left[LOG_SUM_SLOPE, group] - pull), abs(right[LOG_SUM_SLOPE, group] - pull)
-            )
-            work[ABOVE, group] += steepest * x_sag + log_sag
-            work[BELOW, group] += steepest * x_sag + log_sag
-    return True
-
-
-@inner
-def pool(work: Floats, row: int, in_tail: Bools) -> tuple[float, float, float, float]:
-    """A row's log-sum-exp over the tail and over the rest, then the weighted mean rise of each."""
-    tail_top = rest_top = LOG_ZERO
-    for group in range(len(in_tail)):
-        if in_tail[group]:
-            tail_top = max(tail_top, work[row, group])
-        else:
-            rest_top = max(rest_top, work[row, group])
-    for group in range(len(in_tail)):
-        top = tail_top if in_tail[group] else rest_top
-        work[SHARE, group] = relative_exp(work[row, group] - top)
-    tail = rest = 1e-300  # a side may be empty
-    tail_rise = rest_rise = 0.0
-    for group in range(len(in_tail)):
-        if in_tail[group]:
-            tail += work[SHARE, group]
-            tail_rise += work[SHARE, group] * work[RISE, group]
-        else:
-            rest += work[SHARE, group]
-            rest_rise += work[SHARE, group] * work[RISE, group]
-    return tail_top + math.log(tail), rest_top + math.log(rest), tail_rise / tail, rest_rise / rest
-
-
-@inner
-def log_odds(point: Floats, in_tail: Bools, work: Floats) -> float:
-    for group in range(len(in_tail)):
-        work[CEILING_START, group] = point[LOG_WEIGHT, group]
-    tail, rest, _, _ = pool(work, np.intp(CEILING_START), in_tail)
-    return tail - rest
-
-
-@inner
-def log_odds_bounds(
-    orbit: Orbit,
-    start: float,
-    end: float,
-    left: Floats,
-    right: Floats,
-    power: float,
-    in_tail: Bools,
-    work: Floats,
-) -> tuple[float, float, float, float]:
-    """Lines under and over log(p / (1 - p)): the lower one's two ends, then the upper one's.
-
-    Each group's log weight lies in a band about its chord. The log-sum-exp of the bands' edges is
-    convex, so its own chord bounds it from above and its middle tangent from below.
-    """
-    for group in range(len(in_tail)):
-        step = right[LATENT, group] - left[LATENT, group]
-        bulge = orbit.curvature[group] * step * step / 8
-        work[ABOVE, group] = max(bulge, 0.0)
-        work[BELOW, group] = max(-bulge, 0.0) + sag(
-            right[LOG_SUM, group] - left[LOG_SUM, group],
-            left[LOG_SUM_SLOPE, group] * step,
-            right[LOG_SUM_SLOPE, group] * step,
-        )
-    if power != 1 and not add_power_slack(orbit, start, end, left, right, power, work):
-        return -np.inf, -np.inf, np.inf, np.inf
-    for group in range(len(in_tail)):
-        first, last = left[LOG_WEIGHT, group], right[LOG_WEIGHT, group]
-        work[CEILING_START, group] = first + work[ABOVE, group]
-        work[CEILING_END, group] = last + work[ABOVE, group]
-        work[FLOOR_MIDDLE, group] = 0.5 * (first + last) - work[BELOW, group]
-        work[RISE, group] = last - first
-    tail_start, rest_start, _, _ = pool(work, np.intp(CEILING_START), in_tail)
-    tail_end, rest_end, _, _ = pool(work, np.intp(CEILING_END), in_tail)
-    tail, rest, tail_rise, rest_rise = pool(work, np.intp(FLOOR_MIDDLE), in_tail)
-    return (
-        tail - 0.5 * tail_rise - rest_start,
-        tail + 0.5 * tail_rise - rest_end,
-        tail_start - (rest - 0.5 * rest_rise),
-        tail_end - (rest + 0.5 * rest_rise),
-    )
-
-
-RESOLUTION = 1e-10  # of an edge, in units of the narrowest conditional deviation
+RESOLUTION = 1e-10  # of an edge, in units of the narrowest conditional SD
 ROUNDING = 1e-15  # of an edge, relative to itself
 LONGEST_STRIDE = 16.0  # in distances from the centre; longer chords lose the near end to rounding
-PLATEAU_TIE, PLATEAU_BAND = 1e-9, 1e-3  # in log odds: at the ends of a piece, and between them
-MOST_STEPS = 200_000
-MOST_PENDING = 512
+PLATEAU_TIE = 1e-9  # in log odds, at the ends of a piece
+PLATEAU_BAND = 1e-3  # in log odds, between its ends
+MOST_STEPS = 200_000  # in one segment
+MOST_PENDING = 512  # pieces on the stack
 MOST_COMPONENTS = 64
 
-OUTSIDE, INSIDE, UNKNOWN = -1.0, 1.0, 0.0
+# The verdicts on a piece: whether it belongs to the set.
+OUTSIDE = -1.0
+INSIDE = 1.0
+UNKNOWN = 0.0
+
+# The rows of the working space. Each has a value for every group, about its log weight on a piece.
+CEILING_START = 0  # the upper bound at the start
+CEILING_END = 1  # the upper bound at the end
+FLOOR_MIDDLE = 2  # the lower bound in the middle
+RISE = 3  # the change from start to end
+ABOVE = 4  # how far it can lie above its chord
+BELOW = 5  # how far it can lie below its chord
+SHARE = 6  # the weight itself, relative to the heaviest group on its side
+WORK_ROWS = 7
 
 
 class Search(NamedTuple):
     """Working space. The search moves rightwards, with a stack of the pieces still ahead."""
 
-    ends: Floats  # (pending,)
+    ends: Floats  # (pending,): the right end of each piece
     verdicts: Floats  # (pending,)
-    points: Floats  # (pending + 1, row, group): at each end, and last where the search stands
+    points: Floats  # (pending + 1, row, group): at each end, then at the current position
     cuts: Floats  # (2 * slot,)
     in_tail: Bools  # (group,)
     work: Floats  # (row, group)
@@ -197,15 +96,22 @@ def undecided_part(
     low_start: float, low_end: float, high_start: float, high_end: float
 ) -> tuple[float, float, float, float]:
     """Where in [0, 1] the two lines enclose zero, then the verdicts before and after that."""
-    first, last, before, after = 0.0, 1.0, UNKNOWN, UNKNOWN
+    first = 0.0
+    last = 1.0
+    before = UNKNOWN
+    after = UNKNOWN
     if low_start > 0:
-        first, before = (1.0 if low_end > 0 else low_start / (low_start - low_end)), INSIDE
+        first = 1.0 if low_end > 0 else low_start / (low_start - low_end)
+        before = INSIDE
     elif high_start <= 0:
-        first, before = (1.0 if high_end <= 0 else high_start / (high_start - high_end)), OUTSIDE
+        first = 1.0 if high_end <= 0 else high_start / (high_start - high_end)
+        before = OUTSIDE
     if first < 1 and low_end > 0:
-        last, after = low_start / (low_start - low_end), INSIDE
+        last = low_start / (low_start - low_end)
+        after = INSIDE
     elif first < 1 and high_end <= 0:
-        last, after = high_start / (high_start - high_end), OUTSIDE
+        last = high_start / (high_start - high_end)
+        after = OUTSIDE
     return first, max(first, last), before, after
 
 
@@ -228,7 +134,8 @@ def record(found: Floats, count: int, start: float, end: float, verdict: float) 
     if verdict != OUTSIDE and count > 0 and found[count - 1, 1] >= start:
         found[count - 1, 1] = end
     elif verdict == INSIDE and count < len(found):
-        found[count, 0], found[count, 1] = start, end
+        found[count, 0] = start
+        found[count, 1] = end
         return count + 1
     return count
 
@@ -241,7 +148,7 @@ def search_segment(
     stop: float,
     power: float,
     level: float,
-    unit: float,
+    length_scale: float,
     found: Floats,
     count: int,
 ) -> int:
@@ -250,17 +157,24 @@ def search_segment(
     The last of `search.points` must describe `start`, and is left describing `stop`.
     Returns the new count of components, or -1 if the search failed.
     """
-    ends, verdicts, points = search.ends, search.verdicts, search.points
-    here, top = points[-1], int(np.intp(0))  # a bare 0 would compile the callees twice
-    ends[0], verdicts[0] = stop, UNKNOWN
+    ends = search.ends
+    verdicts = search.verdicts
+    points = search.points
+    here = points[-1]
+    top = int(np.intp(0))  # of the stack; a bare 0 would compile the callees twice
+    ends[0] = stop
+    verdicts[0] = UNKNOWN
     evaluate(orbit, stop, power, points[0])
     for _ in range(MOST_STEPS):
-        end, verdict = ends[top], verdicts[top]
-        width, nearest = end - start, min(abs(start), abs(end))
-        finest = RESOLUTION * unit + ROUNDING * nearest
+        end = ends[top]
+        verdict = verdicts[top]
+        width = end - start
+        nearest = min(abs(start), abs(end))
+        finest = RESOLUTION * length_scale + ROUNDING * nearest
         split = np.nan
-        if verdict == UNKNOWN and width > LONGEST_STRIDE * (nearest + unit):
-            split = np.copysign(nearest + LONGEST_STRIDE / 2 * (nearest + unit), start + end)
+        if verdict == UNKNOWN and width > LONGEST_STRIDE * (nearest + length_scale):
+            distance = nearest + LONGEST_STRIDE / 2 * (nearest + length_scale)
+            split = np.copysign(distance, start + end)
         elif verdict == UNKNOWN:
             low_start, low_end, high_start, high_end = log_odds_bounds(
                 orbit, start, end, here, points[top], power, search.in_tail, search.work
@@ -270,32 +184,36 @@ def search_segment(
             first, last, before, after = undecided_part(
                 low_start - level, low_end - level, high_start - level, high_end - level
             )
-            if first == 1:
+            if first == 1:  # the lines decide the whole piece
                 verdict = before
-            elif (last - first) * width <= finest:
+            elif (last - first) * width <= finest:  # an edge, found to full resolution
                 edge = min(start + 0.5 * (first + last) * width, end)
                 count = record(found, count, start, edge, before)
-                start, verdict = edge, after
+                start = edge
+                verdict = after
             elif last - first == 1 and on_plateau(search, top, level, max(high_start, high_end)):
                 verdict = OUTSIDE
             elif last - first > 0.5:
                 split = start + 0.5 * width
             else:  # keep only what the lines leave open, which near a root shrinks quadratically
                 if last < 1:
-                    split, verdicts[top] = start + last * width, after
+                    split = start + last * width
+                    verdicts[top] = after
                 if first > 0:
                     count = record(found, count, start, start + first * width, before)
                     start += first * width
                     evaluate(orbit, start, power, here)
                 if last == 1:
                     continue
-        if not np.isnan(split):
+        if not np.isnan(split):  # push the left part, and take it next
             top += 1
             if top == MOST_PENDING:
                 return -1
-            ends[top], verdicts[top] = split, UNKNOWN
+            ends[top] = split
+            verdicts[top] = UNKNOWN
             evaluate(orbit, split, power, points[top])
             continue
+        # The piece is decided: record it, move to its end and pop it.
         count = record(found, count, start, end, verdict)
         start = end
         for row in range(POINT_ROWS):
@@ -305,3 +223,130 @@ def search_segment(
         if top < 0:
             return count if count < len(found) else -1
     return -1
+
+
+@inner
+def log_odds(point: Floats, in_tail: Bools, work: Floats) -> float:
+    """log(p / (1 - p)) at `point`: the log weight of the tail, less that of the rest."""
+    for group in range(len(in_tail)):
+        work[CEILING_START, group] = point[LOG_WEIGHT, group]
+    tail, rest, _, _ = log_sums(work, np.intp(CEILING_START), in_tail)
+    return tail - rest
+
+
+@inner
+def log_odds_bounds(
+    orbit: Orbit,
+    start: float,
+    end: float,
+    left: Floats,
+    right: Floats,
+    power: float,
+    in_tail: Bools,
+    work: Floats,
+) -> tuple[float, float, float, float]:
+    """Lines under and over log(p / (1 - p)): the lower one's two ends, then the upper one's.
+
+    Each group's log weight lies in a band about its chord. The log-sum-exp of the bands' edges is
+    convex, so its own chord bounds it from above and its middle tangent from below.
+    """
+    for group in range(len(in_tail)):
+        step = right[LATENT, group] - left[LATENT, group]
+        bulge = orbit.curvature[group] * step * step / 8
+        work[ABOVE, group] = max(bulge, 0.0)
+        work[BELOW, group] = max(-bulge, 0.0) + chord_gap(
+            right[LOG_SUM, group] - left[LOG_SUM, group],
+            left[LOG_SUM_SLOPE, group] * step,
+            right[LOG_SUM_SLOPE, group] * step,
+        )
+    if power != 1 and not add_power_slack(orbit, start, end, left, right, power, work):
+        return -np.inf, -np.inf, np.inf, np.inf
+    for group in range(len(in_tail)):
+        first = left[LOG_WEIGHT, group]
+        last = right[LOG_WEIGHT, group]
+        work[CEILING_START, group] = first + work[ABOVE, group]
+        work[CEILING_END, group] = last + work[ABOVE, group]
+        work[FLOOR_MIDDLE, group] = 0.5 * (first + last) - work[BELOW, group]
+        work[RISE, group] = last - first
+    tail_start, rest_start, _, _ = log_sums(work, np.intp(CEILING_START), in_tail)
+    tail_end, rest_end, _, _ = log_sums(work, np.intp(CEILING_END), in_tail)
+    tail, rest, tail_rise, rest_rise = log_sums(work, np.intp(FLOOR_MIDDLE), in_tail)
+    return (
+        tail - 0.5 * tail_rise - rest_start,
+        tail + 0.5 * tail_rise - rest_end,
+        tail_start - (rest - 0.5 * rest_rise),
+        tail_end - (rest + 0.5 * rest_rise),
+    )
+
+
+@inner
+def add_power_slack(
+    orbit: Orbit, start: float, end: float, left: Floats, right: Floats, power: float, work: Floats
+) -> bool:
+    """Widen each group's band in `work`, since x and the log Jacobian are not linear in z.
+
+    Returns False if a residual is zero between `start` and `end`, where there is no bound.
+    """
+    target = len(orbit.gain) - 1
+    for slot in range(target + 1):
+        first = orbit.gain[slot] * start + orbit.shift[slot]
+        last = orbit.gain[slot] * end + orbit.shift[slot]
+        if not (min(first, last) > 0 or max(first, last) < 0):
+            return False
+        x_first = left[LATENT, slot * target]
+        x_last = right[LATENT, slot * target]
+        step = last - first
+        jacobian_gap = abs(1 / power - 1) * chord_gap(
+            math.log(last / first), step / first, step / last
+        )
+        x_gap = chord_gap(
+            x_last - x_first, step * x_first / first / power, step * x_last / last / power
+        )
+        for group in range(slot * target, (slot + 1) * target):
+            quadratic_slope = 0.5 * orbit.curvature[group] * (x_first + x_last)
+            steepest = max(
+                abs(left[LOG_SUM_SLOPE, group] - quadratic_slope),
+                abs(right[LOG_SUM_SLOPE, group] - quadratic_slope),
+            )
+            work[ABOVE, group] += steepest * x_gap + jacobian_gap
+            work[BELOW, group] += steepest * x_gap + jacobian_gap
+    return True
+
+
+@inner
+def log_sums(work: Floats, row: int, in_tail: Bools) -> tuple[float, float, float, float]:
+    """A row's log-sum-exp over the tail and over the rest, then the weighted mean rise of each."""
+    tail_top = LOG_ZERO
+    rest_top = LOG_ZERO
+    for group in range(len(in_tail)):
+        if in_tail[group]:
+            tail_top = max(tail_top, work[row, group])
+        else:
+            rest_top = max(rest_top, work[row, group])
+    for group in range(len(in_tail)):
+        top = tail_top if in_tail[group] else rest_top
+        work[SHARE, group] = relative_exp(work[row, group] - top)
+    tail = 1e-300  # not zero, for a side may be empty
+    rest = 1e-300
+    tail_rise = 0.0
+    rest_rise = 0.0
+    for group in range(len(in_tail)):
+        if in_tail[group]:
+            tail += work[SHARE, group]
+            tail_rise += work[SHARE, group] * work[RISE, group]
+        else:
+            rest += work[SHARE, group]
+            rest_rise += work[SHARE, group] * work[RISE, group]
+    return tail_top + math.log(tail), rest_top + math.log(rest), tail_rise / tail, rest_rise / rest
+
+
+@inner
+def chord_gap(rise: float, rise_of_first_tangent: float, rise_of_last_tangent: float) -> float:
+    """The furthest that a convex or concave curve can be from its chord.
+
+    The curve lies in the triangle of the chord and the tangents at its ends. If the tangents' rises
+    over the piece differ from the chord's by a and b, that triangle's height is |a b / (a + b)|.
+    """
+    first = rise - rise_of_first_tangent
+    last = rise_of_last_tangent - rise
+    return abs(first * (last / (first + last))) if first * last > 0 else 0.0

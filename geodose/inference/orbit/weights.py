@@ -18,7 +18,10 @@ SMALLEST_RESIDUAL = 1e-300  # the power transform's Jacobian is singular at zero
 SCORE_TIE = 1e-12  # scores this close, relatively, are equal
 
 # The rows of a point, which describes every group at one candidate.
-LOG_WEIGHT, LOG_SUM, LOG_SUM_SLOPE, LATENT = range(4)
+LOG_WEIGHT = 0  # the group's log weight
+LOG_SUM = 1  # its convex part: the log-sum-exp of constant + slope * x over the group's states
+LOG_SUM_SLOPE = 2  # the derivative of that in x
+LATENT = 3  # x
 POINT_ROWS = 4
 
 
@@ -34,7 +37,7 @@ class Orbit(NamedTuple):
     # Working space.
     centred: Floats  # (slot, payload): the Gaussian variables less their means
     factor: Floats  # (slot, payload): log of the dose density and the Jacobians
-    placed: Floats  # (slot + 1, state)
+    placed: Floats  # (slot + 1, state): `centred` as each state arranges it, and a spare row
 
 
 @inner
@@ -55,11 +58,13 @@ def empty_orbit(table: Ints) -> Orbit:
 
 @inner
 def signed_power(value: float, power: float) -> float:
+    """sign(value) |value|^power."""
     return value if power == 1 else math.copysign(abs(value) ** power, value)
 
 
 @inner
 def log_jacobian(residual: float, power: float) -> float:
+    """log |dx / d residual| for x = signed_power(residual, 1 / power), up to a constant."""
     if power == 1:
         return 0.0
     return (1 / power - 1) * math.log(max(abs(residual), SMALLEST_RESIDUAL))
@@ -75,7 +80,7 @@ def load_payloads(
     mean: Floats,
     power: float,
 ) -> bool:
-    """Tabulate each payload in each slot. Returns whether the orbit is quadratic.
+    """Tabulate each payload in each slot (equation 10). Returns whether the orbit is quadratic.
 
     Quadratic means that every state's log weight is a quadratic in one variable, the x of the
     target's slot. That holds when the residuals are Gaussian, or when the candidate has the same
@@ -85,9 +90,8 @@ def load_payloads(
     aligned = True
     for slot in range(target + 1):
         orbit.gain[slot] = scale[target, target] / scale[slot, target]
-        orbit.shift[slot] = (location[target, target] - location[slot, target]) / scale[
-            slot, target
-        ]
+        offset = location[target, target] - location[slot, target]
+        orbit.shift[slot] = offset / scale[slot, target]
         aligned &= orbit.gain[slot] == 1 and orbit.shift[slot] == 0
         orbit.centred[slot, target] = (orbit.shift[slot] if power == 1 else 0.0) - mean[slot]
         for payload in range(target + 1):
@@ -104,15 +108,21 @@ def load_payloads(
 
 @inner
 def load_states(orbit: Orbit, table: Ints, precision: Floats, quadratic: bool) -> float:
-    """Fill in the constant, slope and curvature of each state's log weight.
+    """Fill in the constant, slope and curvature of each state's log weight (equation 11).
+
+    With c the centred Gaussian variables as the state arranges them, and Q the `precision`
+    (slot, slot), the log weight is the sum of the slots' `factor`, less c' Q c / 2.
 
     Returns the largest constant, or NaN if the inputs are unusable or no state has any weight.
     """
     size, members, groups = table.shape
-    target, states = size - 1, members * groups
+    target = size - 1
+    states = members * groups
     payloads = table.reshape(size, states)
-    constant, slope = orbit.constant.reshape(states), orbit.slope.reshape(states)
-    placed, pull = orbit.placed, orbit.placed[size]
+    constant = orbit.constant.reshape(states)
+    slope = orbit.slope.reshape(states)
+    placed = orbit.placed
+    gradient = orbit.placed[size]
     for state in range(states):
         constant[state] = 0.0
     for slot in range(size):
@@ -121,15 +131,16 @@ def load_states(orbit: Orbit, table: Ints, precision: Floats, quadratic: bool) -
             constant[state] += orbit.factor[slot, payloads[slot, state]]
     for slot in range(size):
         for state in range(states):
-            pull[state] = 0.0
+            gradient[state] = 0.0
         for other in range(size):
             coupling = 0.5 * (precision[slot, other] + precision[other, slot])
             for state in range(states):
-                pull[state] -= coupling * placed[other, state]
+                gradient[state] -= coupling * placed[other, state]
         gain = orbit.gain[slot] if quadratic else 1.0
         for state in range(states):
-            constant[state] += 0.5 * placed[slot, state] * pull[state]
-            slope[state] = gain * pull[state] if payloads[slot, state] == target else slope[state]
+            constant[state] += 0.5 * placed[slot, state] * gradient[state]
+            has_candidate = payloads[slot, state] == target
+            slope[state] = gain * gradient[state] if has_candidate else slope[state]
         if not precision[slot, slot] > 0:
             return np.nan
 
@@ -157,6 +168,7 @@ def load_states(orbit: Orbit, table: Ints, precision: Floats, quadratic: bool) -
 def load_scores(
     orbit: Orbit, table: Ints, location: Floats, scale: Floats, outcomes: Floats
 ) -> None:
+    """Fill in each group's score: the absolute residual of its payload in the target's slot."""
     target = len(outcomes)
     for group in range(len(orbit.score)):
         payload = table[target, 0, group]
@@ -174,12 +186,19 @@ def evaluate(orbit: Orbit, position: float, power: float, point: Floats) -> None
     `position` is z. For a quadratic orbit, pass x instead and a power of 1.
     """
     members, groups = orbit.constant.shape
-    constant, slope, target = orbit.constant, orbit.slope, len(orbit.gain) - 1
+    constant = orbit.constant
+    slope = orbit.slope
+    target = len(orbit.gain) - 1
     # Three rows hold running totals until the last loop.
-    top, mass, moment = point[LOG_WEIGHT], point[LOG_SUM], point[LOG_SUM_SLOPE]
+    top = point[LOG_WEIGHT]
+    mass = point[LOG_SUM]
+    moment = point[LOG_SUM_SLOPE]
     latent = point[LATENT]
     for group in range(groups):
-        latent[group], top[group], mass[group], moment[group] = position, -np.inf, 0.0, 0.0
+        latent[group] = position
+        top[group] = -np.inf
+        mass[group] = 0.0
+        moment[group] = 0.0
     if power != 1:
         for slot in range(target + 1):
             x = signed_power(orbit.gain[slot] * position + orbit.shift[slot], 1 / power)
@@ -198,8 +217,8 @@ def evaluate(orbit: Orbit, position: float, power: float, point: Floats) -> None
     for group in range(groups):
         point[LOG_SUM_SLOPE, group] = moment[group] / mass[group]
         point[LOG_SUM, group] = top[group] + math.log(mass[group])
-        bend = 0.5 * orbit.curvature[group] * latent[group] * latent[group]
-        point[LOG_WEIGHT, group] = point[LOG_SUM, group] - bend
+        quadratic_term = 0.5 * orbit.curvature[group] * latent[group] * latent[group]
+        point[LOG_WEIGHT, group] = point[LOG_SUM, group] - quadratic_term
     if power != 1:
         for slot in range(target + 1):
             jacobian = log_jacobian(orbit.gain[slot] * position + orbit.shift[slot], power)

@@ -1,4 +1,4 @@
-"""Fitted laws against the truth that made their data."""
+"""Fitted models against the truth that made their data."""
 
 import numpy as np
 import pytest
@@ -41,63 +41,63 @@ def test_the_car_fit_maximises_the_dense_likelihood_of_what_was_seen():
         return len(seen) * np.log(variance) + np.linalg.slogdet(covariance)[1], variance
 
     rho = minimize_scalar(lambda rho: profile(rho)[0], bounds=(0, 0.999)).x
-    law = fit_car(substrate, seen, values)
-    assert law.rho == pytest.approx(rho, abs=0.005)
-    assert law.sigma**2 == pytest.approx(profile(law.rho)[1])
+    model = fit_car(substrate, seen, values)
+    assert model.rho == pytest.approx(rho, abs=0.005)
+    assert model.sigma**2 == pytest.approx(profile(model.rho)[1])
 
 
-def test_the_covariance_fit_recovers_a_known_law():
+def test_the_covariance_fit_recovers_a_known_model():
     rng = np.random.default_rng(1)
     coords = rng.uniform(0, 100, (1500, 2))
     covariance = 4 * (0.7 * np.exp(-cdist(coords, coords) / 6) + 0.3 * np.eye(1500))
     values = np.linalg.cholesky(covariance) @ rng.normal(size=1500)
-    law = fit_covariance(coords, np.zeros(1500, int), values, rng)
-    fitted = law.covariances(np.array([[[0, 0], [2, 0], [6, 0], [15, 0.0]]]))[0, 0]
+    model = fit_covariance(coords, np.zeros(1500, int), values, rng)
+    fitted = model.covariances(np.array([[[0, 0], [2, 0], [6, 0], [15, 0.0]]]))[0, 0]
     np.testing.assert_allclose(fitted, [4, *2.8 * np.exp(-np.array([2, 6, 15]) / 6)], atol=0.5)
 
 
 @pytest.mark.parametrize("centre", [0.5, 0.98])
 def test_the_intervention_is_a_truncated_normal_that_avoids_the_atoms(centre):
-    law = truncnorm(-centre / 0.1, (1 - centre) / 0.1, centre, 0.1)
+    model = truncnorm(-centre / 0.1, (1 - centre) / 0.1, centre, 0.1)
     grid = np.linspace(0.01, 0.99, 9)
-    np.testing.assert_allclose(UNIT.intervention_density(grid, centre), law.pdf(grid))
+    np.testing.assert_allclose(UNIT.intervention_density(grid, centre), model.pdf(grid))
     draws = UNIT.intervention_draw(centre, np.random.default_rng(0).random(2000))
-    assert kstest(draws, law.cdf).pvalue > 0.01
+    assert kstest(draws, model.cdf).pvalue > 0.01
     assert not UNIT.intervention_density(np.array([0.0, 1.0]), centre).any()
     assert UNIT.intervention_density(np.array([0, 0.999, 1]), 1.0).tolist() == [0, 0, 1]
 
 
 @pytest.mark.parametrize("kind", [BetaDoseModel, FlexibleDoseModel])
-def test_conditional_laws_have_mass_one_and_follow_the_features(kind):
+def test_conditional_models_have_mass_one_and_follow_the_features(kind):
     rng = np.random.default_rng(2)
     feature = rng.normal(size=4000)
     mean = 1 / (1 + np.exp(-0.5 * feature))
     dose = np.where(rng.random(4000) < 0.2, 0.0, rng.beta(10 * mean, 10 * (1 - mean)))
-    law, grid = kind(UNIT, cells_of(feature), dose), np.linspace(1e-4, 1 - 1e-4, 2000)
+    model, grid = kind(UNIT, cells_of(feature), dose), np.linspace(1e-4, 1 - 1e-4, 2000)
     for value in (-1.0, 1.0):
-        interior = law.density(cells_of(np.full(2000, value)), grid)
-        atoms = law.density(cells_of(np.full(2, value)), np.array([0.0, 1.0]))
+        interior = model.density(cells_of(np.full(2000, value)), grid)
+        atoms = model.density(cells_of(np.full(2, value)), np.array([0.0, 1.0]))
         assert atoms == pytest.approx([0.2, 0], abs=0.04)
         assert np.trapezoid(interior, grid) + atoms.sum() == pytest.approx(1, abs=0.03)
         expected = 1 / (1 + np.exp(-0.5 * value))
         assert np.average(grid, weights=interior) == pytest.approx(expected, abs=0.03)
-    assert law.supports(np.array([0, 0.5, 1, 1.2])).tolist() == [True, True, False, False]
+    assert model.supports(np.array([0, 0.5, 1, 1.2])).tolist() == [True, True, False, False]
 
 
-def test_the_marginal_law_follows_lumps_atoms_gaps_and_outliers():
+def test_the_marginal_model_follows_modes_atoms_gaps_and_outliers():
     rng = np.random.default_rng(3)
     dose = np.concatenate(
         [rng.normal(20, 2, 1500), rng.normal(60, 2, 500), np.full(300, 40), [900]]
     )
     space = DoseSpace.of(dose, 0.1)
-    law = MarginalDoseModel(space, dose)
+    model = MarginalDoseModel(space, dose)
     assert space.atoms == (40,)
     assert space.bandwidth < 6
-    low, high, atom = law.density(None, np.array([20.0, 60, 40]))
+    low, high, atom = model.density(None, np.array([20.0, 60, 40]))
     assert low / high == pytest.approx(3, rel=0.15)
     assert atom == pytest.approx(300 / len(dose))
     asked = np.array([20, 40, 60, 41, 300, 900, 5])
-    assert law.supports(asked).tolist() == [True] * 3 + [False] * 4
+    assert model.supports(asked).tolist() == [True] * 3 + [False] * 4
 
 
 def test_a_few_levels_are_all_atoms():
