@@ -21,6 +21,7 @@ _HOMES = {
     "check_cluster": "geodose.api.clusters",
     "evaluate": "geodose.api.experiments",
     "example_trial": "geodose.simulation.datasets",
+    "inspect_data": "geodose.api.inspection",
     "open_run": "geodose.engine.stored_run",
     "open_session": "geodose.api.sessions",
     "open_substrate": "geodose.spatial.substrate_store",

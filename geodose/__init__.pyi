@@ -2,6 +2,7 @@ from geodose.api.clusters import check_cluster as check_cluster
 from geodose.api.estimator import ConformalDoseRegressor as ConformalDoseRegressor
 from geodose.api.experiments import evaluate as evaluate
 from geodose.api.experiments import run_experiment as run_experiment
+from geodose.api.inspection import inspect_data as inspect_data
 from geodose.api.reports import write_report as write_report
 from geodose.api.sessions import open_session as open_session
 from geodose.api.substrates import build_substrate as build_substrate

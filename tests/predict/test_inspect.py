@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from engine.lab import command
 
-from geodose import InputError
+from geodose import InputError, inspect_data
+from geodose.io import limits
 
 
 @pytest.fixture
@@ -45,6 +46,57 @@ def test_inspect_needs_no_roles_and_no_places_but_checks_those_given(field, tmp_
     assert "--outcome COLUMN --coords a b" in command("inspect", path, "--coords", "a", "b").output
     with pytest.raises(InputError, match="no column 'f'"):
         command("inspect", path, "--coords", "a", "b", "--outcome", "f")
+
+
+def test_the_command_prints_what_the_function_finds(field, tmp_path):
+    field = field.assign(farm=["a", "b"] * 200)
+    field.loc[7, "soil"] = -9999
+    field.to_csv(path := tmp_path / "t.csv", index=False)
+    options = {"features": ["soil"], "site": "farm", "keep_gaps": True, "read": {"nodata": [-9999]}}
+    found = inspect_data(path, **options)
+    assert (found.rows, found.outcome, found.treatment) == (400, "crop", "rate")
+    assert found.columns["missing"].to_dict() == {name: int(name == "soil") for name in field}
+
+    flags = ["--features", "soil", "--site", "farm", "--keep-gaps", "--nodata=-9999"]
+    printed = command("inspect", path, *flags).output.partition("A command to start from")[0]
+    printed = printed.replace("--outcome and --treatment", "`outcome` and `treatment`")
+    assert printed.split() == str(found).split()
+
+    in_memory = inspect_data(field, **options)
+    pd.testing.assert_frame_equal(in_memory.columns, found.columns)
+    assert in_memory.notes == found.notes
+
+
+def test_in_python_notes_and_errors_name_arguments(field):
+    unnamed = field.set_axis(list("abcde"), axis=1)
+    found = inspect_data(unnamed)
+    assert found.coords is None and "`coords`" in found.notes[-1] and "--" not in str(found)
+    with pytest.raises(InputError, match=r"both the outcome and a coordinate\. Check `coords`"):
+        inspect_data(unnamed, coords=("a", "b"), outcome="a")
+    with pytest.raises(InputError, match="decimel"):
+        inspect_data(field, read={"decimel": ","})
+    with pytest.raises(InputError, match="Give a path, a DataFrame or an xarray Dataset"):
+        inspect_data(field.to_numpy())
+
+
+def test_a_notebook_shows_the_users_text_as_text(field):
+    label = "<script>" + "long " * 5
+    found = inspect_data(field.assign(**{"<i>": [label, "b"] * 200}), site="<i>")
+    html = found._repr_html_()
+    assert "<script>" not in html and "<i>" not in html
+    assert "<table" in html and "2 sites: &lt;script&gt;" in html
+
+
+def test_a_chunked_dataset_is_inspected_in_tiles(field, monkeypatch):
+    field.loc[:9, "soil"] = np.nan
+    dataset = field.set_index(["y", "x"]).to_xarray()
+    whole = inspect_data(dataset, features=["soil"])
+    monkeypatch.setattr(limits, "LARGE", 100)
+    monkeypatch.setattr("geodose.io.tiled.tiles.FIRST_PIXELS", 8)
+    tiled = inspect_data(dataset.chunk(10), features=["soil"])
+    assert (whole.described_rows, tiled.described_rows, tiled.rows) == (400, 64, 400)
+    assert any(note.startswith("Dropped 10 of 400 rows") for note in tiled.notes)
+    assert tiled.paragraphs[-1] == whole.paragraphs[-1]  # on the doses
 
 
 def test_a_dose_beside_a_level_means_it_and_any_other_lists_them(levelled, predict):
