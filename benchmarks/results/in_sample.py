@@ -1,4 +1,7 @@
-"""The orbit methods with a CAR law fitted on the forest's own residuals, and rho at most 0.8."""
+"""M3, M4 and M6 with a CAR model that is fitted to the learner's residuals on its training units.
+
+gaps.toml runs them, to see whether this choice explains a gap from the published figures.
+"""
 
 from dataclasses import replace
 
@@ -7,15 +10,19 @@ from geodose.models.car import fit_car
 from geodose.models.fit import Fit
 from geodose.spatial.splits import Role
 
+MAX_RHO = 0.8
+
 
 class InSample:
+    """Replaces an orbit method's spatial model. The methods of one fit share the replacement."""
+
     def calibrate(self, fit: Fit) -> None:
         super().calibrate(fit)
-        if not hasattr(fit, "in_sample_law"):
+        if not hasattr(fit, "in_sample_model"):
             training = fit.held_out(Role.TRAINING)
-            law = fit_car(fit.sample.substrate, training.unit, training.residual)
-            fit.in_sample_law = replace(law, rho=min(law.rho, 0.8))
-        self.law = fit.in_sample_law
+            model = fit_car(fit.sample.substrate, training.unit, training.residual)
+            fit.in_sample_model = replace(model, rho=min(model.rho, MAX_RHO))
+        self.spatial_model = fit.in_sample_model
 
 
 class ResidualInSample(InSample, ResidualOrbit):

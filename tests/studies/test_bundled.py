@@ -110,3 +110,16 @@ def test_the_documented_extensions_run_on_two_workers(tmp_path):
     assert table.data.tolist() == ["generated stand-in"] * 2
     rows = geodose.open_run(tmp_path / "run").queries().query("replication == 1")
     assert rows.width.round(9).groupby(rows.method).nunique().to_dict() == {"M1": 1, "by-site": 5}
+
+
+def test_the_in_sample_variant_of_the_results_page_changes_the_sets(run_of, monkeypatch):
+    monkeypatch.syspath_prepend(DOCS.parent / "benchmarks/results")
+    experiment = {
+        "learners": ["oracle"],
+        "methods": ["M3", "in-sample"],
+        "method": {"in-sample": {"use": "in_sample:ResidualInSample"}},
+        "defaults": {"scenario": "controlled", "substrate": "lattice-25", "split": "given"},
+        "configurations": {"strong": {"rho": 0.9}},
+    }
+    usual, in_sample = run_of(experiment, replications=1, targets=4).summary.mean_width
+    assert abs(in_sample / usual - 1) > 1e-3

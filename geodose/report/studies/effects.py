@@ -32,11 +32,11 @@ SCALED_FIELDS = ("outcome", "width", *(name for name in ADVICE_FIELDS if name !=
 def effects(run: Run) -> Tables:
     """Average effects and prescriptions
 
-    For methods that estimate them, under a planted response. `interval_holds` is the coverage of
-    the interval for the average effect from the lowest asked dose to the highest, and `half_width`
-    is its half-width. `band_holds` is the coverage of the band for all doses at once.
-    `over_best_flat` is the prescription's gain over the best uniform dose in hindsight, and
-    `possible` is the gain from each cell's truly best dose. The last three columns describe the
+    For methods that estimate them, under a planted response. 'Interval holds' is the coverage of
+    the interval for the average effect from the lowest asked dose to the highest, and 'half width'
+    is its half-width. 'Band holds' is the coverage of the band for all doses at once.
+    'Over best flat' is the prescription's gain over the best uniform dose in hindsight, and
+    'possible' is the gain from each cell's truly best dose. The last three columns describe the
     sets at the prescribed doses. Sizes are in standard deviations of the baseline outcome.
     """
     table = by_replication(run)
