@@ -13,7 +13,7 @@ from geodose.engine.execution.plan import make_plan, plan_tiles
 from geodose.engine.execution.scan import Scan, TiledData
 from geodose.engine.execution.session import Session
 from geodose.engine.store.results import ResultStore
-from geodose.engine.stored_run import Run
+from geodose.engine.stored_run import Run, failure_message
 from geodose.errors import BlocksFailed, InputError
 from geodose.inference import gates
 from geodose.inference.gates import Refusal
@@ -55,7 +55,7 @@ def sets_of_run(
 
 def _failure_message(run: Run, is_kept: bool) -> str:
     if is_kept:
-        return run.failure_message()
+        return failure_message(run)
     return (
         f"{len(run.failures):,} of {run.total_blocks:,} blocks failed, so no sets were written. "
         f"The first: {run.failures[0].error}\n"

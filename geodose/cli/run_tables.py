@@ -10,7 +10,7 @@ from rich.table import Table
 from typer import Exit, echo
 
 from geodose.engine.monitoring.status import interval, number, refusal_lines
-from geodose.engine.stored_run import Run
+from geodose.engine.stored_run import Run, failure_message
 from geodose.errors import BlocksFailed
 from geodose.methods.names import with_name
 from geodose.terminal import console, report_hint, say
@@ -35,7 +35,7 @@ def print_run(run: Run, out: Path) -> None:
     _print_studies(run)
     say(report_hint(out))
     if run.failures:
-        raise BlocksFailed(run.failure_message())
+        raise BlocksFailed(failure_message(run))
     if run._studies_write_error or any(study.failed for study in run.studies.values()):
         raise Exit(1)
 

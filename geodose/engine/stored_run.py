@@ -139,14 +139,6 @@ class Run:
         """How many queries each method refused, by configuration and reason."""
         return self._reducer.refusals()
 
-    def failure_message(self) -> str:
-        """What failed, and what to do about it. The run must have `failures`."""
-        return (
-            f"{len(self.failures):,} of {self.total_blocks:,} blocks failed. "
-            f"The first: {self.failures[0].error}\n"
-            f"Details are in {self.folder / FAILURES}. The same command tries them again."
-        )
-
     def dataset(self) -> xr.Dataset:
         """Every query, lazily. Unfinished blocks and padding are NaN."""
         self._require_stored()
@@ -212,6 +204,15 @@ class Run:
         )
         for job, where, answers in store.finished(self._manifest, jobs):
             yield job, store, where, answers
+
+
+def failure_message(run: Run) -> str:
+    """What failed, and what to do about it. The run must have `failures`."""
+    return (
+        f"{len(run.failures):,} of {run.total_blocks:,} blocks failed. "
+        f"The first: {run.failures[0].error}\n"
+        f"Details are in {run.folder / FAILURES}. The same command tries them again."
+    )
 
 
 def _check_name(name: str | None, known: list[str], kind: str) -> None:

@@ -67,7 +67,7 @@ def running_figures(reducer: Reducer, folder: Path) -> dict[str, Any]:
     """The progress and each method's results so far, as plain text and numbers.
 
     Plain values can be stored as JSON, and on a scheduler that lacks geodose. The first row of
-    "table" holds the headings.
+    "table" has the headings.
     """
     experiment = reducer.manifest.experiment
     table = [["method", *(heading for heading, _ in COLUMNS.values())]]
