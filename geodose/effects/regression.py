@@ -148,6 +148,19 @@ class Coefficients:
     root: Floats
     prior_variance: Floats
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Most of the root is zeros, so only its other entries and their mask are pickled.
+        is_nonzero = self.root != 0
+        packed = (self.root.shape, np.packbits(is_nonzero), self.root[is_nonzero])
+        return vars(self) | {"root": packed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        shape, mask, values = state["root"]
+        root = np.zeros(shape)
+        is_nonzero = np.unpackbits(mask, count=root.size).reshape(shape).astype(bool)
+        root[is_nonzero] = values
+        vars(self).update(state, root=root)
+
 
 class WhitenedRegression:
     """Generalised least squares by contrasts, with the field and the coefficients fitted in turn.

@@ -224,7 +224,10 @@ class StackedModel:
 
     def __init__(self, fit: Fit, without: frozenset[Part]) -> None:
         observed = fit.observed
-        response = ResponseFit.of(fit, _regression_options(without))
+        options = _regression_options(without)
+        # `EffectModel` uses the shared regression too. A fit without one fold gives only sets, so
+        # its regression is not shared, and its large working arrays are freed after this step.
+        response = ResponseFit(fit, options) if fit.fold_mates else ResponseFit.of(fit, options)
         regression = response.regression
         self.scales = response.scales
         self.sites = np.unique(observed.site)
@@ -281,7 +284,7 @@ class StackedModel:
         if observed.dose is not None:
             self.dose = observed.dose[response.scored]
             self.dose_model = FlexibleDoseModel(fit.dose_space, self.cells, self.dose)
-        self.unit_of_score = held_out.unit
+        self.unit_of_score = held_out.unit.astype(np.int32)
         self.weight_of_score = WEIGHT_OF_KIND[held_out.kind]
 
     def predict(
