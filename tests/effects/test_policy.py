@@ -86,5 +86,6 @@ def test_the_total_gain_of_a_flat_dose_is_the_cells_times_the_net_effect():
     total = plan.attrs["total_gain"]
     assert total == pytest.approx((lower + upper) / 2, abs=half_width)
     assert total == pytest.approx(plan["gain"].sum(), abs=half_width / 2)
-    assert 0.85 < (plan.attrs["total_gain_upper"] - total) / half_width < 1.7
-    assert 0.85 < (total - plan.attrs["total_gain_lower"]) / half_width < 1.7
+    # It is wider, since it comes from a second regression, with controls, on held-out contrasts.
+    assert 0.85 < (plan.attrs["total_gain_upper"] - total) / half_width < 2.5
+    assert 0.85 < (total - plan.attrs["total_gain_lower"]) / half_width < 2.5
