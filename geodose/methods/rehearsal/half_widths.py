@@ -118,7 +118,7 @@ class HalfWidthModel:
         side's 1 - alpha / 2 quantile of the errors, so scaled, then moves its intercept.
         """
         size = np.abs(error)
-        shared = np.zeros(design.shape[1])
+        shared: Floats = np.zeros(design.shape[1])
         shared[0] = np.log(np.average(size, weights=weight) + 1e-9)
         if self._with_covariates:
             ridge = np.full(len(shared), float(PRIOR_ROWS))
