@@ -37,7 +37,9 @@ def _write(cube: xr.Dataset, path: Path) -> None:
         file.setncatts(GLOBAL_ATTRIBUTES | cube.attrs)
         for dimension, size in cube.sizes.items():
             file.createDimension(str(dimension), size)
-        for name, variable in cube.variables.items():
+        # A Zarr store lists its coordinates in no fixed order. Sorted, they give the same bytes.
+        for name in [*cube.data_vars, *sorted(cube.coords, key=str)]:
+            variable = cube.variables[name]
             is_data = name in cube.data_vars
             kind: Any = str if variable.dtype == object else variable.dtype.type
             stored = file.createVariable(
