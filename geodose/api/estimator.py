@@ -19,13 +19,13 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from geodose.api import display, inputs, output
+from geodose.api import inputs, output, results
 from geodose.api.analysis import Analysis
 from geodose.api.inputs import Input, Key
 from geodose.api.messages import Notes, names_arguments
 from geodose.api.sessions import Where, session_for
 from geodose.api.sets_table import Doses, count_sets, summarise
-from geodose.api.tile_sets import TableSets, TileSets
+from geodose.api.tile_sets import TileSets
 from geodose.arrays import Floats
 from geodose.design import plugins
 from geodose.design.plugins import METHODS
@@ -34,7 +34,7 @@ from geodose.engine.execution.fitted import cross_fitting
 from geodose.engine.execution.session import Session
 from geodose.errors import InputError, TooFewUnits, explain
 from geodose.io import limits
-from geodose.io.coordinates import read_coordinates, with_coordinates
+from geodose.io.coordinates import read_coordinates
 from geodose.io.names import column_name
 from geodose.io.read.source import shape_of
 from geodose.io.table import ReadOptions
@@ -221,12 +221,12 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         with self._session() as session:
             sets = analysis.sets(targets, asked, session)
             if isinstance(sets, TileSets) and sets.tiled.tiles.source.on_grid:
-                return _lazy(sets, dose_as_variable=doses is None)
-            whole = output.in_memory(sets, session)
+                return results.as_lazy_cube(sets, dose_as_variable=doses is None)
+            whole = results.in_memory(sets, session)
             analysis.explain(count_sets(whole.sets), asked.per_row, session)
         if not targets.is_cube:
-            return _as_frame(whole, targets)
-        cube = _as_cube(whole, dose_as_variable=doses is None)
+            return results.as_frame(whole, targets)
+        cube = results.as_cube(whole, dose_as_variable=doses is None)
         return cube.chunk() if inputs.is_chunked(X) else cube
 
     @names_arguments
@@ -267,7 +267,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             analysis = analysis.for_zones(targets, by)
             curve = analysis.response(targets, listed, reference, by, session)
         destination.write(curve, analysis.observed_doses)
-        return display.ResponseTable.of(curve)
+        return results.ResponseTable.of(curve)
 
     @names_arguments
     def prescribe(
@@ -303,11 +303,11 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             plan, prescriber, dosed = analysis.prescription(targets, choice, session)
             result: pd.DataFrame | xr.Dataset
             if isinstance(plan, TileSets) and plan.needs_lazy_cube:
-                result = _lazy(plan, dose_as_variable=True)
+                result = results.as_lazy_cube(plan, dose_as_variable=True)
             else:
-                whole = output.in_memory(plan, session)
+                whole = results.in_memory(plan, session)
                 analysis.explain(count_sets(whole.sets), 1, session)
-                result = _as_frame(whole, targets)
+                result = results.as_frame(whole, targets)
                 dosed = int(result["dose"].count())
             totals = prescriber.totals(dosed, self.alpha)
             for finding in findings(totals):
@@ -438,7 +438,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
 
     def _repr_html_inner(self) -> str:
         diagram = super()._repr_html_inner()
-        return display.fit_summary(getattr(self, "_analysis", None)) + diagram
+        return results.fit_summary(getattr(self, "_analysis", None)) + diagram
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         bundle = super()._repr_mimebundle_(**options)
@@ -635,30 +635,3 @@ def _check_shape(data: Input) -> None:
         raise InputError(
             f"{data.table.name} has only 1 sample, so there is nothing to learn from it. Add rows."
         )
-
-
-def _as_frame(result: TableSets, targets: Input) -> pd.DataFrame:
-    """The sets with their coordinates, and with the index of a DataFrame of targets."""
-    located = with_coordinates(result.sets, result.rows.place)
-    index = pd.RangeIndex(len(result.table.frame)) if targets.index is None else targets.index
-    return located.set_axis(index[result.sets["row"].to_numpy()])
-
-
-def _as_cube(result: TableSets, dose_as_variable: bool) -> "xr.Dataset":
-    from geodose.io.write.cubes import to_cube  # loads xarray
-
-    cube = to_cube(result.sets, result.table, result.rows.place, dose_as_variable)
-    return cube.assign_attrs(_without_empty(result.sets.attrs))
-
-
-def _lazy(sets: TileSets, dose_as_variable: bool) -> "xr.Dataset":
-    from geodose.api.tile_cubes import lazy_cube  # loads xarray and Dask
-
-    names = sets.tabulator.encoding.names
-    roles = {"outcome": names.outcome, "treatment": names.treatment}
-    return lazy_cube(sets, dose_as_variable).assign_attrs(_without_empty(roles))
-
-
-def _without_empty(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
-    """NetCDF cannot store None."""
-    return {key: value for key, value in attrs.items() if value}

@@ -191,18 +191,3 @@ def _write_cube(sets: TileSets, draft: Path, session: Session, with_overview: bo
     if store != draft:
         session.do("convert the output", convert_cube, [(store, layout.names, draft)])
     return written
-
-
-def in_memory(sets: TableSets | TileSets, session: Session) -> TableSets:
-    """The sets as one table. Workers answer the tiles, if the session has any."""
-    if isinstance(sets, TableSets):
-        return sets
-    source = sets.tiled.tiles.source
-    if not fit_in_memory(source.cells, sets.rows_a_cell):
-        raise InputError(
-            f"{source.cells * sets.rows_a_cell:,} sets of a table are too many to hold in memory. "
-            "Write them to a file with write_sets or write_prescription."
-        )
-    sets = replace(sets, answers=session.share(sets.answers))
-    orders = [(sets, number) for number in sets.tile_numbers]
-    return sets.gathered(session.each("answer", TileSets.of, orders))

@@ -1,7 +1,4 @@
-"""Options that travel together, as typed objects.
-
-Options that several commands share.
-"""
+"""The options that commands share, and the groups in which a command receives them."""
 
 import inspect
 from collections.abc import Callable
@@ -17,7 +14,14 @@ from typer.core import TyperCommand, TyperOption
 from geodose.api.messages import on_command_line
 from geodose.errors import BlocksFailed, InputError, refuse_address
 
-WHERE, DATA, READING, TUNING = "Where to run", "Columns", "Reading the file", "Tuning"
+if TYPE_CHECKING:
+    from geodose.clusters.compute import Compute
+
+# The headings of the groups of options in --help.
+WHERE = "Where to run"
+DATA = "Columns"
+READING = "Reading the file"
+TUNING = "Tuning"
 COMMA_SEPARATED = ("--features", "--methods")
 
 
@@ -131,7 +135,7 @@ NoHeader = Annotated[
 ]
 KeepStrays = Annotated[
     bool,
-    Option("--keep-strays", help="Keep rows that lie far from the land.", rich_help_panel=READING),
+    Option("--keep-strays", help="Keep rows that lie far from the rest.", rich_help_panel=READING),
 ]
 
 
@@ -149,10 +153,6 @@ def target_count(text: str | None) -> int | str | None:
 
 def given(**settings: Any) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
-
-
-if TYPE_CHECKING:
-    from geodose.clusters.compute import Compute
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ def test_evaluate_runs_on_patches_that_follow_from_the_seed_alone(ask, limit, mo
 
 
 def test_response_averages_over_all_the_land(ask, land, monkeypatch):
-    monkeypatch.setattr(sampling, "SCATTERED", 4000)
+    monkeypatch.setattr(sampling, "EVENLY_SAMPLED", 4000)
     crop = land["crop"].copy()
     crop[40::9, 40::9] = -9999
     land.assign(crop=crop, good=land["soil"] > 0).to_zarr("zoned.zarr", consolidated=False)

@@ -35,7 +35,10 @@ def test_the_forest_errs_as_much_on_its_own_patches_as_between_them():
     sampled = (rng.random((side // patch,) * 2) < 0.02)[y // patch, x // patch]
     table = pd.DataFrame({"x": x, "y": y, "crop": land})
     model = geodose.ConformalDoseRegressor(LinearRegression()).fit(table[sampled], "crop")
-    fit, between = model._fits.fits[-1], table[~sampled].sample(4000, random_state=0)
+    fit, between = (
+        model._analysis.model.all_fits()[-1],
+        table[~sampled].sample(4000, random_state=0),
+    )
 
     def own_error_over_that_between(patch_side):
         sample = replace(fit.sample, patch_side=patch_side)

@@ -46,7 +46,7 @@ def test_krigings_slopes_have_the_errors_that_gpboost_reports():
     pytest.importorskip("gpboost")
     frame = field(nothing, side=20)
     model = geodose.ConformalDoseRegressor(treatment="rate").fit(frame, "crop")
-    process = kriging.fit_process(model._fits.fits[-1], 30, "exponential")
+    process = kriging.fit_process(model._analysis.model.all_fits()[-1], 30, "exponential")
     theirs = kriging._model(process.places, "exponential", 30)
     theirs.fit(y=process.residual, X=process.regressors)
     process = replace(process, parameters=theirs.get_cov_pars(format_pandas=False))

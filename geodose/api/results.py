@@ -1,14 +1,67 @@
-"""How a fitted estimator and a response table appear in a notebook."""
+"""What the estimator returns: sets as a DataFrame or a Dataset, and displays for a notebook."""
 
 from base64 import b64encode
+from collections.abc import Mapping
+from dataclasses import replace
 from html import escape
 from io import BytesIO
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from geodose.api.analysis import Analysis
+from geodose.api.inputs import Input
+from geodose.api.tile_sets import TableSets, TileSets, fit_in_memory
 from geodose.effects.curve_table import confounding_sentence, curve_title
+from geodose.engine.execution.session import Session
+from geodose.errors import InputError
+from geodose.io.coordinates import with_coordinates
 from geodose.methods.names import with_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def in_memory(sets: TableSets | TileSets, session: Session) -> TableSets:
+    """The sets as one table. Workers answer the tiles, if the session has any."""
+    if isinstance(sets, TableSets):
+        return sets
+    source = sets.tiled.tiles.source
+    if not fit_in_memory(source.cells, sets.rows_a_cell):
+        raise InputError(
+            f"{source.cells * sets.rows_a_cell:,} sets of a table are too many to hold in memory. "
+            "Write them to a file with write_sets or write_prescription."
+        )
+    sets = replace(sets, answers=session.share(sets.answers))
+    orders = [(sets, number) for number in sets.tile_numbers]
+    return sets.gathered(session.each("answer", TileSets.of, orders))
+
+
+def as_frame(result: TableSets, targets: Input) -> pd.DataFrame:
+    """The sets with their coordinates, and with the index of a DataFrame of targets."""
+    located = with_coordinates(result.sets, result.rows.place)
+    index = pd.RangeIndex(len(result.table.frame)) if targets.index is None else targets.index
+    return located.set_axis(index[result.sets["row"].to_numpy()])
+
+
+def as_cube(result: TableSets, dose_as_variable: bool) -> "xr.Dataset":
+    from geodose.io.write.cubes import to_cube  # loads xarray
+
+    cube = to_cube(result.sets, result.table, result.rows.place, dose_as_variable)
+    return cube.assign_attrs(_without_empty(result.sets.attrs))
+
+
+def as_lazy_cube(sets: TileSets, dose_as_variable: bool) -> "xr.Dataset":
+    from geodose.api.tile_cubes import lazy_cube  # loads xarray and Dask
+
+    names = sets.tabulator.encoding.names
+    roles = {"outcome": names.outcome, "treatment": names.treatment}
+    return lazy_cube(sets, dose_as_variable).assign_attrs(_without_empty(roles))
+
+
+def _without_empty(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """NetCDF cannot store None."""
+    return {key: value for key, value in attrs.items() if value}
 
 
 class ResponseTable(pd.DataFrame):
