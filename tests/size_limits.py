@@ -34,7 +34,7 @@ from geodose.io.write.sets import write_sets
 from geodose.io.write.tables import write_table
 from geodose.plots.style import save_figures
 from geodose.report import page
-from geodose.report.output import LEDGER, publishing
+from geodose.report.output import HASH_RECORD, publishing
 from geodose.spatial.substrate import Substrate
 
 CRS = "EPSG:32612"
@@ -67,7 +67,7 @@ def content(file):
 
 def contents(folder):
     """Every file and folder, so that a draft shows too. A report's ledger has a history."""
-    paths = [path for path in folder.rglob("*") if path.name != LEDGER]
+    paths = [path for path in folder.rglob("*") if path.name != HASH_RECORD]
     return {path.relative_to(folder): path.is_file() and content(path) for path in paths}
 
 

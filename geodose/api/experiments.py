@@ -264,10 +264,10 @@ def _chosen(
 def _add_studies(run: Run, notes: Notes) -> None:
     """Compute the studies of a run that the caller has just made, and write their tables."""
     from geodose.report.page import write_studies  # loads matplotlib
-    from geodose.report.studies.catalogue import conduct
+    from geodose.report.studies.catalogue import compute_studies
 
     notes.say("Computing the studies.")
-    studies = conduct(run, run.experiment.studies, trust=True)
+    studies = compute_studies(run, run.experiment.studies, trust=True)
     run.studies = {study.name: study for study in studies}
     if any(study.tables for study in studies):
         try:

@@ -8,7 +8,7 @@ from geodose.engine.stored_run import Run, open_run
 from geodose.report.findings import cautions
 from geodose.report.output import FILES, PAGE
 from geodose.report.page import write_page
-from geodose.report.studies.catalogue import conduct
+from geodose.report.studies.catalogue import compute_studies
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def write_report(
     if not isinstance(run, Run):
         run = open_run(run)
     folder = run.folder if out is None else Path(out).expanduser()
-    studies = conduct(run, run.experiment.studies, trust)
+    studies = compute_studies(run, run.experiment.studies, trust)
     write_page(run, studies, folder)
 
     sentences = list(cautions(run, studies))

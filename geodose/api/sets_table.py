@@ -65,7 +65,7 @@ class Doses:
         else:
             doses = as_numbers(table, find_column(table, self.column))[:, None]
         if support and self.aimed:
-            doses = support.meant(doses.ravel()).reshape(doses.shape)
+            doses = support.snap_to_levels(doses.ravel()).reshape(doses.shape)
         return np.broadcast_to(doses, (len(table.frame), self.per_row))
 
     def usable(self, rows: Rows, asked: Floats) -> Rows:

@@ -134,7 +134,7 @@ class BatchSystem(ABC):
         """Submit one job. `script` is the name of a file in the log folder."""
 
     @abstractmethod
-    def look_up(self, known: Collection[JobId]) -> dict[JobId, JobStatus]:
+    def quantiles_at(self, known: Collection[JobId]) -> dict[JobId, JobStatus]:
         """Those of `known` that are listed, and any other job that was submitted from here."""
 
     @abstractmethod
@@ -208,7 +208,7 @@ class Slurm(BatchSystem):
         number, cluster = self._run_submit(script, id_pattern, *options).groups(default="")
         return JobId(number, cluster)
 
-    def look_up(self, known: Collection[JobId]) -> dict[JobId, JobStatus]:
+    def quantiles_at(self, known: Collection[JobId]) -> dict[JobId, JobStatus]:
         named = set(self._directive_value("--clusters", "--cluster", "-M").split(",")) - {"all"}
         clusters = named | {job.server for job in known}
         known_numbers = {job.number for job in known}
@@ -281,7 +281,7 @@ class Pbs(BatchSystem):
         self._id_suffixes[number] = suffix
         return JobId(number, self._server)
 
-    def look_up(self, known: Collection[JobId]) -> dict[JobId, JobStatus]:
+    def quantiles_at(self, known: Collection[JobId]) -> dict[JobId, JobStatus]:
         listing = self._read_table(known)
         # The table leaves out both finished jobs and, if it is cached, new ones. The server's
         # history tells them apart. The jobs after the first that it lacks are probably new too.

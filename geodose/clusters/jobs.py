@@ -126,7 +126,7 @@ class JobManager:
         They would only start, wait for its scheduler and fail.
         """
         with suppress(CommandError):
-            listing = self._system.look_up([])
+            listing = self._system.quantiles_at([])
             alive = [job for job, status in listing.items() if status.state is not JobState.ENDED]
             if alive:
                 self._cancel(alive)
@@ -160,7 +160,7 @@ class JobManager:
     def _not_ended(self, jobs: set[JobId]) -> set[JobId]:
         """These jobs and any others submitted from here, less those that are listed as ended."""
         try:
-            listing = self._system.look_up(jobs)
+            listing = self._system.quantiles_at(jobs)
         except CommandError:
             if jobs:  # they can be cancelled without a listing
                 return jobs
@@ -202,7 +202,7 @@ class JobManager:
         without_workers = [job for job, tracked in self.jobs.items() if not tracked.has_workers]
         self._polled_at = now
         try:
-            listing = self._system.look_up(self.jobs)
+            listing = self._system.quantiles_at(self.jobs)
         except CommandError as error:  # a batch system that does not answer has ended nothing
             self._poll_backoff.fail(now)
             self._notes.once(f"the batch system does not list jobs just now: {error}")

@@ -22,7 +22,7 @@ TASKS_PER_SLOT = 2  # in flight, in `TaskPool.each`
 LOST_MOUNT_ERRORS = (OSError, InputError)  # what a task may raise if its host lost a file system
 DISK_FULL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 LOST = "The Dask scheduler went away, or dropped the run's tasks. Run the same command to resume."
-KILLED = "its worker died each time, perhaps for want of memory. See the workers' logs."
+WORKER_DIED = "its worker died each time, perhaps for want of memory. See the workers' logs."
 
 
 class TaskPool:
@@ -125,7 +125,7 @@ class TaskPool:
                 return
             for _, outcome in self.finished():
                 if isinstance(outcome, KilledWorker):
-                    raise InputError(f"A task to {name} could not finish: {KILLED}")
+                    raise InputError(f"A task to {name} could not finish: {WORKER_DIED}")
                 if isinstance(outcome, BaseException):
                     raise outcome
                 yield outcome

@@ -206,7 +206,7 @@ def _sample_of_data(
             site = np.zeros_like(site)
         support = DoseSupport(space, dose[observed], site)
         if asked and not is_planted:
-            asked = support.meant(np.array(asked)).tolist()
+            asked = support.snap_to_levels(np.array(asked)).tolist()
     queries = _queries(targets, asked, dose, space)
     sample = observed_sample(substrate, features, roles, outcome, dose, queries, space, buffers)
 

@@ -166,7 +166,7 @@ def view(substrate: Substrate, configuration: Configuration) -> Substrate:
     return substrate
 
 
-def as_methods_see_it(substrate: Substrate, graph: str) -> Substrate:
+def with_methods_graph(substrate: Substrate, graph: str) -> Substrate:
     """The substrate with the graph that methods get: the true one, or one with fewer edges."""
     if graph == "rook":
         return with_rook_graph(substrate)

@@ -112,8 +112,8 @@ def response_table(
     observed = cast(Floats, fit.observed.dose)
     check_doses_vary(observed, fit.observed.site)
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
-    reference = checked_reference(reference, support.meant(asked), observed, support)
-    question = Question(support.meant(asked), reference, fit.alpha)
+    reference = checked_reference(reference, support.snap_to_levels(asked), observed, support)
+    question = Question(support.snap_to_levels(asked), reference, fit.alpha)
 
     model = EffectModel.of(fit)
     cells, zones = _cells_of(population, model, fit)

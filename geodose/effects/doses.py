@@ -78,7 +78,9 @@ def checked_reference(
     if reference is None:
         supported = doses[support.gates(doses) == 0]
         return float((supported if len(supported) else usual_doses(observed, support)).min())
-    reference = float(support.meant(np.array([finite_number(reference, "The reference")]))[0])
+    reference = float(
+        support.snap_to_levels(np.array([finite_number(reference, "The reference")]))[0]
+    )
     if not within_reach(np.array([reference]), observed, support)[0]:
         raise InputError(
             f"The reference dose {reference:g} lies beyond the doses that the data support, so "
@@ -90,7 +92,7 @@ def checked_reference(
 def level_notes(asked: Any, support: DoseSupport) -> list[str]:
     """A note on the asked doses that were rounded to a trial's level, or an empty list."""
     doses = pd.to_numeric(pd.Series(np.ravel(asked)), errors="coerce").dropna().unique()
-    pairs = zip(doses, support.meant(doses.astype(float)), strict=True)
+    pairs = zip(doses, support.snap_to_levels(doses.astype(float)), strict=True)
     taken = [f"{dose:.10g} as {level:.10g}" for dose, level in pairs if dose != level]
     if not taken:
         return []

@@ -91,7 +91,7 @@ class Scales:
         self, observed: Observed, site_columns: list[int], patch_side: float | None
     ) -> None:
         self._quantiser = Quantiser.of(observed.coords, observed.site)
-        quantised = self._quantiser.marks(observed.coords, observed.site)
+        quantised = self._quantiser.quantise(observed.coords, observed.site)
         self._spacing = spacing(quantised, observed.site)
         # The sites are laid out on a square grid, with gaps between them.
         self._site_width = 1.5 * quantised.max() / self._spacing + 10
@@ -137,7 +137,7 @@ class Scales:
 
     def _position(self, coords: Floats, site: Ints) -> Floats:
         site_corner = np.column_stack(np.divmod(site, self._sites_across)) * self._site_width
-        return self._quantiser.marks(coords, site) / self._spacing + site_corner
+        return self._quantiser.quantise(coords, site) / self._spacing + site_corner
 
 
 def _covariate_columns(observed: Observed, site_columns: list[int]) -> list[int]:

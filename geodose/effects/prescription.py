@@ -53,7 +53,7 @@ def make_choice(
     if doses is None:
         asked = usual_doses(observed, support)
     else:
-        asked = np.unique(support.meant(np.array(doses, float)))
+        asked = np.unique(support.snap_to_levels(np.array(doses, float)))
     usable = support.gates(asked) == 0
     passed_over = ", ".join(f"{dose:g}" for dose in asked[~usable])
     if not usable.any():

@@ -26,7 +26,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.effects.points import Points, Scales
 from geodose.effects.terms import BASELINE, Prior, Terms
 from geodose.errors import TooFewUnits
-from geodose.models.covariance import TwoScaleModel, as_matrix, fit_field
+from geodose.models.covariance import TwoScaleModel, as_matrix, fit_two_scale
 from geodose.models.fit import Fit
 from geodose.spatial.graph import groups
 from geodose.spatial.neighbours import NeighbourIndex
@@ -328,7 +328,7 @@ class WhitenedRegression:
         self, residual: Floats, units: Ints, *, start: TwoScaleModel | None, steps: int
     ) -> TwoScaleModel:
         earlier = np.ascontiguousarray(self._earlier[units, :FIELD_NEIGHBOURS])
-        return fit_field(self._sample.position, residual, units, earlier, start, steps)
+        return fit_two_scale(self._sample.position, residual, units, earlier, start, steps)
 
     def _mean_curve(self, doses: Floats) -> Floats:
         """(dose,): the fitted response, at the stage when all cells share one."""

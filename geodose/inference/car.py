@@ -24,7 +24,7 @@ def normalised_adjacency(graph: Graph, degree: Ints | None = None) -> sparse.csr
     return (scale @ graph.astype(float) @ scale).tocsr()
 
 
-def reach(rho: float, tolerance: float = 1e-12) -> int:
+def hops_needed(rho: float, tolerance: float = 1e-12) -> int:
     """The hops beyond which a unit's effect is below `tolerance`.
 
     By the Demko-Moss-Smith bound, the entries of (I - rho S)^-1 shrink with each hop by the factor

@@ -24,7 +24,7 @@ from geodose.inference.error_size import gamma_regression
 from geodose.inference.gates import Refusal
 from geodose.methods.protocol import Block, Method, Sets
 from geodose.methods.transport import Transport, TransportedScores
-from geodose.models.covariance import MaternModel, fit_covariance, predecessors
+from geodose.models.covariance import MaternModel, fit_matern, predecessors
 from geodose.models.fit import Fit, HeldOut, Observed, TreatmentName
 from geodose.models.treatment import FlexibleDoseModel
 from geodose.spatial.graph import groups
@@ -69,7 +69,7 @@ class Innovation(Method):
         self.outcome_model = fit.model
         self.sites = np.unique(pool.site)
         self.matcher = Matcher(pool, self.neighbours)
-        self.covariance_model = self.covariance or fit_covariance(
+        self.covariance_model = self.covariance or fit_matern(
             covariance_units.coords,
             covariance_units.site,
             clip_outliers(covariance_units.residual),
@@ -112,7 +112,7 @@ class Innovation(Method):
         ess = np.empty(len(block))
         largest_weight = np.empty(len(block))
         for table, rows in tables:
-            reading = table.look_up(block.alpha, block.centre[rows], weight[rows])
+            reading = table.quantiles_at(block.alpha, block.centre[rows], weight[rows])
             quantile[rows] = reading.quantile
             ess[rows] = reading.ess
             largest_weight[rows] = reading.largest_weight

@@ -331,7 +331,9 @@ class Conditioner:
         """
         pool = self.pool
         units = np.column_stack([pool.unit[outside], pool.unit[slots], block.unit[rows]])
-        window, adjacency = car.window(block.reader.neighbours, units.ravel(), car.reach(model.rho))
+        window, adjacency = car.window(
+            block.reader.neighbours, units.ravel(), car.hops_needed(model.rho)
+        )
         precision = car.unit_precision(adjacency, model.rho) / model.sigma**2
         in_window = np.searchsorted(window, units)
 

@@ -99,9 +99,9 @@ class TransportedScores:
     def read(self, block: Block, without: Ints | None = None) -> WeightedQuantiles:
         """The 1 - alpha quantile for each query of the block."""
         weight = self.transport.weights(block.cells, block.dose, block.centre)
-        return self.look_up(block.alpha, block.centre, weight, without)
+        return self.quantiles_at(block.alpha, block.centre, weight, without)
 
-    def look_up(
+    def quantiles_at(
         self, alpha: float, centre: Floats, weight: Floats, without: Ints | None = None
     ) -> WeightedQuantiles:
         """As `read`, given each target's own `weight`, which is put on an infinite score."""

@@ -39,7 +39,7 @@ DIAGNOSTIC_FIELDS = {
     "local_positivity": "g(a | u) / g(a): near 0 where cells like this never get this dose",
 }
 # Under a planted response, from methods that estimate effects. Format 1 ends before these.
-ADVICE_FIELDS = {
+EFFECT_FIELDS = {
     "effect_lower": "the interval of the targets' average effect of this dose against the lowest",
     "effect_upper": "that interval's upper end",
     "band_lower": "the band that covers the average effects of all asked doses at once",
@@ -48,7 +48,7 @@ ADVICE_FIELDS = {
     "gain_lower": "the interval of the targets' mean gain from their chosen doses",
     "gain_upper": "that interval's upper end",
 }
-FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS | ADVICE_FIELDS
+FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS | EFFECT_FIELDS
 
 # The fields that the table of sets shows.
 ANSWER_NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")

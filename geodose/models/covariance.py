@@ -84,7 +84,7 @@ class MaternModel:
         return mean, np.sqrt(self.variance * variance), roughness
 
 
-def fit_covariance(
+def fit_matern(
     coords: Floats, site: Ints, residual: Floats, rng: np.random.Generator
 ) -> MaternModel:
     """The MaternModel with the least Vecchia deviance, for residuals of mean zero.
@@ -172,7 +172,7 @@ class TwoScaleModel:
         return weights, self.variance * unexplained
 
 
-def fit_field(
+def fit_two_scale(
     coords: Floats,
     values: Floats,
     rows: Ints,

@@ -13,7 +13,7 @@ from sklearn.base import clone
 from geodose.arrays import Floats, Ints
 from geodose.errors import InputError
 from geodose.models.car import CarModel, fit_car
-from geodose.models.covariance import MaternModel, fit_covariance
+from geodose.models.covariance import MaternModel, fit_matern
 from geodose.models.dose_space import DoseSpace
 from geodose.models.learners import UnitFree
 from geodose.models.outcome import OutcomeModel, seeded_copy
@@ -215,7 +215,7 @@ class Fit:
                 'Use spatial = "covariance".'
             )
         if name == "covariance" or too_large:
-            return self.shared("covariance", Fit._fit_covariance)
+            return self.shared("covariance", Fit._fit_matern)
         return self.shared("car", Fit._fit_car)
 
     def design_ratio(self, name: RatioName = "auto") -> DesignRatio:
@@ -262,9 +262,9 @@ class Fit:
     def _fit_car(self) -> CarModel:
         return fit_car(self.sample.substrate, self.support.unit, self.support.residual)
 
-    def _fit_covariance(self) -> MaternModel:
+    def _fit_matern(self) -> MaternModel:
         support = self.support
-        return fit_covariance(support.coords, support.site, support.residual, self.streams("order"))
+        return fit_matern(support.coords, support.site, support.residual, self.streams("order"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ class DoseSupport:
                 absent[rows] = ~self._supported_at_site(self.by_site[number], dose[rows])
         return gates.first(anywhere, Refusal.NOT_AT_THIS_SITE.where(absent))
 
-    def meant(self, dose: Floats) -> Floats:
+    def snap_to_levels(self, dose: Floats) -> Floats:
         """The doses, with each refused one that is very near an atom replaced by that atom."""
         levels = np.array(self.space.atoms)
         if not len(levels):

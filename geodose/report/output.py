@@ -18,7 +18,7 @@ from geodose.text import slug
 
 PAGE = "report.html"
 FILES = "report"  # the folder of tables and figures, beside the page
-LEDGER = ".geodose-report.json"  # the record of hashes, in that folder
+HASH_RECORD = ".geodose-report.json"  # the record of hashes, in that folder
 OWN_STUDY_PREFIX = "own"  # starts the file names of a researcher's own studies
 
 Hashes = dict[str, list[str]]  # by a file's path from the destination
@@ -76,7 +76,7 @@ def _publish(scratch: Path, out: Path) -> None:
     hashes = dict(ours)
     for name, path in drafts.items():
         hashes[name] = [*ours.get(name, []), _hash(path)]
-    destinations = [out / FILES / LEDGER, *(out / name for name in drafts)]
+    destinations = [out / FILES / HASH_RECORD, *(out / name for name in drafts)]
     with replacing_files(destinations) as (ledger_draft, *copies):
         ledger_draft.write_text(json.dumps(hashes, indent=1), "utf-8")
         for path, copy in zip(drafts.values(), copies, strict=True):
@@ -107,7 +107,9 @@ def _unchanged_files(out: Path) -> Hashes:
 def _require_replaceable(out: Path, names: list[str], ours: Hashes) -> None:
     """Refuse to replace a file of the user's, or to write through a symbolic link."""
     users_files = [name for name in names if (out / name).exists() and name not in ours]
-    links = [name for name in (*names, FILES, f"{FILES}/{LEDGER}") if (out / name).is_symlink()]
+    links = [
+        name for name in (*names, FILES, f"{FILES}/{HASH_RECORD}") if (out / name).is_symlink()
+    ]
     in_the_way = users_files + links
     if in_the_way:
         raise InputError(
@@ -119,7 +121,7 @@ def _require_replaceable(out: Path, names: list[str], ours: Hashes) -> None:
 def _read_ledger(out: Path) -> Hashes:
     """The recorded hashes. A missing or damaged record counts as an empty one."""
     with suppress(OSError, ValueError, AttributeError, TypeError):
-        stored = json.loads((out / FILES / LEDGER).read_text("utf-8"))
+        stored = json.loads((out / FILES / HASH_RECORD).read_text("utf-8"))
         return {name: list(hashes) for name, hashes in stored.items()}
     return {}
 

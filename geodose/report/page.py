@@ -19,7 +19,7 @@ from geodose.report.findings import cautions, findings, uses_stand_in
 from geodose.report.output import FILES, PAGE, ReportDrafts, publishing
 from geodose.report.sections import Contents, Exhibit, Section, study_tables
 from geodose.report.studies.answers import answered
-from geodose.report.studies.catalogue import FOR_ANY_RUN, StudyResult, conduct
+from geodose.report.studies.catalogue import FOR_ANY_RUN, StudyResult, compute_studies
 
 DPI = 160
 MAX_UNFOLDED_ROWS = 40  # a longer table starts folded
@@ -40,7 +40,7 @@ def write_page(run: Run, named_studies: list[StudyResult], out: Path) -> None:
     with publishing(out) as drafts, drawing():
         sections = []
         if run.finished_blocks:
-            general_studies = conduct(run, general_names, trust=False)
+            general_studies = compute_studies(run, general_names, trust=False)
             for section in Contents(run).sections(named_studies, general_studies):
                 exhibits = _write_exhibits(run, section.exhibits, drafts)
                 if exhibits:

@@ -6,7 +6,7 @@ from scipy import ndimage
 from geodose.arrays import Floats, Ints
 from geodose.inference.car import normalised_adjacency
 from geodose.spatial.graph import Graph, groups
-from geodose.spatial.quantiser import in_marks
+from geodose.spatial.quantiser import quantise_coordinates
 
 WAVES = 64
 MAD_TO_SD = 1.4826  # for a normal distribution
@@ -51,7 +51,7 @@ def wave_field(coords: Floats, site: Ints, rng: np.random.Generator) -> Floats:
     """
     field = np.zeros(len(site))
     for units in groups(site).values():
-        quantised = in_marks(coords[units])
+        quantised = quantise_coordinates(coords[units])
         extent = quantised.max() or 1.0
         frequencies = rng.normal(0, 7 / extent, (WAVES, 2))
         phases = rng.uniform(0, 2 * np.pi, WAVES)

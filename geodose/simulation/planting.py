@@ -16,7 +16,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.simulation.fields import rotation
 from geodose.spatial.graph import groups
 from geodose.spatial.neighbours import NeighbourIndex
-from geodose.spatial.quantiser import in_marks
+from geodose.spatial.quantiser import quantise_coordinates
 from geodose.spatial.splits import axis_rank
 from geodose.spatial.substrate import Cells
 
@@ -55,7 +55,7 @@ def trial_doses(
     for units in groups(site).values():
         wanted = max(round(count * len(units) / len(site)), FEWEST_IN_A_SITE)
         angle = rng.uniform(0, np.pi)
-        across, along = (in_marks(coords[units]) @ rotation(angle)).T
+        across, along = (quantise_coordinates(coords[units]) @ rotation(angle)).T
         strips = wanted
         if shape == "plots":
             aspect_ratio = across.std() / (along.std() or 1.0)

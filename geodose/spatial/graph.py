@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.lattice import Lattice, find_lattice
-from geodose.spatial.quantiser import in_marks
+from geodose.spatial.quantiser import quantise_coordinates
 
 Graph: TypeAlias = sparse.csr_array
 POINT_NEIGHBOURS = 6  # the mean degree of a planar triangulation
@@ -94,7 +94,7 @@ def nearest_neighbours(coords: Floats, site: Ints) -> Graph:
     second = []
     for site_units in groups(site).values():
         count = min(POINT_NEIGHBOURS + 1, len(site_units))
-        quantised = in_marks(coords[site_units])
+        quantised = quantise_coordinates(coords[site_units])
         _, found = KDTree(quantised).query(quantised, k=list(range(1, count + 1)))
         first.append(np.repeat(site_units, count))
         second.append(site_units[found].ravel())

@@ -39,7 +39,7 @@ class NeighbourIndex:
     def __init__(self, coords: Floats, site: Ints, rank: Ints | None = None) -> None:
         rank = np.zeros(len(site), int) if rank is None else rank
         self.quantiser = Quantiser.of(coords, site)
-        quantised = self.quantiser.marks(coords, site)
+        quantised = self.quantiser.quantise(coords, site)
         self.points = np.column_stack([quantised, site, rank, np.arange(len(site))]).astype(float)
         leaves = 1 << int(np.ceil(np.log2(max(len(site) / LEAF_SIZE, 1))))
         padded = np.full((leaves * LEAF_SIZE, 5), np.nan)
@@ -62,7 +62,7 @@ class NeighbourIndex:
         `within`, and have a rank below `before`. Each limit is a number, or one for each query.
         """
         queries = np.empty((len(site), 6))
-        queries[:, :2] = self.quantiser.marks(coords, site)
+        queries[:, :2] = self.quantiser.quantise(coords, site)
         queries[:, SITE] = site
         queries[:, RANK] = before
         # The square keeps its sign, so that a negative limit excludes nothing.

@@ -10,7 +10,7 @@ import numpy as np
 
 from geodose.arrays import Floats, Ints
 
-MARKS_LOG2 = 26  # log2 of the steps across the largest site; squared distances stay exact floats
+STEPS_LOG2 = 26  # log2 of the steps across the largest site; squared distances stay exact floats
 MOST_CELLS = 2**17  # across a lattice; a finer one cannot be told from rounding error
 SAMPLED = 4096  # the points in which a lattice is sought
 
@@ -36,18 +36,18 @@ class Quantiser:
         offsets = coords - corners[site]
         extent = float(offsets.max(initial=0.0)) or 1.0
         cells = _cells_across(offsets[:SAMPLED].ravel() / extent)
-        steps_per_cell = 2 ** (MARKS_LOG2 - (cells - 1).bit_length())
+        steps_per_cell = 2 ** (STEPS_LOG2 - (cells - 1).bit_length())
         return cls(corners, extent / cells / steps_per_cell)
 
-    def marks(self, coords: Floats, site: Ints) -> Floats:
+    def quantise(self, coords: Floats, site: Ints) -> Floats:
         """The quantised coordinates, (point, 2): round((coords - corner) / mark)."""
         return np.rint((coords - self.corners.take(site, axis=0, mode="clip")) / self.mark)
 
 
-def in_marks(coords: Floats) -> Floats:
+def quantise_coordinates(coords: Floats) -> Floats:
     """One site's coordinates, quantised by a Quantiser that is made for them."""
     site = np.zeros(len(coords), int)
-    return Quantiser.of(coords, site).marks(coords, site)
+    return Quantiser.of(coords, site).quantise(coords, site)
 
 
 def _cells_across(shares: Floats) -> int:

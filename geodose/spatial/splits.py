@@ -11,7 +11,7 @@ import numpy as np
 from geodose.arrays import Bools, Floats, Ints
 from geodose.spatial.graph import edges, groups
 from geodose.spatial.neighbours import NeighbourIndex, spacing
-from geodose.spatial.quantiser import in_marks
+from geodose.spatial.quantiser import quantise_coordinates
 from geodose.spatial.substrate import Substrate
 
 
@@ -207,7 +207,7 @@ def _random_rank(group: Ints, site: Ints, rng: np.random.Generator) -> Floats:
 
 
 def _centred(coords: Floats) -> Floats:
-    quantised = in_marks(coords)
+    quantised = quantise_coordinates(coords)
     return quantised - quantised.mean(axis=0)
 
 

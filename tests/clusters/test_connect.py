@@ -119,8 +119,8 @@ def test_workers_that_start_ahead_get_their_log_later_or_end_unused(tmp_path):
     with start_session(tmp_path / "run", Compute(workers=1), print) as session:
         session.expect_tasks()
         (early,) = set(psutil.Process().children()) - before
-        assert session.link.client.submit(os.getpid).result() == early.pid
-        session.link.client.submit(os.write, 2, b"a worker's words").result()
+        assert session.connection.client.submit(os.getpid).result() == early.pid
+        session.connection.client.submit(os.write, 2, b"a worker's words").result()
     assert "a worker's words" in (tmp_path / "run/logs/local-workers.log").read_text()
 
 

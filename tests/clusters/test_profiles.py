@@ -139,7 +139,9 @@ def test_qstat_rows_of_ended_jobs_are_not_live(tmp_path, monkeypatch):
 
     monkeypatch.setattr(batch_systems, "run_command", table)
     queue = batch_systems.Pbs(read_profile(write_profile(tmp_path, "pbs")), tmp_path)
-    listed = queue.look_up([batch_systems.JobId(number) for number in ("11", "12", "13", "14")])
+    listed = queue.quantiles_at(
+        [batch_systems.JobId(number) for number in ("11", "12", "13", "14")]
+    )
     states = {job.number: about.state.name for job, about in listed.items()}
     assert states == {"11": "RUNNING", "12": "QUEUED", "13": "ENDED"}
 

@@ -13,8 +13,8 @@ def test_pinskers_bound_is_the_root_of_half_the_omitted_information():
 
 def test_the_car_window_ends_where_the_decay_passes_the_tolerance():
     # With rho = 0.8 each hop halves a unit's effect, and 2^-10 is the first power below 1e-3.
-    assert car.reach(0.8, tolerance=1e-3) == 10
-    assert car.reach(0.0) == 0
+    assert car.hops_needed(0.8, tolerance=1e-3) == 10
+    assert car.hops_needed(0.0) == 0
 
 
 def test_the_allowance_for_dependence_is_the_batch_means_variance_of_the_miss_rate():

@@ -58,7 +58,7 @@ def test_both_routes_match_dense_conditioning(seed, rho):
 def test_a_window_gives_the_whole_graphs_covariance_and_reads_less():
     substrate = holed_lattice(np.random.default_rng(0), 120, 5)
     seeds = np.argsort(substrate.coords[:, 0])[:6]
-    around, spread = car.window(substrate.neighbours, seeds, car.reach(0.6))
+    around, spread = car.window(substrate.neighbours, seeds, car.hops_needed(0.6))
     local = car.covariances(car.unit_precision(spread, 0.6), np.searchsorted(around, seeds)[None])
     whole = np.linalg.inv(dense_precision(substrate, 0.6))
     np.testing.assert_allclose(local[0], whole[np.ix_(seeds, seeds)], atol=1e-12)

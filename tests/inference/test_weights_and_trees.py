@@ -6,7 +6,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from geodose.models.covariance import (
     SMALLEST_TWO_SCALE_NUGGET,
     TwoScaleModel,
-    fit_field,
+    fit_two_scale,
     predecessors,
 )
 from geodose.models.forest import BaggedForest
@@ -62,7 +62,9 @@ def test_the_fitted_field_is_about_as_likely_as_the_true_one():
             -(np.linalg.slogdet(covariance)[1] + values @ np.linalg.solve(covariance, values)) / 2
         )
 
-    unfitted, fitted = (fit_field(coords, values, np.arange(900), earlier, None, n) for n in (0, 9))
+    unfitted, fitted = (
+        fit_two_scale(coords, values, np.arange(900), earlier, None, n) for n in (0, 9)
+    )
     assert exact_log_likelihood(unfitted) < exact_log_likelihood(true) - 20
     assert exact_log_likelihood(fitted) > exact_log_likelihood(true) - 4
 

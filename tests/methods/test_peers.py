@@ -24,7 +24,7 @@ from geodose.models.fit import Fit
 from geodose.models.learners import LEARNERS, UnitFree
 from geodose.models.sample import Queries, Sample
 from geodose.seeds import Streams
-from geodose.spatial.quantiser import MARKS_LOG2
+from geodose.spatial.quantiser import STEPS_LOG2
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
@@ -93,7 +93,7 @@ def test_kriging_with_all_neighbours_is_universal_kriging(covariance, correlatio
 
     process = kriging.fit_process(fit, 100, covariance)
     nugget, sill = process.parameters[:2] * process.trend.outcome.spread**2
-    reach = process.parameters[2] * process.quantiser.mark * 2**MARKS_LOG2
+    reach = process.parameters[2] * process.quantiser.mark * 2**STEPS_LOG2
     assert min(nugget, sill) > 0.01  # or the comparison could not tell that either was left out
     rows = fit.sample.substrate.columns
     asked = (rows.role == Role.TEST).to_numpy()

@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 
 from geodose.inference.car import normalised_adjacency
 from geodose.models.car import fit_car
-from geodose.models.covariance import fit_covariance
+from geodose.models.covariance import fit_matern
 from geodose.models.dose_space import DoseSpace
 from geodose.models.learners import LEARNERS
 from geodose.models.outcome import fit_outcome
@@ -51,7 +51,7 @@ def test_the_covariance_fit_recovers_a_known_model():
     coords = rng.uniform(0, 100, (1500, 2))
     covariance = 4 * (0.7 * np.exp(-cdist(coords, coords) / 6) + 0.3 * np.eye(1500))
     values = np.linalg.cholesky(covariance) @ rng.normal(size=1500)
-    model = fit_covariance(coords, np.zeros(1500, int), values, rng)
+    model = fit_matern(coords, np.zeros(1500, int), values, rng)
     fitted = model.covariances(np.array([[[0, 0], [2, 0], [6, 0], [15, 0.0]]]))[0, 0]
     np.testing.assert_allclose(fitted, [4, *2.8 * np.exp(-np.array([2, 6, 15]) / 6)], atol=0.5)
 

@@ -53,7 +53,7 @@ def test_the_bandwidth_is_a_share_of_the_middle_99_percent_of_the_doses():
 def test_a_dose_within_one_percent_of_a_level_means_that_level():
     dose = np.repeat([0.0, 50, 100], 20)
     support = DoseSupport(DoseSpace.of(dose, 0.1), dose, np.zeros(60, int))
-    assert support.meant(np.array([50.9, 51.1, 100.5])).tolist() == [50, 51.1, 100]
+    assert support.snap_to_levels(np.array([50.9, 51.1, 100.5])).tolist() == [50, 51.1, 100]
 
 
 def test_a_dose_must_have_been_given_at_the_targets_own_site():

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import beta
 
 from geodose.models.car import CarModel, patches
-from geodose.models.covariance import fit_covariance
+from geodose.models.covariance import fit_matern
 from geodose.models.dose_space import DoseSpace
 from geodose.models.treatment import BetaDoseModel, ClassifierRatio
 from geodose.spatial.neighbours import spacing
@@ -47,7 +47,7 @@ def test_the_covariance_fit_finds_that_a_field_is_smooth():
     lag = np.sqrt(5) * cdist(coords, coords) / 10
     covariance = 0.995 * (1 + lag + lag**2 / 3) * np.exp(-lag) + 0.005 * np.eye(800)
     values = np.linalg.cholesky(covariance) @ rng.normal(size=800)
-    assert fit_covariance(coords, np.zeros(800, int), values, rng).smoothness == 2.5
+    assert fit_matern(coords, np.zeros(800, int), values, rng).smoothness == 2.5
 
 
 def test_a_stray_unit_and_a_repeated_place_leave_the_spacing_alone():

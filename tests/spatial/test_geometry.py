@@ -5,7 +5,7 @@ import pytest
 
 from geodose.spatial import splits
 from geodose.spatial.neighbours import point_spacing
-from geodose.spatial.quantiser import in_marks
+from geodose.spatial.quantiser import quantise_coordinates
 from geodose.spatial.substrate import z_order
 
 
@@ -20,8 +20,8 @@ def test_the_spatial_order_is_a_morton_curve():
 
 def test_quantised_coordinates_are_the_same_in_any_unit_and_from_any_origin():
     metres = 30 * lattice(7, 4)
-    quantised = in_marks(metres)
-    np.testing.assert_array_equal(in_marks(metres / 0.3048 + 123456.789), quantised)
+    quantised = quantise_coordinates(metres)
+    np.testing.assert_array_equal(quantise_coordinates(metres / 0.3048 + 123456.789), quantised)
     np.testing.assert_array_equal(quantised, quantised[1, 1] * lattice(7, 4))
 
 

@@ -17,7 +17,7 @@ from geodose.design.replication import Replication
 from geodose.design.substrates import simulation_substrate
 from geodose.engine.execution.plan import make_plan
 from geodose.errors import InputError
-from geodose.report.studies.catalogue import conduct
+from geodose.report.studies.catalogue import compute_studies
 from geodose.spatial.substrate_store import write_substrate
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -86,7 +86,7 @@ def test_the_nsw_study_runs_on_synthetic_mines(run_of, tmp_path, monkeypatch):
 
     flat = {"learners": ["sklearn.linear_model:Ridge"], "methods": ["M1", "M3", "M6"]}
     run = run_of("nsw", replications=1, targets=1, **flat)
-    designs, transfer = conduct(run, run.experiment.studies, trust=False)
+    designs, transfer = compute_studies(run, run.experiment.studies, trust=False)
     assert set(designs.tables[""].method) == {"M1", "M3"}
     assert designs.tables[""].configuration.nunique() == 6
     refusals = transfer.tables[""].commonest_refusal.fillna("").tolist()

@@ -8,7 +8,7 @@ from scipy.stats import binomtest, bootstrap
 from geodose.design.plugins import STUDIES
 from geodose.report.studies.answers import overall
 from geodose.report.studies.audits import adjusted_pvalues, moran
-from geodose.report.studies.catalogue import BUILT_IN, conduct
+from geodose.report.studies.catalogue import BUILT_IN, compute_studies
 from geodose.spatial import graph as graphs
 
 LATTICE = {"scenario": "controlled", "substrate": "lattice-25", "split": "given"}
@@ -36,7 +36,7 @@ def run(run_of):
 
 
 def tables(run, name):
-    (result,) = conduct(run, [name], trust=False)
+    (result,) = compute_studies(run, [name], trust=False)
     return result.tables
 
 
@@ -50,7 +50,7 @@ def test_the_names_that_are_checked_before_a_run_are_those_that_exist():
 
 
 def test_every_study_gives_tables_or_says_that_it_has_none(run):
-    empty = {result.name for result in conduct(run, BUILT_IN, False) if result.problem}
+    empty = {result.name for result in compute_studies(run, BUILT_IN, False) if result.problem}
     assert empty == {"factorisation", "site_transfer", "morans_i", "effects"}
 
 

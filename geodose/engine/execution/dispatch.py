@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, cast
 from distributed import Future, KilledWorker
 
 from geodose.clusters.connection import Connection
-from geodose.clusters.task_pool import KILLED, TaskPool
+from geodose.clusters.task_pool import WORKER_DIED, TaskPool
 from geodose.design import plugins
 from geodose.design.config import Data
 from geodose.design.draw import training_key
@@ -278,7 +278,7 @@ class Dispatcher:
     def _record_failure(self, opened: OpenJob, block: int, error: BaseException) -> None:
         job = opened.job
         killed = isinstance(error, KilledWorker)
-        reason = f"{type(error).__name__}: {KILLED if killed else error}"
+        reason = f"{type(error).__name__}: {WORKER_DIED if killed else error}"
         failure = Failure(*job, block, reason, "".join(traceback.format_exception(error)))
         self.reducer.fail(failure)
         fit_failed = opened.fitted.status == "error"

@@ -90,7 +90,7 @@ def _compute(
         fit_cache=fit_cache.resolve() if fit_cache else None,
         lease=session.lease.path,
     )
-    connection = session.link
+    connection = session.connection
     if plan.modules.sources:
         connection.admission.provide(plan.modules)
     with DashboardPage(connection.client, workspace.attempt) as page:

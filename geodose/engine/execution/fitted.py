@@ -247,7 +247,7 @@ class FittedModel:
         support = self.fit(0).sample.support
         if not aimed or support is None:
             return dose, np.full(len(dose), np.nan)
-        dose = support.meant(dose)
+        dose = support.snap_to_levels(dose)
         if doses_per_row == 1 and len(np.unique(dose)) > DOSES_AT_ONCE:
             return dose, support.space.snapped(dose)  # each set is still at its own dose
         return dose, dose

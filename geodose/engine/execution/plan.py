@@ -207,7 +207,7 @@ def _lay_out(
             draw(replications[0], stored[true], stored[true])
     substrate = stored[true]
     if seen not in stored:
-        stored[seen] = substrates.as_methods_see_it(substrate, configuration.graph)
+        stored[seen] = substrates.with_methods_graph(substrate, configuration.graph)
     if replications[0].counts_vary:
         queries = {r.number: r.query_count(substrate) for r in replications}
     else:

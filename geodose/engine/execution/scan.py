@@ -192,7 +192,7 @@ def tiles_of_targets(source: LargeSource, encoding: Encoding) -> TiledData:
 
 def _require_on_workers(source: LargeSource, session: Session) -> None:
     if session.compute and isinstance(source.origin, Path):
-        session.link.admission.require(source.origin)
+        session.connection.admission.require(source.origin)
 
 
 def _count(cut: Tiles, seed: int, session: Session) -> TileCounts:

@@ -89,7 +89,7 @@ class Session:
         return folder
 
     @cached_property
-    def link(self) -> "Connection":
+    def connection(self) -> "Connection":
         """The connection to the cluster, which the first use starts or joins."""
         from geodose.clusters.connect import connect  # loads Dask
 
@@ -168,7 +168,7 @@ class Session:
             return
         from geodose.clusters.task_pool import TaskPool
 
-        pool = TaskPool(self.link)
+        pool = TaskPool(self.connection)
         spoke = time.monotonic()
         with pool.cancelling_on_exit():
             for done, result in enumerate(pool.each(name, task, arguments), 1):

@@ -65,7 +65,7 @@ def calibrate_for_doses(
     """Calibrate the methods for any cells at these doses. With none, at the doses received."""
     asked = np.array(doses or [np.nan])
     if fit.sample.support:
-        asked = fit.sample.support.meant(asked)
+        asked = fit.sample.support.snap_to_levels(asked)
     # One placeholder query for each dose. `TileModel.answer` puts a tile's cells in their place.
     queries = Queries(np.zeros(len(asked), int), asked, asked)
     sample = replace(

@@ -22,7 +22,7 @@ from geodose.models.covariance import MaternModel, predecessors
 from geodose.models.fit import Fit
 from geodose.models.learners import Rescaling
 from geodose.spatial.graph import groups
-from geodose.spatial.quantiser import MARKS_LOG2, Quantiser
+from geodose.spatial.quantiser import STEPS_LOG2, Quantiser
 
 CovarianceName = Literal["exponential", "matern-1.5", "matern-2.5"]
 SMOOTHNESS = {"exponential": 0.5, "matern-1.5": 1.5, "matern-2.5": 2.5}
@@ -174,7 +174,7 @@ class GaussianProcess:
 
     def krige(self, coords: Floats, site: Ints) -> tuple[Floats, Floats]:
         """The field's mean and an outcome's standard deviation, in the outcome's units."""
-        places = self.quantiser.marks(coords, site) / 2**MARKS_LOG2
+        places = self.quantiser.quantise(coords, site) / 2**STEPS_LOG2
         # A site without observations keeps the prior: mean 0, and the nugget plus the variance.
         mean = np.zeros(len(site))
         variance = np.full(len(site), self.parameters[:2].sum())
@@ -224,7 +224,7 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Gaussi
     # random shift of less than one quantisation step breaks those ties.
     quantiser = Quantiser.of(observed.coords, observed.site)
     shift = fit.streams("kriging", "ties").uniform(-0.5, 0.5, observed.coords.shape)
-    places = (quantiser.marks(observed.coords, observed.site) + shift) / 2**MARKS_LOG2
+    places = (quantiser.quantise(observed.coords, observed.site) + shift) / 2**STEPS_LOG2
     # GPBoost takes its first guess of the range from the first site, so the largest goes first.
     sizes = np.bincount(observed.site)
     order = np.argsort(-sizes[observed.site], kind="stable")

@@ -54,7 +54,7 @@ class StudyResult:
         return [str(table.attrs["finding"]) for table in tables if "finding" in table.attrs]
 
 
-def conduct(run: Run, names: Iterable[str], trust: bool) -> list[StudyResult]:
+def compute_studies(run: Run, names: Iterable[str], trust: bool) -> list[StudyResult]:
     """Run each of the named studies once.
 
     A run's folder may come from anyone, so a study that is not built in is imported only with

@@ -13,7 +13,7 @@ from geodose.arrays import Bools, Floats
 from geodose.engine.store.manifest import Job
 from geodose.engine.store.reducer import KEYS
 from geodose.engine.stored_run import Run
-from geodose.metrics.fields import ADVICE_FIELDS
+from geodose.metrics.fields import EFFECT_FIELDS
 from geodose.plots.results import TRUE_CURVE
 from geodose.report.studies.answers import (
     ROUNDING,
@@ -26,7 +26,7 @@ from geodose.report.studies.answers import (
 
 FLAG_FIELDS = ("covered", "refusal", "prescribed")
 # These are in the outcome's units, and are reported in standard deviations.
-SCALED_FIELDS = ("outcome", "width", *(name for name in ADVICE_FIELDS if name != "prescribed"))
+SCALED_FIELDS = ("outcome", "width", *(name for name in EFFECT_FIELDS if name != "prescribed"))
 
 
 def effects(run: Run) -> Tables:
