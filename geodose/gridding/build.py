@@ -31,6 +31,7 @@ class SquareReport:
     no_scenes: str | None = None  # why a composite could not be made here
     sites: dict[str, int] = field(default_factory=dict)  # the cells of each, in the square's order
     columns: list[str] = field(default_factory=list)
+    absent_classes: list[str] = field(default_factory=list)  # columns that were added as zeros
     screened: int = 0  # the number of cells before coarsening
     # The rest are as in Measurements.
     failed: dict[str, int] = field(default_factory=dict)
@@ -64,8 +65,7 @@ def measure_square(
     cells, measured = sources.measure_layers(cells)
     if not len(cells) or (is_only_square and measured.without_data):
         return None, SquareReport(without_data=measured.without_data)
-    if not is_only_square:
-        _add_absent_classes(sources, measured, len(cells))
+    absent_classes = [] if is_only_square else _add_absent_classes(sources, measured, len(cells))
     no_scenes = None
     try:
         sources.measure_the_rest(cells, measured)
@@ -82,6 +82,7 @@ def measure_square(
         no_scenes=no_scenes,
         sites=dict(zip(substrate.site_names, site_sizes, strict=True)),
         columns=list(substrate.columns),
+        absent_classes=absent_classes,
         screened=len(cells),
         failed=measured.failed,
         counted=dict(measured.counted),
@@ -92,7 +93,7 @@ def measure_square(
 
 
 def check_squares(sources: Sources, reports: Sequence[SquareReport]) -> None:
-    """Raise if every square lacks a layer's data, or cells, or scenes."""
+    """Raise if every square lacks a layer's data, cells, scenes, or a class that is needed."""
     lacking = [report.without_data for report in reports if report.without_data is not None]
     for covariate in sources.covariates:
         if lacking and all(covariate.name in names for names in lacking):
@@ -109,6 +110,11 @@ def check_squares(sources: Sources, reports: Sequence[SquareReport]) -> None:
         )
     if all(report.no_scenes for report in with_cells):
         raise InputError(with_cells[0].no_scenes)
+    for name in with_cells[0].absent_classes:
+        if all(name in report.absent_classes for report in with_cells):
+            raise InputError(
+                f"A derived column needs {name!r}, but no cell has that class. Check its name."
+            )
 
 
 def site_totals(site: Ints, eligible: Bools, degree: Ints, site_count: int) -> Ints:
@@ -172,12 +178,18 @@ def absent_column(columns: Mapping[str, Floats], name: str, size: int) -> Floats
     return np.full(size, np.nan)
 
 
-def _add_absent_classes(sources: Sources, measured: Measurements, size: int) -> None:
-    """A derived column may need the share of a class that occurs only in other squares."""
+def _add_absent_classes(sources: Sources, measured: Measurements, size: int) -> list[str]:
+    """A derived column may need the share of a class that occurs only in other squares.
+
+    Returns the names of the columns that were added.
+    """
+    added = []
     for rule in sources.recipe.derived.values():
         for name in rule.inputs:
             if name not in measured.columns and name.startswith(sources.class_prefixes):
                 measured.add(name, absent_column(measured.columns, name, size))
+                added.append(name)
+    return added
 
 
 def _as_substrate(cells: SiteCells, measured: Measurements) -> Substrate:

@@ -194,3 +194,8 @@ def test_a_table_too_long_to_read_again_is_refused_before_it_is_built(build, mon
     Path("recipe.toml").write_text(LAYERS)
     with pytest.raises(geodose.InputError, match=r"as \.csv.* \.zarr or \.parquet"):
         command("substrate", "recipe.toml", "--out", "cells.csv")
+
+
+def test_a_class_that_no_square_has_is_refused(build):
+    with pytest.raises(geodose.InputError, match="'cover_is_99', but no cell has that class"):
+        build(LAYERS.replace("cover_is_2", "cover_is_99"))
