@@ -170,7 +170,7 @@ class Analysis:
         origin = cast(Origin, targets.origin)
         if targets.is_fitted:
             return scans.open_large(self.experiment, origin, self.zones)
-        return scans.open_targets(origin, self.settings.read, self.tabulator.encoding, columns)
+        return scans.open_targets(origin, targets.options, self.tabulator.encoding, columns)
 
     def tiled_targets(
         self, targets: Input, session: Session, columns: tuple[str, ...] = ()
@@ -205,9 +205,10 @@ class Analysis:
         if may_run and self._is_worth_a_run(targets, doses, session):
             from geodose.api.stored_sets import sets_of_run  # loads Dask
 
-            return sets_of_run(
-                self.experiment, self.scan, self.tabulator, self.support, doses, session
-            )
+            scan = self.scan
+            if scan.tiled:
+                scan = replace(scan, tiled=self.tiled_targets(targets, session))
+            return sets_of_run(self.experiment, scan, self.tabulator, self.support, doses, session)
         if self.is_tiled(targets):
             return self._tile_sets(targets, doses, session)
         table, rows = self.table_and_rows(targets)
@@ -223,11 +224,12 @@ class Analysis:
         They build the model from the experiment alone, so it must name the data and the models.
         """
         is_named = isinstance(self.regressor, str) and self.label in self.experiment.methods
-        can_run = is_named and targets.is_fitted and isinstance(targets.origin, Path)
+        is_whole_file = isinstance(targets.origin, Path) and not targets.has_added_column
+        can_run = is_named and targets.is_fitted and is_whole_file
         if session.kept and not can_run:
             raise InputError(
-                "--run-dir keeps only the sets of the very file that was fitted on, by a method "
-                "and a learner that are given by name. Leave it out here."
+                "--run-dir keeps only the sets of the very file that was fitted on, where the "
+                "outcome, the method and the learner are given by name. Leave it out here."
             )
         if session.kept or not can_run:
             return can_run
@@ -309,7 +311,10 @@ class Analysis:
         by: Key | None,
         session: Session,
     ) -> pd.DataFrame:
-        """The table of the mean outcome of the targets at each dose, and of the dose's effect."""
+        """The table of the mean outcome of the targets at each dose, and of the dose's effect.
+
+        The docstring of `geodose.effects` lists the steps from here to the formula.
+        """
         zone = None if by is None else column_name(targets.table, by)
         self.prepare(session, with_even_sample=targets.is_fitted)
         population, fitted = self._populations(targets, zone, session)
@@ -336,7 +341,11 @@ class Analysis:
     def _populations(
         self, targets: Input, zone: str | None, session: Session
     ) -> tuple[Population, Population | None]:
-        """The cells to average over, and the fitted cells if their zones must come from there."""
+        """The cells to average over, and perhaps the fitted rows.
+
+        A curve for each zone needs the zone of each fitted cell. It comes from the targets where
+        they are mostly the fitted cells, and otherwise from the fitted rows.
+        """
         encoding = self.tabulator.encoding
         is_tiled = self.is_tiled(targets)
         if is_tiled:
@@ -350,8 +359,8 @@ class Analysis:
             return population, None
         folds = self.model.folds
         rows = population.rows
-        are_all_new = (folds.answering(rows.coords, rows.site) == folds.count).all()
-        if self.scan.tiled or are_all_new:
+        is_new_place = folds.answering(rows.coords, rows.site) == folds.count
+        if self.scan.tiled or is_new_place.mean() > 0.5:
             return population, Population.of(self.units.table, encoding, zone)
         return population, None
 

@@ -28,6 +28,7 @@ from geodose.api.sets_table import Doses, count_sets, summarise
 from geodose.api.tile_sets import TileSets
 from geodose.arrays import Floats
 from geodose.design import plugins
+from geodose.design.config import Experiment
 from geodose.design.plugins import METHODS
 from geodose.effects.prescription import checked_prices, findings
 from geodose.engine.execution.fitted import cross_fitting
@@ -35,7 +36,7 @@ from geodose.engine.execution.session import Session
 from geodose.errors import InputError, TooFewUnits, explain
 from geodose.io import limits
 from geodose.io.coordinates import read_coordinates
-from geodose.io.names import column_name
+from geodose.io.names import column_name, matches
 from geodose.io.read.source import shape_of
 from geodose.io.table import ReadOptions
 from geodose.io.write.sets import check_output
@@ -152,10 +153,11 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         given = self._open(X, label, method)
         _check_shape(given)
         data, outcome = inputs.with_outcome(given, y)
-        experiment = self._experiment(data, outcome, label, method)
+        experiment = self._experiment(given, outcome, label, method)
         analysis = Analysis(
             replace(data, is_fitted=True), experiment, self.estimator, label, method
         )
+        # In a session, `Analysis.prepare` and `FittedModel.fit` run when they are first needed.
         points_only = None if isinstance(self.client, Session) else self._fit_now(analysis)
         self._analysis = analysis
         self._points_only = points_only
@@ -216,8 +218,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         analysis = self._for_sets()
         targets, asked = inputs.asked_doses(self._targets(X), analysis.names.treatment, dose, doses)
         if self._can_be_lazy(X, targets, asked):
-            options = analysis.settings.read
-            targets = Input.by_tiles(X, options, cast(tuple[int, ...], shape_of(X)))
+            targets = Input.by_tiles(X, targets.options, cast(tuple[int, ...], shape_of(X)))
         with self._session() as session:
             sets = analysis.sets(targets, asked, session)
             if isinstance(sets, TileSets) and sets.tiled.tiles.source.on_grid:
@@ -477,15 +478,19 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             )
         return Input.whole(X, options)
 
-    def _experiment(self, data: Input, outcome: str, label: str, method: Method) -> Any:
-        """The settings as an experiment, which is what a stored run records."""
+    def _experiment(self, data: Input, outcome: str, label: str, method: Method) -> Experiment:
+        """The settings as an experiment, which is what a stored run records.
+
+        `data` is X as it was given, whose columns the positions count. It may lack the outcome.
+        """
         table = data.table
         treatment = inputs.as_name(table, self.treatment)
         site = inputs.as_name(table, self.site)
         coords = inputs.as_names(table, self.coords)
         features = inputs.as_names(table, self.features)
         if features is None:
-            roles = [column_name(table, name) for name in (outcome, treatment, site) if name]
+            roles = [column_name(table, name) for name in (treatment, site) if name]
+            roles += matches(outcome, table.frame.columns)[:1]
             taken = {*roles, *read_coordinates(table, coords, roles).names}
             if table.eligible is not None:  # a substrate names its own sites
                 taken.add("site")
@@ -545,14 +550,23 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         """A file or large Dataset that was fitted on is recognised, and not read again."""
         if self._identity is not None and inputs.identity_of(X) == self._identity:
             return self._analysis.data
-        return self._named(X, self._open(X, self._analysis.label, self._analysis.method))
+        return self._like_fitted(X, self._open(X, self._analysis.label, self._analysis.method))
 
     def _whole(self, X: Any) -> Input:
         check_is_fitted(self)
-        return self._named(X, Input.whole(X, self._analysis.settings.read))
+        return self._like_fitted(X, Input.whole(X, self._analysis.settings.read))
 
-    def _named(self, X: Any, targets: Input) -> Input:
-        """An array's columns get the names of the fitted ones."""
+    def _like_fitted(self, X: Any, targets: Input) -> Input:
+        """An array's columns get the names of the fitted ones.
+
+        A CRS that was given for the fitted data does not replace another that X states itself.
+        """
+        own_crs = targets.table.stated_crs
+        if targets.options.crs and own_crs not in (None, self._analysis.data.table.stated_crs):
+            options = targets.options.model_copy(update={"crs": None})
+            if targets.tiled_shape:
+                return Input.by_tiles(X, options, targets.tiled_shape)
+            return Input.whole(X, options)
         if targets.origin is not None or isinstance(X, pd.DataFrame):
             return targets
         frame = targets.table.frame

@@ -19,8 +19,9 @@ from geodose.errors import InputError
 from geodose.io import limits
 from geodose.io.columns import as_numbers
 from geodose.io.names import column_name, find_column
+from geodose.io.read.numbers import is_nodata
 from geodose.io.read.source import Origin, is_dataset, read_table, shape_of, source_files
-from geodose.io.table import ReadOptions, Table
+from geodose.io.table import DEFAULT_OPTIONS, ReadOptions, Table
 from geodose.io.tiled.tiles import first_rows
 
 if TYPE_CHECKING:
@@ -36,9 +37,10 @@ class Input:
 
     table: Table
     origin: "Origin | None" = None  # the file or Dataset
-    options: ReadOptions | None = None  # with which `origin` is read
+    options: ReadOptions = DEFAULT_OPTIONS
     tiled_shape: tuple[int, ...] | None = None  # where it is read by tiles
     index: pd.Index | None = None  # of a DataFrame
+    has_added_column: bool = False  # so `table` is not what `origin` holds
     is_fitted: bool = False  # these are the very data that the model was fitted on
 
     @classmethod
@@ -67,7 +69,7 @@ class Input:
         """This input with a number for each row under `name`. `what` names them in messages."""
         if not self.tiled_shape:
             frame = self.table.frame.assign(**{name: self.per_row(values, what)})
-            return replace(self, table=replace(self.table, frame=frame))
+            return replace(self, table=replace(self.table, frame=frame), has_added_column=True)
         if not is_dataset(self.origin):
             raise InputError(
                 f"{self.table.name} is read in tiles, so its {what} must be one of its columns. "
@@ -77,10 +79,9 @@ class Input:
 
         dataset = cast("xr.Dataset", self.origin)
         if not _is_data_array(values):
-            numbers = _as_numbers(values, self.row_count, what)
+            numbers = _as_numbers(values, self.row_count, what, self.options)
             values = (dataset_dimensions(dataset), numbers.reshape(self.tiled_shape))
-        options = cast(ReadOptions, self.options)
-        extended = Input.by_tiles(dataset.assign({name: values}), options, self.tiled_shape)
+        extended = Input.by_tiles(dataset.assign({name: values}), self.options, self.tiled_shape)
         return replace(extended, is_fitted=self.is_fitted)
 
     def per_row(self, values: Any, what: str) -> Floats:
@@ -89,8 +90,8 @@ class Input:
             return as_numbers(self.table, find_column(self.table, values))
         if is_dataset(self.origin) and _is_data_array(values):
             aligned = cast("xr.Dataset", self.origin).assign({what: values})
-            return as_numbers(read_table(aligned), what)
-        return _as_numbers(values, len(self.table.frame), what)
+            return as_numbers(read_table(aligned, self.options), what)
+        return _as_numbers(values, len(self.table.frame), what, self.options)
 
 
 def is_path(X: Any) -> bool:
@@ -149,12 +150,14 @@ def _as_table(X: Any, options: ReadOptions) -> Table:
     return _as_table(pd.DataFrame(array).add_prefix("x").infer_objects(), options)
 
 
-def _as_numbers(values: Any, rows: int, what: str) -> Floats:
+def _as_numbers(values: Any, rows: int, what: str, options: ReadOptions) -> Floats:
     array = np.asarray(unmasked(values))
     if array.shape not in ((rows,), (rows, 1)):
         hint = " For several doses at every row, use doses=." if what == "dose" else ""
         raise InputError(f"X has {rows:,} rows, and {what} has shape {array.shape}.{hint}")
-    return as_numbers(Table(pd.DataFrame({what: array.ravel()}).infer_objects(), what), what)
+    numbers = as_numbers(Table(pd.DataFrame({what: array.ravel()}).infer_objects(), what), what)
+    as_stored = array.ravel() if array.dtype == np.float32 else numbers
+    return np.where(is_nodata(as_stored, options.nodata), np.nan, numbers)
 
 
 def with_outcome(data: Input, y: Any) -> tuple[Input, str]:
@@ -170,20 +173,32 @@ def with_outcome(data: Input, y: Any) -> tuple[Input, str]:
     if not _is_data_array(y) and np.asarray(y).ndim == 2:
         message = "A column-vector y was passed when a 1d array was expected. Give y.ravel()."
         warnings.warn(message, DataConversionWarning, stacklevel=4)
-    if copy := _copy_of_outcome(frame, as_numbers(extended.table, name), y, data):
+    if copy := _copy_of_outcome(extended, name):
         return data.with_column(copy, y, "outcome"), copy
     return extended, name
 
 
-def _copy_of_outcome(frame: pd.DataFrame, outcome: Floats, y: Any, data: Input) -> str | None:
-    """The column of X that equals y. It is the outcome, and as a feature it would leak y."""
-    known = ~np.isnan(outcome)
-    if not known.any():  # as the first rows of large data may be
-        return y.name if data.tiled_shape and getattr(y, "name", None) in frame else None
-    for name, column in frame.select_dtypes("number").items():
-        if (column.to_numpy(float, na_value=np.nan) == outcome)[known].all():
+def _copy_of_outcome(data: Input, outcome: str) -> str | None:
+    """Another column that equals `outcome` where that is known. As a feature it would leak it."""
+    values = as_numbers(data.table, outcome)
+    known = ~np.isnan(values)
+    if not known.any() and not data.tiled_shape:
+        return None
+    others = data.table.frame.drop(columns=outcome).select_dtypes("number")
+    for name, column in others.items():
+        is_equal = (column.to_numpy(float, na_value=np.nan) == values)[known].all()
+        # The table of large data holds only their first rows.
+        if is_equal and (not data.tiled_shape or _is_equal_throughout(data, str(name), outcome)):
             return str(name)
     return None
+
+
+def _is_equal_throughout(data: Input, name: str, outcome: str) -> bool:
+    dataset = cast("xr.Dataset", data.origin)
+    if name not in dataset.data_vars:
+        return False
+    is_unknown = dataset[outcome].isnull()
+    return bool(((dataset[name] == dataset[outcome]) | is_unknown).all())
 
 
 def as_name(table: Table, key: Key | None) -> str | None:

@@ -89,8 +89,9 @@ class MeanCurve:
         variance[is_curve] = np.maximum(loosened, LEAST_CURVE_VARIANCE)
         self._coefficients = posterior(gram, cross, variance)
 
-        # Its sampling covariance, by the model and by the jackknife. Both are for u, where
-        # b = root @ u, since the posterior covariance of u is the identity.
+        # Its sampling covariance, by the model and by the jackknife. The posterior covariance of b
+        # is root @ root.T. So u, where b = root @ u, has the identity as its own, and both are
+        # computed for u.
         design_of_u = design @ self._coefficients.root
         residual = outcome - design @ self._coefficients.mean
         self._sampling_covariance = design_of_u.T @ design_of_u
@@ -99,6 +100,7 @@ class MeanCurve:
 
         self.degrees_of_freedom = len(self._jackknife_root) - 1
         if self.plots > 1:  # a trial has only as many replicates as plots
+            # The parameters spent on the dose: one for each level, or two if there are no levels.
             levels = min(len(response.atoms), self.plots // 2) or 2
             smaller = min(self.degrees_of_freedom, self.plots - levels)
             self.degrees_of_freedom = max(smaller, FEWEST_DEGREES_OF_FREEDOM)
@@ -118,7 +120,10 @@ class MeanCurve:
             error       = sqrt(max(diag V_posterior, diag V_robust))
 
         V_jackknife is the covariance of C m by the jackknife that leaves out one tile at a time.
-        Unlike V_sampling, it does not rely on the fitted field.
+        Unlike V_sampling, it does not rely on the fitted field. All of these take the whitening,
+        the prior variances and the moderators as given: the jackknife drops a tile's contrasts,
+        and fits none of those again. The band needs only correlations between doses, and takes
+        them from V_posterior + V_robust, since the error at each dose may come from either.
 
         Args:
             moderators: (moderator,). The mean of `Terms.moderators` over the cells.

@@ -74,7 +74,8 @@ def test_each_cell_of_a_large_dataset_may_have_its_own_dose(land, limit):
     by_dose = model.predict_sets(chunked, doses=[0.5, 1.5])["upper"]
     expected = by_dose.sel(dose=0.5).where(own == 0.5, by_dose.sel(dose=1.5))
     np.testing.assert_allclose(model.predict_sets(chunked, own)["upper"], expected)
-    np.testing.assert_allclose(model.predict(chunked, own.to_numpy().ravel()).shape, own.shape)
+    flat = own.transpose("y", "x").to_numpy().ravel()
+    np.testing.assert_allclose(model.predict_sets(chunked, flat)["upper"], expected)
 
 
 def test_a_dataset_too_large_to_read_whole_is_tiled_even_in_memory(land, limit, monkeypatch):
@@ -114,6 +115,12 @@ def test_a_large_table_is_answered_from_its_path_with_and_without_a_client(ask, 
         model.write_sets("land.parquet", "python.parquet", [1])
     pd.testing.assert_frame_equal(pd.read_parquet("python.parquet"), expected, rtol=1e-9)
     assert pickle.loads(pickle.dumps(model)).client is None
+    model.set_params(estimator="sklearn.linear_model:LinearRegression", client=None)
+    model.fit("land.parquet", "crop")
+    with geodose.open_session(scheduler=address, run_dir="run") as session:
+        model.set_params(client=session).write_sets("land.parquet", "run.parquet", [1])
+    pd.testing.assert_frame_equal(pd.read_parquet("run.parquet"), expected, rtol=1e-9)
+    assert geodose.open_run("run").status == "finished"
 
 
 @pytest.mark.slow
@@ -146,3 +153,14 @@ def test_a_model_fitted_on_one_file_answers_for_a_large_other_one(ask, land, lim
     assert "Means are over" in ask(f"response --new-data {source}", "fitted.nc")
     ask(f"prescribe --method M1 --price 1 --cost 1 --new-data {source} --out p.csv", "fitted.nc")
     assert pd.read_csv("p.csv")["dose"].count() == targets["soil"].count()
+
+
+def test_outcomes_given_as_values_are_no_feature_though_the_first_pixels_lack_them(
+    land, limit, monkeypatch
+):
+    monkeypatch.setattr("geodose.io.tiled.tiles.FIRST_PIXELS", 20)
+    chunked = land[["soil", "rate", "crop"]].copy(deep=True)
+    chunked["crop"][:20, :20] = np.nan
+    chunked = chunked.chunk()
+    model = estimator("M1", features=None).fit(chunked, chunked["crop"].to_numpy().ravel())
+    assert model._analysis.names.features == ("soil",)

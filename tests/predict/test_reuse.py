@@ -2,6 +2,7 @@
 
 import logging
 
+import geopandas
 import joblib
 import numpy as np
 import pandas as pd
@@ -77,6 +78,7 @@ def test_far_cells_and_unseen_feature_values_are_flagged_and_counted(model, capl
 def test_another_field_gets_a_curve_for_each_zone_of_the_fitted_one(regressor):
     fitted = pd.read_csv("trial.csv").assign(rich=lambda cells: cells["soil"] > 0)
     other = pd.read_csv("beside.csv").assign(rich=lambda cells: cells["soil"] > 0)
+    other.loc[0, ["x", "y"]] = fitted.loc[0, ["x", "y"]].tolist()  # the fields may touch
     curve = regressor(features=["soil"], method="M1").fit(fitted, "crop").response(other, by="rich")
     top = curve[curve["dose"] == 200].set_index("rich")
     assert top["cells"].to_dict() == other["rich"].value_counts().to_dict()
@@ -144,3 +146,32 @@ def test_a_notebook_shows_the_fit_and_the_curve_with_the_users_text_as_text(regr
         assert "&lt;b&gt;crop" in page and "<b>crop" not in page
     assert "data:image/png" in curve._repr_html_()
     assert type(curve[["dose"]]) is pd.DataFrame
+
+
+def test_a_kept_run_is_refused_for_outcomes_that_are_not_in_the_file(tmp_path):
+    crop = pd.read_csv("trial.csv")["crop"].to_numpy()
+    with geodose.open_session(run_dir=tmp_path / "run") as session:
+        model = geodose.ConformalDoseRegressor(features=[], client=session)
+        with pytest.raises(geodose.InputError, match="`run_dir` keeps only"):
+            model.fit("trial.csv", np.log(crop)).write_sets("trial.csv", tmp_path / "sets.csv")
+
+
+def test_positions_and_nodata_mean_the_same_for_outcomes_given_as_values(regressor):
+    cells = pd.read_csv("trial.csv")[["x", "y", "rate", "soil", "crop"]]
+    cells.loc[::9, "crop"] = -9999
+    settings = {"method": "M1", "read": {"nodata": [-9999]}}
+    expected = regressor(**settings).fit(cells, "crop").predict_sets(cells, 50)
+    assert_frame_equal(
+        regressor(**settings).fit(cells, cells["crop"]).predict_sets(cells, 50), expected
+    )
+    X = cells.drop(columns="crop")
+    model = regressor(treatment=-2, **settings).fit(X, cells["crop"].to_numpy())
+    assert_frame_equal(model.predict_sets(X, 50), expected)
+
+
+def test_a_crs_given_for_the_fitted_file_does_not_relabel_another(regressor):
+    cells = pd.read_csv("trial.csv")
+    model = regressor(method="M1", read={"crs": "EPSG:32612"}).fit(cells, "crop")
+    places = geopandas.points_from_xy(cells["x"], cells["y"], crs=32612).to_crs(3857)
+    sets = model.predict_sets(geopandas.GeoDataFrame(cells[["soil"]], geometry=places), 50)
+    np.testing.assert_allclose(sets["lower"], model.predict_sets(cells, 50)["lower"], atol=1e-5)

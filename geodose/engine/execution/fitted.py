@@ -204,7 +204,8 @@ class FittedModel:
     def whole(self) -> Fit:
         """The fit to all the cells, from which effects and prescriptions are estimated.
 
-        It is M8's last fit whatever the method, so that effects do not depend on the method.
+        Effects use only its data and its seeds: their regression is `EffectModel.of(whole)`. It is
+        drawn as for the default method, M8, so that effects do not depend on the method.
         """
         if self.method.scattered_folds:
             return self.fit(SCATTERED_FOLDS)
