@@ -52,6 +52,7 @@ def rig(tmp_path, site, monkeypatch):
         one.manager.cancel_all()
 
 
+@pytest.mark.slow
 def test_at_a_job_limit_it_backs_off_quotes_the_site_once_and_uses_a_freed_place(rig, site):
     site.set(limit=1)
     run = rig()
@@ -102,6 +103,7 @@ def test_users_filters_and_other_clusters_neither_lose_jobs_nor_leak_them(rig, s
     assert not site.live()
 
 
+@pytest.mark.slow
 def test_a_queued_jobs_reason_is_shown_once_and_polls_grow_rare(rig, site):
     run = rig()
     run.wait(600)
@@ -120,6 +122,7 @@ def test_a_silent_batch_system_has_ended_no_job(rig, site):
     assert sum("Unable to contact" in line for line in run.said) == 1
 
 
+@pytest.mark.slow
 def test_jobs_that_fail_to_start_are_replaced_ever_more_slowly(rig, site):
     site.set(pending="")  # the empty script ends at once
     run = rig(max_jobs=1)

@@ -5,6 +5,7 @@ import pickle
 import joblib
 import numpy as np
 import pandas as pd
+import pytest
 from effects.trials import estimator, response_fit
 from predict.fields import field, moving_peak
 
@@ -13,6 +14,7 @@ from geodose.effects.regression import WhitenedRegression
 from geodose.methods.rehearsal.base_learners import BaseLearners
 
 
+@pytest.mark.slow
 def test_a_loaded_model_gives_the_same_bits_without_fitting(tmp_path, monkeypatch):
     frame = field(moving_peak, side=14, plot=(1, 2))
     frame["half"] = frame["x"] > frame["x"].median()

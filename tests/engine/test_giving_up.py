@@ -116,6 +116,7 @@ def test_a_run_outlasts_a_batch_system_that_does_not_answer(lab, site, expected)
         ({"limit": 0}, 0.5, "(?is)rejected the job.*limit.*once that has passed"),
     ],
 )
+@pytest.mark.slow
 def test_jobs_that_do_not_start_are_explained(lab, site, monkeypatch, settings, timeout, message):
     monkeypatch.setattr(batch, "STEP_SECONDS", 0.1)
     monkeypatch.setattr(jobs, "FIRST_WAIT", 0.1)

@@ -44,10 +44,11 @@ def answered_tiles(monkeypatch):
     return numbers
 
 
-def test_a_chunked_dataset_gets_the_commands_sets_lazily(ask, land, answered_tiles):
-    ask("predict --method M7 --dose 1.5 --dose 9 --dose 0.5 --out sets.zarr")
+@pytest.mark.parametrize("method", ["M1", pytest.param("M7", marks=pytest.mark.slow)])
+def test_a_chunked_dataset_gets_the_commands_sets_lazily(ask, land, answered_tiles, method):
+    ask(f"predict --method {method} --dose 1.5 --dose 9 --dose 0.5 --out sets.zarr")
     chunked = land.chunk(x=50, y=40)
-    sets = estimator().fit(chunked, "crop").predict_sets(chunked, doses=[1.5, 9, 0.5])
+    sets = estimator(method).fit(chunked, "crop").predict_sets(chunked, doses=[1.5, 9, 0.5])
     assert sets["lower"].chunks == ((3,), (32, 32, 26), (32, 32, 32, 14))
     assert not answered_tiles
     sets["lower"][:, 40:50, 70:80].compute()

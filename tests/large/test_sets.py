@@ -84,9 +84,8 @@ def test_every_input_format_gives_the_same_sets(ask, land):
         same_sets(pd.read_csv(f"{name}.csv"), pd.read_csv("land.zarr.csv"))
 
 
-@pytest.mark.parametrize(
-    "suffix", [".zarr", *(slow(suffix) for suffix in (".nc", ".tif", ".parquet"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", [".zarr", ".nc", ".tif", ".parquet"])
 def test_what_workers_write_reads_back_as_what_one_process_writes(ask, limit, suffix):
     words = "predict --method M1 --dose 9 --dose 1"
     limit(large=10**6)

@@ -39,14 +39,14 @@ class NoJacobian(JointOrbit):
 
 
 class NoSpatialTerm(JointOrbit):
-    """Leaves the residuals out of the weights, by giving them a flat law."""
+    """Leaves the residuals out of the weights, by giving them a flat distribution."""
 
     def _batch(self, block, orbits):
-        law = orbits.laws[self.route]
+        law = orbits.distributions[self.route]
         flat = BlockDistribution(
             0 * law.mean, 1e6 * np.broadcast_to(np.eye(6), law.covariance.shape)
         )
-        return super()._batch(block, replace(orbits, laws={self.route: flat}))
+        return super()._batch(block, replace(orbits, distributions={self.route: flat}))
 
 
 def orbit_pvalues(scenario, **methods):
