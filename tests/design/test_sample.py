@@ -54,3 +54,11 @@ def test_the_calibration_share_thins_only_the_calibration_units():
     experiment = load_experiment({"defaults": {"split": "given", "calibration_share": 0.25}})
     roles = Replication(experiment, "default", 1).roles(controlled_lattice(20))
     assert np.bincount(roles)[1:].tolist() == [160, 80, 20, 20]
+
+
+def test_no_buffer_lies_in_the_site_that_is_left_out():
+    site = (COORDS[:, 1] // 7).astype(int)
+    substrate = Substrate.build(COORDS, {}, site=site, cell_size=1.0)
+    experiment = load_experiment({"configurations": {"out": {"split": "site", "holdout": 2}}})
+    buffers = Replication(experiment, "out", 1).buffers(substrate)
+    assert set(substrate.site[buffers]) == {0, 2}
