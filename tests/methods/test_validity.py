@@ -34,8 +34,8 @@ class VaryingScale(Controlled):
 
 class NoJacobian(JointOrbit):
     def payloads(self, block, orbits):
-        location, scale, density = super().payloads(block, orbits)
-        return location, scale, density * scale
+        payloads = super().payloads(block, orbits)
+        return payloads._replace(dose_density=payloads.dose_density * payloads.scale)
 
 
 class NoSpatialTerm(JointOrbit):
