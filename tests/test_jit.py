@@ -77,6 +77,7 @@ def forbid(folder):
     folder.touch()
 
 
+@pytest.mark.slow
 def test_a_kernel_compiles_again_only_when_something_it_imports_changes(toy):
     assert [run(toy), run(toy)] == ["21 compiled", "21 cached"]
     (toy / "constants.py").write_text("FACTOR = 3")

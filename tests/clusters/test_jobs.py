@@ -13,6 +13,9 @@ from geodose.clusters.jobs import SCRIPT, JobManager
 from geodose.clusters.profile import read_profile
 from geodose.clusters.retries import UniqueNotes
 
+pytestmark = pytest.mark.slow  # each command of the stand-in batch system starts a process
+
+
 TIMED_OUT = "Batch job submission failed: Socket timed out on send/recv operation"
 CACHE_SECONDS = 60  # as in NCAR's qstat-cache
 
@@ -52,7 +55,6 @@ def rig(tmp_path, site, monkeypatch):
         one.manager.cancel_all()
 
 
-@pytest.mark.slow
 def test_at_a_job_limit_it_backs_off_quotes_the_site_once_and_uses_a_freed_place(rig, site):
     site.set(limit=1)
     run = rig()
@@ -103,7 +105,6 @@ def test_users_filters_and_other_clusters_neither_lose_jobs_nor_leak_them(rig, s
     assert not site.live()
 
 
-@pytest.mark.slow
 def test_a_queued_jobs_reason_is_shown_once_and_polls_grow_rare(rig, site):
     run = rig()
     run.wait(600)
@@ -122,7 +123,6 @@ def test_a_silent_batch_system_has_ended_no_job(rig, site):
     assert sum("Unable to contact" in line for line in run.said) == 1
 
 
-@pytest.mark.slow
 def test_jobs_that_fail_to_start_are_replaced_ever_more_slowly(rig, site):
     site.set(pending="")  # the empty script ends at once
     run = rig(max_jobs=1)
@@ -186,7 +186,6 @@ def test_a_queued_job_survives_one_listing_that_lacks_it(rig, site):
     assert list(site.jobs()) == list(site.live()) == ["100"] and not run.manager.failed_starts
 
 
-@pytest.mark.slow
 @pbs_only
 def test_a_job_that_is_never_listed_is_cancelled_before_it_is_replaced(rig, site, monkeypatch):
     monkeypatch.setattr(site, "refresh_qstat", lambda: None)
@@ -206,7 +205,6 @@ def test_an_unlisted_job_is_cancelled_although_the_first_qdel_fails(rig, site, m
     assert not site.live() and not run.said
 
 
-@pytest.mark.slow
 @pbs_only
 def test_a_job_from_an_unanswered_qsub_is_found_once_it_is_listed(rig, site):
     site.set(failing={"qsub": TIMED_OUT}, acts_anyway=True)

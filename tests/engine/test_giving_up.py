@@ -55,6 +55,7 @@ def test_when_every_fit_fails_alike_the_rest_are_not_tried(lab):
     assert lab.run(replications=40).status == "finished"
 
 
+@pytest.mark.slow
 def test_one_configuration_that_always_fails_does_not_take_the_others_with_it(lab):
     lab.toml.write_text(lab.toml.read_text() + SECOND)
     (lab.folder / "fail-fit").write_text("second")

@@ -11,6 +11,7 @@ from geodose.io.tiled import sampling
 from geodose.spatial.neighbours import HaloIndex, NeighbourIndex
 
 
+@pytest.mark.slow
 def test_evaluate_runs_on_patches_that_follow_from_the_seed_alone(ask, limit, monkeypatch):
     def sampled(out, seed=0):
         ask(f"evaluate --methods M1 --split random --replications 1 --seed {seed} --out {out}")

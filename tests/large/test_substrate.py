@@ -151,6 +151,7 @@ def test_a_stopped_build_keeps_its_sound_pieces(build, monkeypatch):
     assert len(build(LAYERS)) == len(geodose.build_substrate("recipe.toml")) and len(measured) == 1
 
 
+@pytest.mark.slow
 def test_a_large_substrate_is_predicted_by_tiles_and_simulated_on_patches(ask, land, monkeypatch):
     from geodose.spatial.substrate import Substrate
 

@@ -269,6 +269,7 @@ def test_a_missing_package_is_named_when_the_method_is_made(label, monkeypatch):
         make_method(label, {}, Path())
 
 
+@pytest.mark.slow
 def test_peers_are_listed_without_their_packages():
     code = (
         f"import sys; sys.modules.update(dict.fromkeys({list(PACKAGES.values())}))\n"
