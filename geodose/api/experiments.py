@@ -12,7 +12,6 @@ from geodose.engine.execution.plan import plan_in
 from geodose.engine.execution.session import start_session
 from geodose.engine.monitoring.status import size_lines
 from geodose.engine.store import manifest
-from geodose.engine.store.progress import has_blocks
 from geodose.engine.store.reducer import Reducer
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError, suggest
@@ -84,7 +83,7 @@ def run_experiment(
         ('finished', {'M1'})
     """
     loaded = load_experiment(experiment, **settings)
-    compute = Compute(workers, Path(cluster) if cluster else None, scheduler, client)
+    compute = Compute.of(workers, cluster, scheduler, client)
     if out is None and not dry_run:
         raise InputError("Say which folder the run goes in with --out, or ask for a --dry-run.")
     check_chunk_size(chunk_size)
@@ -214,11 +213,8 @@ def methods_of(folder: str | Path | None, default: list[str]) -> list[str]:
 
     Default methods change between releases, and a run must resume with those that it began with.
     """
-    if folder is None:
-        return default
-    folder = Path(folder).expanduser()
-    started = (folder / manifest.NAME).exists() and has_blocks(folder)
-    return manifest.read_manifest(folder).experiment.methods if started else default
+    earlier = None if folder is None else manifest.started_manifest(Path(folder))
+    return earlier.experiment.methods if earlier else default
 
 
 def _planted_configurations(

@@ -59,7 +59,7 @@ def open_session(
         'finished'
     """
     try:
-        compute = Compute(workers, Path(cluster) if cluster else None, scheduler, client)
+        compute = Compute.of(workers, cluster, scheduler, client)
         if run_dir is not None:
             check_writable(Path(run_dir).expanduser().resolve(), "--run-dir")
     except InputError as error:

@@ -99,7 +99,7 @@ def build_substrate(
         >>> written["label"], written["cell_size"]
         ('cells', 40.0)
     """
-    compute = Compute(workers, Path(cluster) if cluster else None, scheduler, client)
+    compute = Compute.of(workers, cluster, scheduler, client)
     notes = Notes(verbose)
     out_path = _local_path(out, "--out")
     plots_folder = _local_path(plots, "--plots")

@@ -6,16 +6,13 @@ from copy import copy
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, CallbackParam, Exit, Option, echo
 from typer.core import TyperCommand, TyperOption
 
 from geodose.api.messages import on_command_line
 from geodose.errors import BlocksFailed, InputError, refuse_address
-
-if TYPE_CHECKING:
-    from geodose.clusters.compute import Compute
 
 # The headings of the groups of options in --help.
 WHERE = "Where to run"
@@ -197,11 +194,6 @@ class WhereOptions:
     workers: Workers = None
     cluster: Cluster = None
     scheduler: Scheduler = None
-
-    def compute(self) -> "Compute":
-        from geodose.clusters.compute import Compute
-
-        return Compute(self.workers, self.cluster, self.scheduler)
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,17 @@ class Compute:
     scheduler: str | None = None
     client: "Client | None" = None
 
+    @classmethod
+    def of(
+        cls,
+        workers: int | None,
+        cluster: str | Path | None,
+        scheduler: str | None,
+        client: "Client | None",
+    ) -> "Compute":
+        """From the arguments that the public functions share."""
+        return cls(workers, Path(cluster) if cluster else None, scheduler, client)
+
     def __post_init__(self) -> None:
         given = [option for name, option in _OPTIONS.items() if getattr(self, name) is not None]
         if len(given) > 1:

@@ -24,7 +24,6 @@ from geodose.engine.store.manifest import BLOCK_SIZE, RESULTS_REVISION, Layout, 
 from geodose.errors import InputError, suggest
 from geodose.io.read.source import fingerprint
 from geodose.io.tiled.sampling import TileCounts
-from geodose.io.units import Units
 from geodose.methods.protocol import Method
 from geodose.metrics.strata import Strata
 from geodose.spatial.substrate import Substrate
@@ -51,7 +50,6 @@ class Plan:
 
     manifest: Manifest
     substrates: dict[str, Substrate]  # by the folder that each is stored in
-    units: Units | None  # the user's data as read, or their sample
     modules: OwnModules
     tiled: TiledData | None = None  # where the blocks are tiles of large data
 
@@ -111,7 +109,7 @@ def make_plan(
         block_size=_block_size(list(layouts.values()), block_size or BLOCK_SIZE),
         versions=_versions(experiment),
     )
-    return Plan(manifest, stored, scan.units if scan else None, modules)
+    return Plan(manifest, stored, modules)
 
 
 def plan_tiles(experiment: Experiment, scan: Scan) -> Plan:

@@ -15,7 +15,6 @@ from geodose.atomic import DRAFTS
 from geodose.clusters.compute import Compute
 from geodose.engine.store import manifest
 from geodose.engine.store.lock import LEASES, LOCK, Lease, locked
-from geodose.engine.store.progress import has_blocks
 from geodose.errors import InputError, WriteFailed, refuse_address
 
 if TYPE_CHECKING:
@@ -117,10 +116,8 @@ class Session:
 
     @property
     def earlier(self) -> manifest.Manifest | None:
-        """The manifest of the run in the folder, if that has stored a block. Takes no lock."""
-        folder = self._out.expanduser()
-        started = self.kept and (folder / manifest.NAME).exists() and has_blocks(folder)
-        return manifest.read_manifest(folder) if started else None
+        """The manifest of the kept run that this session resumes, if there is one."""
+        return manifest.started_manifest(self._out) if self.kept else None
 
     @property
     def resumes_unsampled_run(self) -> bool:

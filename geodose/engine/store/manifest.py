@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from geodose.atomic import replacing
 from geodose.design.config import Experiment
-from geodose.engine.store.progress import is_slow_to_read
+from geodose.engine.store.progress import has_blocks, is_slow_to_read
 from geodose.errors import InputError
 from geodose.metrics.strata import Strata
 
@@ -141,3 +141,10 @@ def read_manifest(folder: Path) -> Manifest:
 
 def substrate_path(folder: Path, name: str) -> Path:
     return folder / SUBSTRATES / f"{name}.zarr"
+
+
+def started_manifest(folder: Path) -> Manifest | None:
+    """The manifest of the run in the folder, if that has stored a block. Takes no lock."""
+    folder = folder.expanduser()
+    is_started = (folder / NAME).exists() and has_blocks(folder)
+    return read_manifest(folder) if is_started else None
