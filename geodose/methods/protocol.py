@@ -258,6 +258,7 @@ class Advice(NamedTuple):
     effects: Effects
     chosen: Ints  # the index of each cell's best dose
     gain: Estimate  # the mean gain per cell from the chosen doses
+    warning: str = ""  # why the effects may be wrong; empty if the method sees no reason
 
 
 @runtime_checkable

@@ -46,6 +46,25 @@ class Oracle:
 
 
 @dataclass(frozen=True, eq=False)
+class TrialDesign:
+    """What is known of how the doses were assigned, and of how far they act.
+
+    Attributes:
+        assignment_unit: (unit,). For each unit of the substrate, the number of the plot, strip or
+            region that was given one dose, or -1 if it is in none. None if that is not known.
+        randomised: Whether the doses were assigned at random.
+        headland: The width of the field's edge that is no part of the trial.
+        spillover: The radius within which a dose may affect other cells. Like `headland`, it is in
+            the unit of the planar coordinates.
+    """
+
+    assignment_unit: Ints | None = None
+    randomised: bool = False
+    headland: float = 0.0
+    spillover: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """The units with their roles, doses and outcomes, and the queries to answer.
 
@@ -66,6 +85,7 @@ class Sample:
         patch_side: Set if the units are only sampled patches of the study area: a patch's side.
         as_received: The queries are at the doses received. Their centres serve only the gates.
         cut_to: The interval that sets are cut to, if it is not the domain.
+        design: Under a planted response, the true design, for methods that ask to be told it.
     """
 
     substrate: Substrate
@@ -88,6 +108,7 @@ class Sample:
     patch_side: float | None = None
     as_received: bool = False
     cut_to: tuple[float, float] | None = None
+    design: TrialDesign = field(default_factory=TrialDesign)
 
     def units(self, *roles: Role) -> Ints:
         """The units that have any of these roles, in spatial order."""
