@@ -247,6 +247,7 @@ def observed_sample(
     columns = explanatory_columns(substrate, feature_names, dose)
     is_outlier = find_outliers(substrate.coords, substrate.site, outcome, columns)
     roles = np.where(is_outlier, Role.UNUSED, roles).astype(roles.dtype)
+    outliers = np.where(is_outlier, outcome, np.nan)
     outcome = np.where(is_outlier, np.nan, outcome)
     low = float(np.nanmin(outcome))
     high = float(np.nanmax(outcome))
@@ -261,6 +262,7 @@ def observed_sample(
         domain=(low - margin, high + margin),
         queries=queries,
         buffers=np.flatnonzero((roles == Role.UNUSED) & np.isfinite(outcome)),
+        outliers=outliers if is_outlier.any() else None,
     )
 
 

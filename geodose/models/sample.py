@@ -85,6 +85,7 @@ class Sample:
         patch_side: Set if the units are only sampled patches of the study area: a patch's side.
         as_received: The queries are at the doses received. Their centres serve only the gates.
         cut_to: The interval that sets are cut to, if it is not the domain.
+        outliers: (unit,): the outcomes that were taken out of `outcome` as outliers, else NaN.
         design: Under a planted response, the true design, for methods that ask to be told it.
     """
 
@@ -108,6 +109,7 @@ class Sample:
     patch_side: float | None = None
     as_received: bool = False
     cut_to: tuple[float, float] | None = None
+    outliers: Floats | None = None
     design: TrialDesign = field(default_factory=TrialDesign)
 
     def units(self, *roles: Role) -> Ints:
