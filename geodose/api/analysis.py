@@ -18,7 +18,7 @@ from geodose.api.inputs import Input, Key
 from geodose.api.messages import Notes
 from geodose.api.sets_table import Doses, Tabulator, check_set_count, wide_set_note
 from geodose.api.tile_sets import ComputedAnswers, TableSets, TileSets, possible_legends
-from geodose.arrays import Bools, Floats
+from geodose.arrays import Bools, Floats, Ints
 from geodose.clusters.compute import Compute
 from geodose.design import plugins
 from geodose.design.config import Data, Experiment
@@ -33,8 +33,9 @@ from geodose.engine.execution.fitted import FittedModel
 from geodose.engine.execution.scan import EvenSample, Scan, TiledData
 from geodose.engine.execution.session import Session
 from geodose.errors import InputError
+from geodose.io.columns import as_assignment_units
 from geodose.io.encoding import Encoding, Rows, fitted_rows
-from geodose.io.names import Names, column_name, find_names, matches
+from geodose.io.names import Names, column_name, find_assignment_unit, find_names, matches
 from geodose.io.read.source import Origin
 from geodose.io.table import Table
 from geodose.io.tiled.tiles import LargeSource, row_counts
@@ -42,6 +43,7 @@ from geodose.io.units import Units
 from geodose.methods.names import with_name
 from geodose.methods.protocol import Method
 from geodose.models.extrapolation import FittedRange, extrapolation_note
+from geodose.models.sample import TrialDesign
 from geodose.models.support import DoseSupport
 
 if TYPE_CHECKING:
@@ -63,6 +65,8 @@ class Analysis:
         regressor: The outcome model, or its name.
         label: The method's.
         method: Uncalibrated.
+        design: What the user said of the trial. `prepare` adds its assignment units.
+        unit_column: The column that names those units, if there is one.
     """
 
     # These are set by `prepare`.
@@ -72,7 +76,14 @@ class Analysis:
     support: DoseSupport | None  # of the observed doses, with all sites taken as one
 
     def __init__(
-        self, data: Input, experiment: Experiment, regressor: Any, label: str, method: Method
+        self,
+        data: Input,
+        experiment: Experiment,
+        regressor: Any,
+        label: str,
+        method: Method,
+        design: TrialDesign,
+        unit_column: str | None,
     ) -> None:
         self.data = data
         self.experiment = experiment
@@ -88,6 +99,16 @@ class Analysis:
             settings.features,
             settings.site,
         )
+        self.design = design
+        self.unit_column: str | None = None
+        if unit_column is not None:
+            self.unit_column = find_assignment_unit(data.table, unit_column, self.names)
+        if data.tiled_shape and (design.headland or design.spillover):
+            flag = "--headland" if design.headland else "--spillover"
+            raise InputError(
+                f"{flag} needs every cell, but {data.table.name} has {data.row_count:,} and is "
+                "fitted on a sample. Leave it out, or analyse one field at a time."
+            )
         self.zones: tuple[str, ...] = ()  # columns whose every label the sample must hold
         self.is_prepared = False
 
@@ -118,6 +139,7 @@ class Analysis:
             self.method,
             self.scan.tiled.patch_side if self.scan.tiled else None,
         )
+        self.design = replace(self.design, assignment_unit=self._assignment_units())
         doses = self.observed_doses
         self.support = dose_support(doses, self.experiment.bandwidth) if len(doses) else None
         levels = self.support.space.atoms if self.support else ()
@@ -130,6 +152,15 @@ class Analysis:
         return scans.scan_large(
             self.source_of(self.data), self.experiment, session, with_even_sample
         )
+
+    def _assignment_units(self) -> Ints | None:
+        """(unit,): the assignment unit of each unit of the model's substrate, or -1."""
+        if self.unit_column is None:
+            return None
+        table = self.units.table
+        of_row = as_assignment_units(table, self.unit_column, self.names.site)
+        source_rows = pd.Index(table.in_source(np.arange(len(of_row))))
+        return of_row[source_rows.get_indexer(pd.Index(self.model.substrate.row))]
 
     def _learner(self) -> Any:
         regressor = self.regressor
@@ -169,7 +200,8 @@ class Analysis:
         """Describes large data. Other data than the fitted are read with these `columns` too."""
         origin = cast(Origin, targets.origin)
         if targets.is_fitted:
-            return scans.open_large(self.experiment, origin, self.zones)
+            labels = [self.unit_column] if self.unit_column else []
+            return scans.open_large(self.experiment, origin, self.zones, labels)
         return scans.open_targets(origin, targets.options, self.tabulator.encoding, columns)
 
     def tiled_targets(

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -30,6 +31,7 @@ from geodose.arrays import Floats
 from geodose.design import plugins
 from geodose.design.config import Experiment
 from geodose.design.plugins import METHODS
+from geodose.effects.doses import finite_number
 from geodose.effects.prescription import checked_prices, findings
 from geodose.engine.execution.fitted import cross_fitting
 from geodose.engine.execution.session import Session
@@ -43,6 +45,7 @@ from geodose.io.write.sets import check_output
 from geodose.methods.names import as_label
 from geodose.methods.protocol import Method
 from geodose.models.outcome import fit_outcome
+from geodose.models.sample import TrialDesign
 from geodose.spatial.substrate import Cells
 
 if TYPE_CHECKING:
@@ -69,8 +72,16 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         coords: The two coordinate columns. By default they are the geometry, the grid, or a pair
             with names such as x and y.
         features: Columns that were known before the dose was given. By default, every column but
-            the outcome, the treatment, the coordinates and the site.
+            the outcome, the treatment, the coordinates, the site and the assignment unit.
         site: The column that names each row's field or region.
+        assignment_unit: The column that names each row's plot, strip or region: the area that was
+            given one dose. Labels count within each site, and a row with none, or with -1, is in no
+            unit. New data do not need the column. This and the next three affect effects and
+            prescriptions, and not the sets.
+        randomised: Whether the doses were assigned at random.
+        headland: The width of the field's edge to leave out of estimates of effects. It is in the
+            unit of the coordinates, or in metres if those are degrees.
+        spillover: The radius within which a dose may affect other cells, in the same unit.
         method: A name or label from `geodose list`, or an instance of `geodose.Method`.
         alpha: The share of outcomes that sets may miss.
         domain: The lowest and highest possible outcome, such as `(0, float("inf"))`.
@@ -111,6 +122,10 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         coords: Sequence[Key] | None = None,
         features: Sequence[Key] | None = None,
         site: Key | None = None,
+        assignment_unit: Key | None = None,
+        randomised: bool = False,
+        headland: float = 0.0,
+        spillover: float = 0.0,
         method: str | Method = "M8",
         alpha: float = 0.1,
         domain: tuple[float, float] | None = None,
@@ -125,6 +140,10 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         self.coords = coords
         self.features = features
         self.site = site
+        self.assignment_unit = assignment_unit
+        self.randomised = randomised
+        self.headland = headland
+        self.spillover = spillover
         self.method = method
         self.alpha = alpha
         self.domain = domain
@@ -150,12 +169,19 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         label, method = self._labelled_method()
+        design = self._design()
         given = self._open(X, label, method)
         _check_shape(given)
         data, outcome = inputs.with_outcome(given, y)
         experiment = self._experiment(given, outcome, label, method)
         analysis = Analysis(
-            replace(data, is_fitted=True), experiment, self.estimator, label, method
+            replace(data, is_fitted=True),
+            experiment,
+            self.estimator,
+            label,
+            method,
+            design,
+            unit_column=inputs.as_name(given.table, self.assignment_unit),
         )
         # In a session, `Analysis.prepare` and `FittedModel.fit` run when they are first needed.
         points_only = None if isinstance(self.client, Session) else self._fit_now(analysis)
@@ -454,6 +480,21 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             return type(self.method).__name__, self.method
         return as_label(str(self.method)), plugins.make_method(str(self.method), {}, Path.cwd())
 
+    def _design(self) -> TrialDesign:
+        """The design, without its assignment units, which come from the data."""
+        if not isinstance(self.assignment_unit, str | Integral | None):
+            raise InputError(
+                "--assignment-unit is the name or position of one column, not a "
+                f"{type(self.assignment_unit).__name__}. Put each row's plot in a column of X."
+            )
+        if not isinstance(self.randomised, bool | np.bool_):
+            raise InputError(f"`randomised` must be True or False, not {self.randomised!r}.")
+        return TrialDesign(
+            randomised=bool(self.randomised),
+            headland=_distance(self.headland, "--headland"),
+            spillover=_distance(self.spillover, "--spillover"),
+        )
+
     def _read_options(self) -> ReadOptions:
         try:
             return ReadOptions.model_validate(
@@ -494,6 +535,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             taken = {*roles, *read_coordinates(table, coords, roles).names}
             if table.eligible is not None:  # a substrate names its own sites
                 taken.add("site")
+            if self.assignment_unit is not None:
+                taken.add(column_name(table, self.assignment_unit))
             features = [name for name in table.frame if name not in taken]
         is_file = isinstance(data.origin, Path)
         keys = {
@@ -638,6 +681,15 @@ class PointsOnly:
     def predict(self, features: Floats, dose: Floats) -> Floats:
         cells = Cells(np.arange(len(features)), features)
         return self.model.location(cells, dose if self.has_dose else None)
+
+
+def _distance(value: object, flag: str) -> float:
+    if isinstance(value, bool | np.bool_) or finite_number(value, flag) < 0:
+        raise InputError(
+            f"{flag} is a distance of 0 or more, not {value!r}. Give it in the unit of the "
+            "coordinates, or in metres if those are degrees."
+        )
+    return finite_number(value, flag)
 
 
 def _check_shape(data: Input) -> None:

@@ -21,8 +21,9 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 SAME_NAME = (
-    "alpha block-size by chunk-size cluster coords cost domain dose features fit-cache method "
-    "out outcome plots price reference run-dir scheduler site treatment workers"
+    "alpha assignment-unit block-size by chunk-size cluster coords cost domain dose features "
+    "fit-cache headland method out outcome plots price reference run-dir scheduler site spillover "
+    "treatment workers"
 )
 ARGUMENT_OF_FLAG = {
     **{f"--{name}": f"`{name.replace('-', '_')}`" for name in SAME_NAME.split()},
@@ -31,6 +32,7 @@ ARGUMENT_OF_FLAG = {
     "--no-header": '`read={"header": False}`',
     "--keep-gaps": "`keep_gaps=True`",
     "--keep-strays": "`keep_strays=True`",
+    "--randomised": "`randomised=True`",
     "--dry-run": "`dry_run=True`",
     "--plant": "`plant=True`",
     **{f"--{name}": f"`{name}`" for name in ("design", "response", "split")},

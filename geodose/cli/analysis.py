@@ -50,9 +50,54 @@ class ModelOptions:
     seed: o.Seed = None
 
 
+@dataclass(frozen=True)
+class AssignmentOptions:
+    """How the doses were assigned."""
+
+    assignment_unit: Annotated[
+        str | None,
+        Option(
+            help="The column that names each plot, strip or region that got one dose. It does not "
+            "change the sets.",
+            rich_help_panel=o.DESIGN,
+        ),
+    ] = None
+    randomised: Annotated[
+        bool,
+        Option(
+            "--randomised",
+            help="The doses were assigned at random. It does not change the sets.",
+            rich_help_panel=o.DESIGN,
+        ),
+    ] = False
+
+
+@dataclass(frozen=True)
+class DesignOptions(AssignmentOptions):
+    """How the doses were assigned, and how far they act."""
+
+    headland: Annotated[
+        float,
+        Option(
+            help="The width of the field's edge to leave out of effects, in the coordinates' unit "
+            "(metres for degrees).",
+            rich_help_panel=o.DESIGN,
+        ),
+    ] = 0.0
+    spillover: Annotated[
+        float,
+        Option(
+            help="The radius within which a dose may affect other cells, in the coordinates' unit "
+            "(metres for degrees).",
+            rich_help_panel=o.DESIGN,
+        ),
+    ] = 0.0
+
+
 @with_groups
 def predict(
     source: DataOptions,
+    design: AssignmentOptions,
     where: WhereOptions,
     output: OutputOptions,
     modelling: ModelOptions,
@@ -68,7 +113,7 @@ def predict(
         raise InputError(f"Say which doses of {source.treatment!r} to ask about, as in --dose 10.")
     from geodose.cli import analysis_tables
 
-    with _fitted(source, modelling, where, output.out.parent) as model:
+    with _fitted(source, design, modelling, where, output.out.parent) as model:
         summary = model.write_sets(
             new_data or source.data, output.out, dose or None, plots=output.plots
         )
@@ -79,6 +124,7 @@ def predict(
 @with_groups
 def response(
     source: DataOptions,
+    design: DesignOptions,
     where: WhereOptions,
     out: Annotated[Path | None, written("A .csv or .parquet for the curve.")] = None,
     dose: Annotated[
@@ -97,7 +143,7 @@ def response(
     from geodose.cli import analysis_tables
 
     modelling = ModelOptions(alpha=alpha, seed=seed)
-    with _fitted(source, modelling, where, out.parent if out else Path()) as model:
+    with _fitted(source, design, modelling, where, out.parent if out else Path()) as model:
         curve = model.response(
             new_data or source.data, dose or None, reference, by, out=out, plots=plots
         )
@@ -107,6 +153,7 @@ def response(
 @with_groups
 def prescribe(
     source: DataOptions,
+    design: DesignOptions,
     where: WhereOptions,
     output: OutputOptions,
     modelling: ModelOptions,
@@ -123,7 +170,7 @@ def prescribe(
     source.require_treatment("A prescription")
     from geodose.cli import analysis_tables
 
-    with _fitted(source, modelling, where, output.out.parent) as model:
+    with _fitted(source, design, modelling, where, output.out.parent) as model:
         summary = model.write_prescription(
             new_data or source.data,
             output.out,
@@ -139,7 +186,11 @@ def prescribe(
 
 @contextmanager
 def _fitted(
-    source: DataOptions, modelling: ModelOptions, where: WhereOptions, scratch: Path
+    source: DataOptions,
+    design: AssignmentOptions,
+    modelling: ModelOptions,
+    where: WhereOptions,
+    scratch: Path,
 ) -> Iterator["ConformalDoseRegressor"]:
     """The estimator that the options describe, fitted in a session that lasts for the block."""
     from geodose.api.estimator import ConformalDoseRegressor
@@ -158,6 +209,7 @@ def _fitted(
             keep_gaps=source.keep_gaps,
             read=source.keys()["read"],
             client=session,
+            **asdict(design),
             **o.given(alpha=modelling.alpha, random_state=modelling.seed),
         )
         yield model.fit(source.data, source.outcome)

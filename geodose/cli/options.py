@@ -17,6 +17,7 @@ from geodose.errors import BlocksFailed, InputError, refuse_address
 # The headings of the groups of options in --help.
 WHERE = "Where to run"
 DATA = "Columns"
+DESIGN = "The trial's design"
 READING = "Reading the file"
 TUNING = "Tuning"
 COMMA_SEPARATED = ("--features", "--methods")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Bools, Floats
+from geodose.arrays import Bools, Floats, Ints
 from geodose.errors import InputError
 from geodose.io.dates import as_days, holds_dates
 from geodose.io.limits import MAX_LEVELS
@@ -60,6 +60,28 @@ def as_labels(table: Table, name: str) -> pd.Categorical:
     known = pd.Categorical([None if text.lower() in MISSING_LABELS else text for text in labels])
     new_code = np.append(known.codes, -1)  # so that the code -1 of an empty cell stays -1
     return pd.Categorical.from_codes(new_code[codes], known.categories)
+
+
+def as_assignment_units(table: Table, name: str, site: str | None) -> Ints:
+    """Each row's assignment unit, numbered from 0. It is -1 where the column is empty or -1.
+
+    Units are nested in sites: plot 1 of two sites is two units.
+    """
+    labels = as_labels(table, name)
+    is_known = pd.notna(labels) & (labels != "-1")
+    keys = labels.codes.astype(np.int64)
+    if site:
+        sites = as_labels(table, site)
+        is_known &= pd.notna(sites)
+        keys += sites.codes.astype(np.int64) * len(labels.categories)
+    if not is_known.any():
+        raise InputError(
+            f"{table.name}: {name!r} names no row's assignment unit. Fill it in, or leave out "
+            "--assignment-unit."
+        )
+    units = np.full(len(labels), -1)
+    units[is_known] = np.unique(keys[is_known], return_inverse=True)[1]
+    return units
 
 
 def as_feature(table: Table, name: str) -> Floats | pd.Categorical:

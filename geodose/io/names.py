@@ -91,6 +91,30 @@ def _check_roles(
             raise InputError(f"{name!r} is both the {role} and a coordinate. Check --coords.")
 
 
+def find_assignment_unit(table: Table, name: str, names: Names) -> str:
+    """The column that names each row's plot, strip or region. It may have no other role."""
+    column = find_column(table, name)
+    if column == names.site:
+        raise InputError(
+            f"{column!r} is both the site and the assignment unit. Doses are compared within "
+            "sites, and an assignment unit has one dose, so nothing could be compared. If its "
+            "labels are plots or regions that each got one dose, leave out --site."
+        )
+    roles = {
+        "the outcome": [names.outcome],
+        "the treatment": [names.treatment],
+        "a coordinate": names.coords,
+        "a feature": names.features,
+    }
+    for role, columns in roles.items():
+        if column in columns:
+            raise InputError(
+                f"{column!r} is both {role} and the assignment unit. Give --assignment-unit a "
+                "column that only names each row's plot, strip or region."
+            )
+    return column
+
+
 def check_feature_count(count: int) -> None:
     if count > MAX_FEATURES:
         raise InputError(

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.dummy import DummyRegressor
 
+from geodose import ConformalDoseRegressor, InputError
 from geodose.api.sessions import session_for
 from geodose.design.load import load_experiment
 from geodose.engine.execution.scan import open_large, scan_large
@@ -104,3 +106,25 @@ def test_a_large_table_keeps_its_gaps_when_asked(frame, scan):
     found = scan(frame, features=["soil", "kind"], keep_gaps=True)
     tile = found.tiled.tiles.read(0).table
     assert not found.counts.dropped and len(found.tiled.encoding.rows(tile).row) == len(tile.frame)
+
+
+def test_assignment_units_come_with_the_sample_and_do_not_change_it(limit, frame, tmp_path):
+    number = frame.index // 4  # more units than a column of zones may have
+    frame["plot"] = np.where(number < 1500, number.astype(str), "p" + number.astype(str))
+    frame.loc[frame.index % 9 == 0, "plot"] = None
+    path = tmp_path / "plots.parquet"
+    frame.to_parquet(path)
+
+    def fitted(**design):
+        model = ConformalDoseRegressor(DummyRegressor(), features=["soil"], method="M1", **design)
+        return model.fit(path, "crop")._analysis
+
+    told = fitted(assignment_unit="plot")
+    plain = fitted()
+    assert told.scan.counts.fingerprint == plain.scan.counts.fingerprint
+    rows = told.model.whole.sample.substrate.row
+    assert len(rows) < len(frame) / 2 and np.array_equal(rows, plain.model.substrate.row)
+    expected, _ = pd.factorize(frame["plot"][rows], sort=True)
+    np.testing.assert_array_equal(told.design.assignment_unit, expected)
+    with pytest.raises(InputError, match="`headland` needs every cell"):
+        fitted(headland=30)

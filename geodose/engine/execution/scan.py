@@ -93,10 +93,13 @@ def read_whole(experiment: Experiment, table: Table | None = None) -> Scan:
     return Scan(read_units(cast(Data, experiment.data), cross_fitted, table))
 
 
-def open_large(experiment: Experiment, origin: Origin, zones: Sequence[str] = ()) -> LargeSource:
+def open_large(
+    experiment: Experiment, origin: Origin, zones: Sequence[str] = (), labels: Sequence[str] = ()
+) -> LargeSource:
     """Describe large data and find their columns. Only the first rows are read.
 
     `zones` names columns that group the cells, each of whose labels must be in the sample.
+    `labels` names other columns for the sample to have, as the table spells them.
     """
     data = cast(Data, experiment.data)
     shape = cast(tuple[int, ...], shape_of(origin))
@@ -107,7 +110,7 @@ def open_large(experiment: Experiment, origin: Origin, zones: Sequence[str] = ()
     numbers = [name for each in experiment.configurations.values() for name in each.screen]
     if data.mask:
         numbers.append(data.mask)
-    return LargeSource.of(origin, first, data.read, shape, names, numbers, zones)
+    return LargeSource.of(origin, first, data.read, shape, names, numbers, zones, labels)
 
 
 def scan_large(

@@ -130,7 +130,8 @@ def _count_tile(source: LargeSource, tile: Tile, number: int, seed: int) -> Tile
         .assign(tile=number, column=name)
         for name, values in labels.items()
     ]
-    content = pd.util.hash_pandas_object(_numbered(table)).to_numpy()
+    used = _numbered(table).drop(columns=list(source.carried))
+    content = pd.util.hash_pandas_object(used).to_numpy()
     digest = hashlib.sha256(content.tobytes() + usable.tobytes() + str(table.crs).encode())
     numeric = [name for name in (*names.responses, *names.features) if name not in source.labelled]
     return TileCounts(

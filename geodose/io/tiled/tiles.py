@@ -52,6 +52,8 @@ class LargeSource:
     on_grid: bool  # whether the coordinates are those of a grid's pixels
     empty: Table  # a table with no rows, which carries the source's name, CRS and other metadata
     strays: Floats = field(default_factory=lambda: np.empty((0, 2)))  # places to be left out
+    # Those of `columns` that are only passed on to the sample. No set depends on them.
+    carried: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -63,22 +65,25 @@ class LargeSource:
         names: Names,
         numbers: Sequence[str] = (),
         zones: Sequence[str] = (),
+        labels: Sequence[str] = (),
     ) -> "LargeSource":
         """Describe the source whose `first_rows` are `first`.
 
-        `numbers` and `zones` name columns to read besides those of `names`. Every label of the
-        `zones` must be in the sample.
+        `numbers`, `zones` and `labels` name columns to read besides those of `names`. Every label
+        of the `zones` must be in the sample. The `labels` do not affect which cells are sampled.
         """
         grouping = [names.site] if names.site else []
         grouping += [find_column(first, name) for name in zones]
         others = [find_column(first, name) for name in numbers]
         used = [*names.needed, *names.features, *names.responses, *grouping, *others]
+        carried = tuple(name for name in labels if name not in used)
+        used += carried
         stored = first_rows(origin, options, shape, as_stored=True).frame
 
         def holds_labels(name: str) -> bool:
             if name in (*names.coords, *names.responses) or is_numeric_dtype(stored[name]):
                 return False
-            if first.frame[name].isna().all():
+            if name in carried or first.frame[name].isna().all():
                 return True
             if name in grouping:
                 return name == names.site or not is_numeric_dtype(first.frame[name])
@@ -102,9 +107,10 @@ class LargeSource:
             names=names,
             columns=tuple(empty.frame),
             labelled=labelled,
-            grouping=(*grouping, *sorted(labelled.difference(grouping))),
+            grouping=(*grouping, *sorted(labelled.difference(grouping, carried))),
             on_grid=first.grid is not None and names.coords == first.coords,
             empty=empty,
+            carried=carried,
         )
 
     @property
