@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from geodose.api.messages import Notes, names_arguments, on_command_line
 from geodose.clusters.compute import Compute
+from geodose.design.config import DesignName
 from geodose.design.load import load_experiment
 from geodose.engine.execution.plan import plan_in
 from geodose.engine.execution.session import start_session
@@ -15,6 +16,8 @@ from geodose.engine.store import manifest
 from geodose.engine.store.reducer import Reducer
 from geodose.engine.stored_run import Run
 from geodose.errors import InputError, suggest
+from geodose.simulation.outcome_kinds import OutcomeKind
+from geodose.simulation.planting import ResponseName
 from geodose.spatial.substrate_store import check_chunk_size
 
 if TYPE_CHECKING:
@@ -24,9 +27,9 @@ if TYPE_CHECKING:
 SPLITS = ("band", "blocks", "random", "site")
 DEFAULT_DESIGNS = ("plots", "strips", "confounded", "own")
 DEFAULT_RESPONSES = ("none", "plateau", "patchy", "hump")
-# No method can recover the effect under the last design or response, so they are not defaults.
-DESIGNS = (*DEFAULT_DESIGNS, "fine-scale")
-RESPONSES = (*DEFAULT_RESPONSES, "spill-over")
+DESIGNS = get_args(DesignName)
+RESPONSES = get_args(ResponseName)
+OUTCOME_KINDS = get_args(OutcomeKind)
 METHODS_AT_RECEIVED_DOSES = ("M1", "M2", "M3", "M4", "M5", "M6", "M7", "M8")
 METHODS_WHEN_PLANTING = ("M1", "M2", "M7", "M8")
 
@@ -123,6 +126,7 @@ def evaluate(
     plant: bool = False,
     design: str | Sequence[str] | None = None,
     response: str | Sequence[str] | None = None,
+    outcome_kind: str | Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
     replications: int = 4,
     **options: Any,
@@ -146,10 +150,15 @@ def evaluate(
         split: One or more of "band", "blocks", "random" and "site". The default is "blocks", or
             "random" with `plant`.
         plant: Plant known responses. The study of their effects is then `Run.studies["effects"]`.
-        design: How planted doses are assigned: one or more of "plots", "strips", "confounded",
-            "own" (which needs a treatment) and "fine-scale". The default is all but the last.
-        response: What is planted: one or more of "none", "plateau", "patchy", "hump" and
-            "spill-over". The default is all but the last.
+        design: How planted doses are assigned. The default is "plots", "strips", "confounded" and
+            "own", which needs a treatment. The others are "checkerboard", "regions", "dose-error",
+            "headland", "interference", "smooth", "smooth-dose-error", "smooth-confounded" and
+            "fine-scale".
+        response: What is planted. The default is "none", "plateau", "patchy" and "hump". The
+            others are "linear" and "spill-over".
+        outcome_kind: By default "additive": the response is added to your outcomes. With "counts",
+            "binary", "skewed", "zero-inflated" or "crop-failure" they set the mean of such an
+            outcome instead.
         methods: By default those that the run in `out` began with. For a new run they are M1 to
             M8, and GS too without a treatment; with `plant`, M1, M2, M7 and M8.
         replications: How many times the data are split.
@@ -157,8 +166,8 @@ def evaluate(
             `targets`, `alpha` and `seed`.
 
     Returns:
-        The run. It has a configuration for each split, and with `plant` for each design and
-        response.
+        The run. It has a configuration for each split, and with `plant` for each design,
+        response and kind of outcome.
 
     Examples:
         >>> geodose.example_trial().to_csv("trial.csv", index=False)
@@ -175,10 +184,14 @@ def evaluate(
             "be resumed. Save the data first, for example with to_parquet or to_zarr."
         )
     if plant:
-        configurations = _planted_configurations(split, design, response, bool(treatment))
+        configurations = _planted_configurations(
+            split, design, response, outcome_kind, bool(treatment)
+        )
         default_methods = list(METHODS_WHEN_PLANTING)
     elif design is not None or response is not None:
         raise InputError("--design and --response say what to plant. Add --plant.")
+    elif outcome_kind is not None:
+        raise InputError("--outcome-kind says what to plant. Add --plant.")
     else:
         splits = _chosen("--split", split, SPLITS, default=["blocks"])
         configurations = {name: {"split": name} for name in splits}
@@ -221,16 +234,20 @@ def _planted_configurations(
     split: str | Sequence[str] | None,
     design: str | Sequence[str] | None,
     response: str | Sequence[str] | None,
+    outcome_kind: str | Sequence[str] | None,
     has_treatment: bool,
 ) -> dict[str, dict[str, str]]:
-    """A configuration for each design, response and split, by its name."""
+    """A configuration for each design, response, kind of outcome and split, by its name."""
     possible_designs = [name for name in DEFAULT_DESIGNS if has_treatment or name != "own"]
     splits = _chosen("--split", split, SPLITS, default=["random"])
     designs = _chosen("--design", design, DESIGNS, default=possible_designs)
     responses = _chosen("--response", response, RESPONSES, default=DEFAULT_RESPONSES)
+    kinds = _chosen("--outcome-kind", outcome_kind, OUTCOME_KINDS, default=["additive"])
     configurations = {}
-    for design_name, response_name, split_name in product(designs, responses, splits):
+    for design_name, response_name, kind, split_name in product(designs, responses, kinds, splits):
         name = f"{design_name} {response_name}"
+        if kind != "additive":
+            name += f" {kind}"
         if len(splits) > 1:
             name += f" {split_name}"
         configurations[name] = {
@@ -238,6 +255,7 @@ def _planted_configurations(
             "split": split_name,
             "planted_design": design_name,
             "planted_response": response_name,
+            "planted_outcome": kind,
         }
     return configurations
 

@@ -34,6 +34,7 @@ ARGUMENT_OF_FLAG = {
     "--keep-strays": "`keep_strays=True`",
     "--randomised": "`randomised=True`",
     "--dry-run": "`dry_run=True`",
+    "--outcome-kind": "`outcome_kind`",
     "--plant": "`plant=True`",
     **{f"--{name}": f"`{name}`" for name in ("design", "response", "split")},
     "--trust": "`trust=True`",

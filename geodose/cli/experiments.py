@@ -38,14 +38,23 @@ class PlantOptions:
     design: Annotated[
         str | None,
         Option(
-            help="plots, strips, confounded, own or fine-scale; a,b for two.",
+            help="plots, strips, confounded, own, checkerboard, regions, dose-error, headland, "
+            "interference, smooth, smooth-dose-error, smooth-confounded or fine-scale; "
+            "a,b for two.",
             rich_help_panel=PLANTING,
         ),
     ] = None
     response: Annotated[
         str | None,
         Option(
-            help="none, plateau, patchy, hump or spill-over; a,b for two.",
+            help="none, linear, plateau, patchy, hump or spill-over; a,b for two.",
+            rich_help_panel=PLANTING,
+        ),
+    ] = None
+    outcome_kind: Annotated[
+        str | None,
+        Option(
+            help="additive, counts, binary, skewed, zero-inflated or crop-failure; a,b for two.",
             rich_help_panel=PLANTING,
         ),
     ] = None
@@ -106,6 +115,7 @@ def evaluate(
         plant=planting.plant,
         design=o.listed(planting.design),
         response=o.listed(planting.response),
+        outcome_kind=o.listed(planting.outcome_kind),
         learners=o.listed(learner),
         methods=o.listed(methods),
         targets=o.target_count(targets),

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, field_validator,
 
 from geodose.io.table import ReadOptions
 from geodose.methods.names import as_label
+from geodose.simulation.outcome_kinds import OutcomeKind
 from geodose.simulation.planting import ResponseName
 
 Replications = PositiveInt | Annotated[list[PositiveInt], Field(min_length=1)]
@@ -15,7 +16,21 @@ Limit = Annotated[float, Field(allow_inf_nan=True)]
 SplitName = Literal[
     "band", "blocks", "random", "interleaved", "site", "given", "mask", "folds", "scattered-folds"
 ]
-DesignName = Literal["plots", "strips", "confounded", "own", "fine-scale"]
+DesignName = Literal[
+    "plots",
+    "strips",
+    "confounded",
+    "own",
+    "fine-scale",
+    "checkerboard",
+    "regions",
+    "dose-error",
+    "headland",
+    "interference",
+    "smooth",
+    "smooth-dose-error",
+    "smooth-confounded",
+]
 
 
 class Settings(BaseModel):
@@ -72,6 +87,7 @@ class Configuration(BaseModel):
     graph: Literal["full", "rook", "half"] = "full"
     planted_design: DesignName | None = None
     planted_response: ResponseName | None = None
+    planted_outcome: OutcomeKind = "additive"
     # For simulations only:
     scenario: str = "minedose"
     substrate: str = "stand-in"
@@ -87,6 +103,8 @@ class Configuration(BaseModel):
     def _both_planting_keys(self) -> Self:
         if (self.planted_design is None) != (self.planted_response is None):
             raise ValueError("planting takes both planted_design and planted_response")
+        if self.planted_outcome != "additive" and self.planted_design is None:
+            raise ValueError("planted_outcome needs planted_design and planted_response")
         return self
 
 

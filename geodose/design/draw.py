@@ -162,12 +162,14 @@ def _draw_planted(
         substrate,
         features,
         roles,
-        outcome=planted.outcome(all_units, planted.dose),
-        dose=planted.dose,
+        outcome=planted.received_outcome(),
+        dose=planted.recorded_dose,
         targets=replication.targets(substrate, roles),
     )
     true_outcome = planted.outcome(sample.queries.unit, sample.queries.dose)
-    return sample, Truth(true_outcome, true_outcome, planted.model)
+    expected = planted.expected_outcome(sample.queries.unit, sample.queries.dose)
+    truth = Truth(true_outcome, true_outcome, planted.model, expected)
+    return replace(sample, design=planted.design), truth
 
 
 def _sample_of_data(

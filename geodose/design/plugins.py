@@ -19,6 +19,7 @@ from geodose.methods.orbit import JointOrbit, ProductOrbit, ResidualOrbit
 from geodose.methods.peers.cv_plus import CvPlus
 from geodose.methods.peers.kriging import Kriging
 from geodose.methods.peers.quantile_forest import QuantileForest
+from geodose.methods.peers.unit_means import UnitMeans
 from geodose.methods.protocol import Method
 from geodose.methods.rehearsal.method import Rehearsal
 from geodose.methods.split import (
@@ -48,6 +49,7 @@ METHODS: dict[str, type[Method]] = {
     "E1": ContinuousTreatment,
     "E2": ShiftWeighted,
     "E3": LocalSpatial,
+    "unit-means": UnitMeans,
     "kriging": Kriging,
     "quantile-forest": QuantileForest,
     "cv-plus": CvPlus,

@@ -9,7 +9,8 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.design.config import Configuration, Experiment
 from geodose.errors import InputError, TooFewUnits
 from geodose.seeds import Streams
-from geodose.simulation.planting import LEVELS
+from geodose.simulation import planting
+from geodose.simulation.planting import LEVELS, Headland
 from geodose.spatial import splits
 from geodose.spatial.graph import groups
 from geodose.spatial.splits import FEWEST_IN_ROLE, Folds, Role
@@ -20,6 +21,7 @@ ASKED_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of planted doses that do not come
 TOP_QUANTILE = 0.995  # of the user's own doses, so that an outlier does not set their scale
 # A substrate's folds by seed and split, since every replication and the plan ask for them.
 _FOLDS: WeakKeyDictionary[Substrate, dict[tuple[int, str], Folds]] = WeakKeyDictionary()
+_HEADLANDS: WeakKeyDictionary[Substrate, Headland] = WeakKeyDictionary()  # likewise
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Replication:
         that their probabilities stay proportional to the weights.
         """
         test = np.flatnonzero(roles == Role.TEST)
+        if self.configuration.planted_design == "headland":  # which is no part of the trial
+            test = test[~self.headland(substrate).contains[test]]
         wanted = self.experiment.targets
         chosen = [np.empty(0, test.dtype)]
         for site, in_site in groups(substrate.site[test]).items():
@@ -90,7 +94,7 @@ class Replication:
         match self.configuration.planted_design:
             case None:
                 return self.experiment.data.doses if self.experiment.data else []
-            case "plots" | "strips":
+            case "plots" | "strips" | "checkerboard" | "dose-error" | "headland" | "interference":
                 return list(LEVELS)
             case "own":
                 doses = self.own_doses(substrate)
@@ -107,6 +111,21 @@ class Replication:
         doses = doses - doses.min()
         top = np.quantile(doses, TOP_QUANTILE) or doses.max()
         return np.minimum(doses / top, 1.0)
+
+    def headland(self, substrate: Substrate) -> Headland:
+        """The edge of the observed units, under the planted design of that name."""
+        if substrate not in _HEADLANDS:
+            observed = self.observed(substrate)
+            edge = planting.headland(substrate.coords[observed], substrate.site[observed])
+            if edge.contains.all():
+                raise InputError(
+                    f"configuration {self.name}: every unit lies on the edge of its site, so a "
+                    "headland leaves none for the trial. Choose another design."
+                )
+            contains = np.zeros(len(substrate), bool)
+            contains[observed] = edge.contains
+            _HEADLANDS[substrate] = Headland(edge.width, contains)
+        return _HEADLANDS[substrate]
 
     def buffers(self, substrate: Substrate) -> Ints:
         """The observed units between the bands. They have no role, but methods may use them."""

@@ -144,6 +144,7 @@ def advice_fields(method: Advises, fit: Fit) -> dict[str, Floats]:
         "prescribed": advice.chosen[:, None] == np.arange(len(doses)),
         "gain_lower": advice.gain.lower,
         "gain_upper": advice.gain.upper,
+        "warned": bool(advice.warning),
     }
     fields = {name: np.full(allowed.shape, np.nan) for name in values}
     for name, value in values.items():

@@ -1,5 +1,11 @@
 """What is kept of each query and method. All are float64, and NaN where they do not apply."""
 
+from collections.abc import Mapping
+
+import numpy as np
+
+from geodose.arrays import Floats
+
 QUERY_FIELDS = {
     "unit": "index of the target in the substrate",
     "row": "row of the target in the user's data, from 0",
@@ -48,8 +54,19 @@ EFFECT_FIELDS = {
     "gain_lower": "the interval of the targets' mean gain from their chosen doses",
     "gain_upper": "that interval's upper end",
 }
-FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS | EFFECT_FIELDS
+# Under a planted response too. Format 2 ends before these.
+FORMAT_3_FIELDS = {
+    "warned": "1 where the method warned that its effects may be wrong",
+    "expected_outcome": "the mean of the outcome, which effects are compared with",
+}
+FIELDS = QUERY_FIELDS | ANSWER_FIELDS | DIAGNOSTIC_FIELDS | EFFECT_FIELDS | FORMAT_3_FIELDS
 
 # The fields that the table of sets shows.
 ANSWER_NUMBERS = ("prediction", "lower", "upper", "width", "components", "local_positivity")
 ANSWERS = (*ANSWER_NUMBERS, "refusal")
+
+
+def expected_outcome(fields: Mapping[str, Floats]) -> Floats:
+    """The field of that name. Earlier formats lack it, and there it equals the planted outcome."""
+    stored = fields["expected_outcome"]
+    return np.where(np.isnan(stored), fields["outcome"], stored)

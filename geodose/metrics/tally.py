@@ -10,7 +10,7 @@ import numpy as np
 
 from geodose.arrays import Floats
 from geodose.inference.gates import Refusal
-from geodose.metrics.fields import FIELDS
+from geodose.metrics.fields import FIELDS, expected_outcome
 from geodose.metrics.strata import Strata, groups_of
 
 Tally = dict[str, Floats]  # for each way of grouping: (method, group, sum)
@@ -111,7 +111,7 @@ def _terms(fields: dict[str, Floats], strata: Strata) -> dict[str, np.ndarray]:
     }
     curves = curve_terms(
         prediction=fields["prediction"] / strata.deviation,
-        outcome=fields["outcome"] / strata.deviation,
+        outcome=expected_outcome(fields) / strata.deviation,
         doses=len(strata.asked),
     )
     for name, values in curves.items():
@@ -122,7 +122,7 @@ def _terms(fields: dict[str, Floats], strata: Strata) -> dict[str, np.ndarray]:
 def curve_terms(prediction: Floats, outcome: Floats, doses: int) -> dict[str, Floats]:
     """How far each cell's predicted response curve lies from its planted one.
 
-    With e(a) = prediction(a) - outcome(a), a cell's terms are:
+    With outcome(a) the expected one, and e(a) = prediction(a) - outcome(a), a cell's terms are:
 
         true_effect          outcome(highest dose) - outcome(lowest dose)
         effect_error         e(highest dose) - e(lowest dose)

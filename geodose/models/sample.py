@@ -148,6 +148,7 @@ class Truth:
     observed: Floats
     latent: Floats  # before measurement error
     model: OutcomeModel | None = None  # the true one, for the oracle learner
+    expected: Floats | None = None  # under a planted response, the mean of the outcome
 
 
 def without_targets(outcome: Floats, roles: Ints, buffers: Ints | None = None) -> Floats:

@@ -39,6 +39,7 @@ METHOD_STYLES = {
     "E1": ("#8C564B", "<"),
     "E2": ("#7B52AB", ">"),
     "E3": ("#17A2A8", "p"),
+    "unit-means": ("#882255", "+"),
     "kriging": ("#117733", "*"),
     "quantile-forest": ("#7B3294", "d"),
     "cv-plus": ("#B8860B", "x"),

@@ -6,7 +6,7 @@ says otherwise, `coords` is (unit, 2) and every other array has one entry for ea
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -14,19 +14,28 @@ from scipy.stats import rankdata
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.simulation.fields import rotation
+from geodose.simulation.outcome_kinds import OutcomeKind, outcome_distribution
 from geodose.spatial.graph import groups
-from geodose.spatial.neighbours import NeighbourIndex
+from geodose.spatial.neighbours import NeighbourIndex, spacing
+from geodose.spatial.outline import distance_to_edge
 from geodose.spatial.quantiser import quantise_coordinates
 from geodose.spatial.splits import axis_rank
 from geodose.spatial.substrate import Cells
 
-ResponseName = Literal["none", "plateau", "patchy", "hump", "spill-over"]
+ResponseName = Literal["none", "linear", "plateau", "patchy", "hump", "spill-over"]
 
 LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0)  # the doses of a trial
 PLOTS = 100
 STRIPS = 25
 FEWEST_IN_A_SITE = 2 * len(LEVELS)  # plots or strips
 PLOT_ELONGATION = 4  # length over width
+REGIONS = 21  # in each site, so that their doses lie 0.05 apart
+LEVEL_SD = 0.5  # of a plot's own level, or of a planted confounder, in SDs of the baseline
+DOSE_ERROR_SD = 0.1
+SPILLOVER_SPACINGS = 3.5  # the radius of interference
+HEADLAND_SHARE = 0.2  # of the units, at least
+HEADLAND_DOSE = 0.75
+HEADLAND_LOSS = 2.0  # in SDs of the baseline
 # The squares of these two add up to 1, so that confounded doses stay about uniform.
 CONFOUNDER_WEIGHT = 0.8
 NOISE_WEIGHT = 0.6
@@ -37,29 +46,45 @@ SHIFTS_TRIED = 8
 HUMP_WIDTH = 0.3  # the SD of the hump's Gaussian curve
 
 
-def trial_doses(
-    shape: Literal["plots", "strips"],
+class Trial(NamedTuple):
+    """Each unit's plot, strip or region, and the dose that was randomised to that."""
+
+    plot: Ints
+    dose: Floats
+
+
+class Headland(NamedTuple):
+    """The edge of the land."""
+
+    width: float
+    contains: Bools  # (unit,)
+
+
+def trial(
+    shape: Literal["plots", "squares", "strips"],
     coords: Floats,
     site: Ints,
     rng: np.random.Generator,
     count: int | None = None,
-) -> Floats:
-    """Each unit's dose in about `count` equal plots or strips, laid at a random angle.
+) -> Trial:
+    """About `count` equal plots, square plots or strips, laid at a random angle.
 
     Sites share the plots in proportion to their sizes. Within a site the LEVELS are randomised to
     the plots, equally often. A strip is the case of one plot to a strip.
     """
     if not count:
-        count = PLOTS if shape == "plots" else STRIPS
+        count = STRIPS if shape == "strips" else PLOTS
+    elongation = 1 if shape == "squares" else PLOT_ELONGATION
+    plot_number = np.full(len(site), -1)
     dose = np.empty(len(site))
     for units in groups(site).values():
         wanted = max(round(count * len(units) / len(site)), FEWEST_IN_A_SITE)
         angle = rng.uniform(0, np.pi)
         across, along = (quantise_coordinates(coords[units]) @ rotation(angle)).T
         strips = wanted
-        if shape == "plots":
+        if shape != "strips":
             aspect_ratio = across.std() / (along.std() or 1.0)
-            strips = int(np.clip(np.sqrt(wanted * PLOT_ELONGATION * aspect_ratio), 1, wanted))
+            strips = int(np.clip(np.sqrt(wanted * elongation * aspect_ratio), 1, wanted))
         plots_per_strip = round(wanted / strips)
 
         strip = (_relative_ranks(across) * strips).astype(int)
@@ -68,13 +93,49 @@ def trial_doses(
         # The first shuffle decides which levels get one plot more, if they cannot be equal.
         balanced = np.resize(rng.permutation(LEVELS), strips * plots_per_strip)
         dose[units] = rng.permutation(balanced)[plot]
-    return dose
+        plot_number[units] = plot_number.max() + 1 + plot
+    return Trial(plot_number, dose)
 
 
-def confounded_doses(confounder: Floats, rng: np.random.Generator) -> Floats:
-    """Phi(0.8 z + 0.6 e), with z the standardised confounder and e standard normal noise."""
+def regions(coords: Floats, site: Ints, rng: np.random.Generator) -> Trial:
+    """The Voronoi cells of random units. Each of a site's regions has a dose of its own."""
+    region = np.full(len(site), -1)
+    dose = np.empty(len(site))
+    for units in groups(site).values():
+        centres = rng.permutation(units)[:REGIONS]
+        found, _ = NeighbourIndex(coords[centres], site[centres]).nearest(
+            coords[units], site[units], 1
+        )
+        doses = rng.permutation(REGIONS) / (REGIONS - 1)
+        dose[units] = doses[found[:, 0]]
+        region[units] = region.max() + 1 + found[:, 0]
+    return Trial(region, dose)
+
+
+def headland(coords: Floats, site: Ints) -> Headland:
+    """The narrowest edge that holds HEADLAND_SHARE of the units.
+
+    Its width lies midway between the distances of two units from the outline, so that rounding
+    cannot move a unit across it. It is infinite if that leaves no unit inside.
+    """
+    step = spacing(coords, site)
+    distance = np.round(distance_to_edge(coords, site) / step, 3)
+    last_in_headland = np.quantile(distance, HEADLAND_SHARE, method="higher")
+    contains = distance <= last_in_headland
+    first_inside = distance[~contains].min(initial=np.inf)
+    return Headland(float(step * (last_in_headland + first_inside) / 2), contains)
+
+
+def confounded_doses(
+    confounder: Floats, rng: np.random.Generator, noise: Floats | None = None
+) -> Floats:
+    """Phi(0.8 z + 0.6 e), with z the standardised confounder and e standard normal noise.
+
+    Unless it is given, the noise is independent between units.
+    """
     standardised = (confounder - confounder.mean()) / (confounder.std() or 1.0)
-    noise = rng.standard_normal(len(confounder))
+    if noise is None:
+        noise = rng.standard_normal(len(confounder))
     return ndtr(CONFOUNDER_WEIGHT * standardised + NOISE_WEIGHT * noise)
 
 
@@ -168,6 +229,7 @@ class PlantedResponse:
     times:
 
         none        0
+        linear      a
         plateau     (1 + f / 2) p(a)
         patchy      (1 + patches / 2) p(a)
         hump        b(a - peak) - b(peak), where peak = 1/2 + f / 4
@@ -182,9 +244,12 @@ class PlantedResponse:
 
     def __call__(self, units: Ints, dose: Floats) -> Floats:
         feature = np.tanh(self.feature[units])
+        gain: Floats
         match self.name:
             case "none":
                 gain = np.zeros(len(units))
+            case "linear":
+                gain = dose
             case "plateau":
                 gain = (1 + 0.5 * feature) * _plateau(dose)
             case "patchy":
@@ -203,9 +268,17 @@ class TrueResponse:
 
     level: float  # that mean
     response: PlantedResponse
+    kind: OutcomeKind = "additive"
+
+    def mean(self, baseline: Floats, gain: Floats) -> Floats:
+        """The expected outcome of units with these baselines and these values of the response."""
+        if self.kind == "additive":
+            return baseline + gain
+        return outcome_distribution(self.kind, baseline, gain).mean()
 
     def location(self, cells: Cells, dose: Floats | None) -> Floats:
-        return self.level + self.response(cells.unit, np.asarray(dose))
+        gain = self.response(cells.unit, np.asarray(dose))
+        return self.mean(np.full(len(cells), self.level), gain)
 
     def scale(self, cells: Cells, dose: Floats | None) -> Floats:
         return np.ones(len(cells))

@@ -302,7 +302,7 @@ class Realisation:
             confounder = planting.regional_mean(coords, site, baseline, self.substrate.eligible)
             return planting.confounded_doses(confounder, rng)
         if scenario.assignment != "independent":
-            return planting.trial_doses(scenario.assignment, coords, site, rng, scenario.plot_count)
+            return planting.trial(scenario.assignment, coords, site, rng, scenario.plot_count).dose
 
         probabilities, shapes = scenario.dose_model(self.drivers, self.hidden)
         # By inverse distribution functions, so that a family of configurations shares its draws.

@@ -5,10 +5,11 @@ those only by fetching them all, which takes quadratic time.
 """
 
 import numpy as np
-from scipy.spatial import Delaunay, QhullError
+from scipy.spatial import Delaunay, KDTree, QhullError
 
 from geodose.arrays import Floats, Ints
 from geodose.jit import kernel
+from geodose.spatial.graph import groups
 from geodose.spatial.quantiser import Quantiser
 
 LEAF_SIZE = 16  # units in a leaf of the tree
@@ -108,6 +109,20 @@ def spacing(coords: Floats, site: Ints) -> float:
     _, gaps = NeighbourIndex(coords, site).nearest(coords[sampled], site[sampled], 1, beyond=0.0)
     gaps = gaps[np.isfinite(gaps)]
     return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+def mean_within(coords: Floats, site: Ints, values: Floats, radius: float) -> Floats:
+    """For each unit, the mean value of its site's units within `radius`, itself included."""
+    mean = np.empty(len(site))
+    for units in groups(site).values():
+        own = values[units]
+        # A little more than the radius, so that rounding does not decide on units right at it.
+        pairs = KDTree(coords[units]).query_pairs(radius * (1 + 1e-6), output_type="ndarray")
+        unit = pairs.ravel()
+        neighbour = pairs[:, ::-1].ravel()
+        total = own + np.bincount(unit, own[neighbour], minlength=len(units))
+        mean[units] = total / (1 + np.bincount(unit, minlength=len(units)))
+    return mean
 
 
 def point_spacing(points: Floats) -> tuple[float, float]:

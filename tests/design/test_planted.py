@@ -145,7 +145,7 @@ def changes_between_neighbours(dose):
 @pytest.mark.parametrize("seed", range(3))
 def test_levels_are_dealt_evenly_to_compact_pieces(shape, seed):
     coords = np.indices((60, 60)).reshape(2, -1).T * 1.0
-    dose = planting.trial_doses(shape, coords, np.zeros(3600, int), np.random.default_rng(seed))
+    dose = planting.trial(shape, coords, np.zeros(3600, int), np.random.default_rng(seed)).dose
     levels, counts = np.unique(dose, return_counts=True)
     assert list(levels) == [0, 0.25, 0.5, 0.75, 1]
     np.testing.assert_allclose(counts, 720, rtol=0.06)

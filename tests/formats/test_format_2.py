@@ -4,6 +4,7 @@ run-2/ has a planted response, and tiles-2/ is `geodose predict` by tiles on a m
 12 x 20 cells. Neither is ever regenerated or edited. If a test here fails, mend the reader.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,10 @@ import xarray as xr
 from engine.lab import command
 
 import geodose
+from geodose.engine.execution.folder import prepare_folder
+from geodose.engine.execution.plan import make_plan
+from geodose.engine.store.manifest import RESULTS_REVISION
+from geodose.report.studies.effects import by_replication
 
 
 @pytest.fixture
@@ -44,6 +49,25 @@ def test_a_query_has_its_set_and_its_advice_with_and_without_geodose(copy):
     assert plain.to_numpy().ravel().tolist() == pytest.approx(list(expected.values()), abs=1e-6)
     dims = "configuration", "learner", "replication", "conformal_method", "query"
     assert run.dataset()["lower"].dims == dims
+
+
+def test_effects_are_judged_against_the_stored_outcomes_and_nothing_was_warned_of(copy):
+    run = geodose.open_run(copy("run-2"))
+    means = run.queries().query("method == 'M8'").groupby(["dose", "replication"])["outcome"].mean()
+    table = by_replication(run)
+    np.testing.assert_allclose(table["true_effect"], means[1.0] - means[0.0])
+    assert table["warned"].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("revision", [2, RESULTS_REVISION])
+def test_a_resume_keeps_the_blocks_although_they_lack_the_newer_fields(copy, revision):
+    folder = copy("run-2")
+    stored = json.loads((folder / "run.json").read_text())
+    (folder / "run.json").write_text(json.dumps(stored | {"results_revision": revision}))
+    before = geodose.open_run(folder)
+    queries = before.queries()
+    prepare_folder(folder, make_plan(before.experiment), chunk_size=4096, say=print)
+    pd.testing.assert_frame_equal(geodose.open_run(folder).queries(), queries)
 
 
 def test_a_run_of_tiles_has_every_cell_at_both_doses(copy):

@@ -9,7 +9,8 @@ from predict.fields import field, nothing
 
 import geodose
 from geodose.methods.peers import kriging
-from geodose.report.studies.effects import by_replication
+from geodose.methods.peers.unit_means import UnitMeans
+from geodose.report.studies.effects import by_replication, effects, mean_curves
 
 
 def test_the_study_scores_each_methods_prescription_against_the_planted_truth(tmp_path):
@@ -40,6 +41,41 @@ def test_the_study_scores_each_methods_prescription_against_the_planted_truth(tm
         top["effect_lower"] <= means[1] - means[0] <= top["effect_upper"]
     )
     assert ours["over_best_flat"] > ours["possible"] / 2 > 0
+
+
+class Worried(UnitMeans):
+    """Doubles the effects, and warns."""
+
+    def advise(self, *arguments):
+        advice = super().advise(*arguments)
+        doubled = replace(advice.effects, estimate=2 * advice.effects.estimate)
+        return advice._replace(effects=doubled, warning="The effects are doubled.")
+
+
+@pytest.mark.slow
+def test_the_study_compares_with_expected_outcomes_and_counts_warnings(tmp_path):
+    methods = ["unit-means", f"{__name__}:Worried"]
+    experiment = {"extends": "effect-checks", "only": "zero-inflated", "methods": methods}
+    with threads(1) as cluster, cluster.get_client() as client:
+        run = geodose.run_experiment(experiment, tmp_path, client=client, replications=2, targets=9)
+    queries = run.queries().query("method == 'unit-means'")
+    means = queries.groupby(["dose", "replication"]).mean(numeric_only=True) / 2.27032  # its SD
+    truth = means.loc[1.0, "expected_outcome"] - means.loc[0.0, "expected_outcome"]
+    bias = means.loc[1.0, "prediction"] - means.loc[0.0, "prediction"] - truth
+
+    tables = effects(run)
+    plain, worried = tables["By configuration"].to_dict("records")
+    assert plain["true_effect"] == pytest.approx(truth.mean(), abs=1e-4)
+    assert plain["bias"] == pytest.approx(bias.mean(), abs=1e-4)
+    errors = tables["Monte Carlo errors"].iloc[0]
+    assert errors["bias"] == pytest.approx(np.ptp(bias) / 2, abs=1e-4)
+    assert (plain["warned"], plain["claims_gain"]) == (0, 1)
+    assert plain["holds_or_warned"] == plain["interval_holds"]
+    flags = ["interval_holds", "warned", "holds_or_warned", "claims_gain"]
+    assert [worried[name] for name in flags] == [0, 1, 1, 0]
+    true_curve = mean_curves(run).query("method == 'true'")["effect"]
+    for reported in (run.summary["true_effect"][0], true_curve.iloc[-1]):
+        assert reported == pytest.approx(plain["true_effect"])
 
 
 def test_krigings_slopes_have_the_errors_that_gpboost_reports():

@@ -43,7 +43,7 @@ def prepare_folder(
             # Nothing was finished, so a corrected experiment may take its place.
             _remove(folder / progress.STORE)
             _remove(folder / SUBSTRATES)
-        elif earlier.results_revision == manifest.results_revision:
+        elif _can_share_a_store(earlier, manifest):
             manifest = _resumed(folder, earlier, manifest, say)
         else:
             finished = _kept_if_finished(folder, earlier, manifest, say)
@@ -63,6 +63,12 @@ def prepare_folder(
             write_substrate(substrate, path, chunk_size)
     prepare_store(folder, manifest)
     return manifest
+
+
+def _can_share_a_store(earlier: Manifest, now: Manifest) -> bool:
+    """Whether new blocks would have the same sets as the earlier ones, and the same fields."""
+    same_format = earlier.geodose_run_format == now.geodose_run_format
+    return same_format and earlier.results_revision == now.results_revision
 
 
 def _resumed(
@@ -85,7 +91,7 @@ def _resumed(
 def _kept_if_finished(
     folder: Path, earlier: Manifest, now: Manifest, say: Callable[[str], None]
 ) -> Manifest | None:
-    """Handle a run with another results revision, whose sets this geodose would not reproduce.
+    """Handle a run of another results revision or format, whose blocks this geodose cannot make.
 
     If it is finished, return its manifest, so that it is served unchanged. Otherwise return None,
     so that it is computed afresh, or raise if a later geodose began it.

@@ -26,6 +26,7 @@ from geodose.io.read.source import fingerprint
 from geodose.io.tiled.sampling import TileCounts
 from geodose.methods.protocol import Method
 from geodose.metrics.strata import Strata
+from geodose.simulation.outcome_kinds import untreated_sd
 from geodose.spatial.substrate import Substrate
 
 TILE_QUERIES = 400_000  # in a block, at 300 bytes each
@@ -221,6 +222,7 @@ def _lay_out(
 
 
 def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
+    configuration = experiment.configurations[name]
     cuts = np.linspace(0, 1, DOSE_BINS + 1)
     if experiment.data is None:
         edges = cuts
@@ -232,15 +234,20 @@ def _strata(experiment: Experiment, name: str, substrate: Substrate) -> Strata:
         edges = np.empty(0)
         if treatment := substrate.attrs["treatment"]:
             edges = np.unique(np.nanquantile(substrate.column(treatment)[substrate.eligible], cuts))
+    deviation = 1.0
+    if configuration.planted_outcome != "additive":  # which has a unit of its own
+        deviation = untreated_sd(configuration.planted_outcome)
+        span = deviation
+    elif configuration.planted_design and experiment.data:
+        deviation = baseline_sd(substrate)
     # Tallies hold lengths as whole multiples of this, so that they add up exactly.
     quantum = 2.0 ** (np.ceil(np.log2(span or 1.0)) - 30)
     strata = Strata(
         list(substrate.site_names), edges.tolist(), experiment.data is None, float(quantum)
     )
-    if not experiment.configurations[name].planted_design:
+    if not configuration.planted_design:
         return strata
     asked = Replication(experiment, name, 1).asked_doses(substrate)
-    deviation = baseline_sd(substrate) if experiment.data else 1.0
     return replace(strata, dose_edges=[], asked=asked, deviation=deviation)
 
 

@@ -136,6 +136,8 @@ def fit(request: FitRequest, trained: FittedOutcome | None = None) -> Fitted:
     sample = nuisances.sample
     query_fields = request.strata.describe(sample)
     query_fields |= {"outcome": truth.observed, "latent_outcome": truth.latent}
+    if truth.expected is not None:
+        query_fields["expected_outcome"] = truth.expected
     if sample.oracle:
         query_fields["oracle_refuses"] = _oracle_refuses(nuisances, calibrated)
     stored = _whole(request.workspace, request.substrate)

@@ -14,7 +14,7 @@ from geodose.engine.store.progress import has_blocks, is_slow_to_read
 from geodose.errors import InputError
 from geodose.metrics.strata import Strata
 
-FORMAT = 2
+FORMAT = 3
 # Raised by every change that gives other sets for the same settings, so that no run mixes the two.
 RESULTS_REVISION = 3
 SUBSTRATES = "substrates"

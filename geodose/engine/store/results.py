@@ -146,7 +146,7 @@ class ResultStore:
         if not queries:
             return None
         answers = answers[..., :queries]
-        absent_fields = len(FIELDS) - answers.shape[1]  # format 1 lacks the last ones
+        absent_fields = len(FIELDS) - answers.shape[1]  # earlier formats lack the last ones
         if absent_fields:
             return np.pad(answers, [(0, 0), (0, absent_fields), (0, 0)], constant_values=np.nan)
         return answers
