@@ -4,8 +4,8 @@ It checks the arguments and shapes the results. The work is in `Analysis`.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from numbers import Integral
@@ -26,11 +26,13 @@ from geodose.api.inputs import Input, Key
 from geodose.api.messages import Notes, names_arguments
 from geodose.api.sessions import Where, session_for
 from geodose.api.sets_table import Doses, count_sets, summarise
+from geodose.api.small_trial import SmallTrial
 from geodose.api.tile_sets import TileSets
 from geodose.arrays import Floats
 from geodose.design import plugins
 from geodose.design.config import Experiment
 from geodose.design.plugins import METHODS
+from geodose.design.replication import FEWEST_UNITS
 from geodose.effects.doses import finite_number
 from geodose.effects.prescription import checked_prices, findings
 from geodose.engine.execution.fitted import cross_fitting
@@ -38,9 +40,9 @@ from geodose.engine.execution.session import Session
 from geodose.errors import InputError, TooFewUnits, explain
 from geodose.io import limits
 from geodose.io.coordinates import read_coordinates
-from geodose.io.names import column_name, matches
+from geodose.io.names import column_name, lacks_coordinates, matches
 from geodose.io.read.source import shape_of
-from geodose.io.table import ReadOptions
+from geodose.io.table import ReadOptions, Table
 from geodose.io.write.sets import check_output
 from geodose.methods.names import as_label
 from geodose.methods.protocol import Method
@@ -50,6 +52,8 @@ from geodose.spatial.substrate import Cells
 
 if TYPE_CHECKING:
     import xarray as xr
+
+RESPONSE_WORKS = "`response` can still estimate the dose's effect, by analysis of variance."
 
 
 class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
@@ -70,7 +74,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             "hist-forest" or "module:name".
         treatment: The column of doses, if there is one.
         coords: The two coordinate columns. By default they are the geometry, the grid, or a pair
-            with names such as x and y.
+            with names such as x and y. Without any, only `response` can be used.
         features: Columns that were known before the dose was given. By default, every column but
             the outcome, the treatment, the coordinates, the site and the assignment unit.
         site: The column that names each row's field or region.
@@ -171,21 +175,27 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         label, method = self._labelled_method()
         design = self._design()
         given = self._open(X, label, method)
-        _check_shape(given)
+        may_lack_coordinates = self.treatment is not None and self.coords is None
+        _check_shape(given, may_lack_coordinates)
         data, outcome = inputs.with_outcome(given, y)
-        experiment = self._experiment(given, outcome, label, method)
-        analysis = Analysis(
-            replace(data, is_fitted=True),
-            experiment,
-            self.estimator,
-            label,
-            method,
-            design,
-            unit_column=inputs.as_name(given.table, self.assignment_unit),
-        )
-        # In a session, `Analysis.prepare` and `FittedModel.fit` run when they are first needed.
-        points_only = None if isinstance(self.client, Session) else self._fit_now(analysis)
-        self._analysis = analysis
+        data = replace(data, is_fitted=True)
+        roles = self._columns_with_roles(given.table, outcome)
+        has_coordinates = not (may_lack_coordinates and lacks_coordinates(given.table, roles))
+        experiment = self._experiment(given, outcome, label, method, has_coordinates)
+        unit_column = inputs.as_name(given.table, self.assignment_unit)
+        trial = SmallTrial.of(data, experiment, design, unit_column, has_coordinates)
+        points_only = None
+        if has_coordinates:
+            analysis = Analysis(
+                data, experiment, self.estimator, label, method, design, unit_column
+            )
+            # In a session, `Analysis.prepare` and `FittedModel.fit` run when they are first needed.
+            if not isinstance(self.client, Session):
+                points_only = self._fit_now(analysis)
+            self._analysis = analysis
+        elif hasattr(self, "_analysis"):  # of an earlier fit
+            del self._analysis
+        self._trial = trial
         self._points_only = points_only
         self._identity = inputs.identity_of(X) if inputs.is_path(X) or data.tiled_shape else None
         self.n_features_in_ = given.table.frame.shape[1]
@@ -269,7 +279,8 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
     ) -> pd.DataFrame:
         """The mean outcome of X's cells at each dose, and the effect of the dose.
 
-        It uses M8's regression, whatever `method` and `estimator` are.
+        It uses M8's regression, whatever `method` and `estimator` are. Data with under 60 rows, or
+        without coordinates, get an analysis of variance instead. X must then be the fitted data.
 
         Args:
             X: The cells to average over: the fitted ones, or others.
@@ -285,15 +296,21 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
                 `band_upper`, `refusal`, `confounder_strength`, `interpolated`, `cells`, and how
                 many of those are `extrapolated`.
         """
-        analysis = self._for_effects("A response curve")
+        self._require_treatment("A response curve")
+        trial = self._trial
         listed = None if doses is None else inputs.listed_doses(doses)
         targets = self._targets(X)
         destination = output.CurveDestination.of(out, plots)
-        destination.check([analysis.data.table.path, targets.table.path])
-        with self._session() as session:
-            analysis = analysis.for_zones(targets, by)
-            curve = analysis.response(targets, listed, reference, by, session)
-        destination.write(curve, analysis.observed_doses)
+        destination.check([trial.data.table.path, targets.table.path])
+        with session_for(self.client) as session:
+            analysis = self._spatial_analysis(targets, by, session)
+            if analysis:
+                curve = analysis.response(targets, listed, reference, by, session)
+                observed = analysis.observed_doses
+            else:
+                trial.check_question(targets, has_zones=by is not None)
+                curve, observed = trial.response(listed, reference)
+        destination.write(curve, observed)
         return results.ResponseTable.of(curve)
 
     @names_arguments
@@ -519,7 +536,15 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             )
         return Input.whole(X, options)
 
-    def _experiment(self, data: Input, outcome: str, label: str, method: Method) -> Experiment:
+    def _columns_with_roles(self, table: Table, outcome: str) -> list[str]:
+        """The treatment's and the site's columns, and the outcome's if the table has it."""
+        names = [inputs.as_name(table, key) for key in (self.treatment, self.site)]
+        roles = [column_name(table, name) for name in names if name]
+        return roles + matches(outcome, table.frame.columns)[:1]
+
+    def _experiment(
+        self, data: Input, outcome: str, label: str, method: Method, has_coordinates: bool
+    ) -> Experiment:
         """The settings as an experiment, which is what a stored run records.
 
         `data` is X as it was given, whose columns the positions count. It may lack the outcome.
@@ -530,9 +555,9 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         coords = inputs.as_names(table, self.coords)
         features = inputs.as_names(table, self.features)
         if features is None:
-            roles = [column_name(table, name) for name in (treatment, site) if name]
-            roles += matches(outcome, table.frame.columns)[:1]
-            taken = {*roles, *read_coordinates(table, coords, roles).names}
+            taken = set(self._columns_with_roles(table, outcome))
+            if has_coordinates:
+                taken.update(read_coordinates(table, coords, taken).names)
             if table.eligible is not None:  # a substrate names its own sites
                 taken.add("site")
             if self.assignment_unit is not None:
@@ -566,37 +591,78 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         try:
             analysis.model.all_fits()
         except TooFewUnits as error:
-            Notes().warn(f"Only point predictions can be made. {error}")
-            return PointsOnly(analysis, str(error))
+            why_no_sets = self._with_advice(error)
+            Notes().warn(f"Only point predictions can be made for single rows. {why_no_sets}")
+            return PointsOnly(analysis, why_no_sets)
         return None
+
+    def _with_advice(self, error: TooFewUnits) -> str:
+        return str(error) if self.treatment is None else f"{error} {RESPONSE_WORKS}"
 
     # From the arguments of a call to its targets
 
-    def _session(self, scratch: Path = Path()) -> AbstractContextManager[Session]:
-        return session_for(self.client, scratch)
+    @contextmanager
+    def _session(self, scratch: Path = Path()) -> Iterator[Session]:
+        """The session for a call that needs the spatial fit."""
+        with session_for(self.client, scratch) as session:
+            try:
+                yield session
+            except TooFewUnits as error:
+                raise TooFewUnits(self._with_advice(error)) from None
+
+    def _require_coordinates(self) -> None:
+        check_is_fitted(self)
+        if not self._trial.has_coordinates:
+            raise InputError(
+                f"{self._trial.data.table.name} has no obvious coordinates. Name the two columns "
+                f"with --coords X Y. If it has none, {RESPONSE_WORKS}"
+            )
+
+    def _require_treatment(self, wanted: str) -> None:
+        check_is_fitted(self)
+        if self._trial.names.treatment is None:
+            raise InputError(
+                f"{wanted} needs a treatment. Set treatment= to its column, and refit."
+            )
 
     def _for_sets(self) -> Analysis:
-        check_is_fitted(self)
+        self._require_coordinates()
         if self._points_only:
             raise InputError(self._points_only.why_no_sets)
         return self._analysis
 
     def _for_effects(self, wanted: str) -> Analysis:
-        check_is_fitted(self)
-        if self._analysis.names.treatment is None:
-            raise InputError(
-                f"{wanted} needs a treatment. Set treatment= to its column, and refit."
-            )
+        self._require_treatment(wanted)
         return self._for_sets()
+
+    def _spatial_analysis(
+        self, targets: Input, by: Key | None, session: Session
+    ) -> Analysis | None:
+        """The analysis that gives a response curve, or None if the data do not allow its fit."""
+        if not self._trial.has_coordinates or self._trial.data.row_count < FEWEST_UNITS:
+            return None
+        analysis = self._analysis.for_zones(targets, by)
+        analysis.prepare(session, with_even_sample=targets.is_fitted)
+        try:
+            observed = analysis.model.whole.observed
+        except TooFewUnits:
+            return None
+        # Sub-samples that share their plot's coordinates tell no more of space than its mean does.
+        places = np.unique(np.column_stack([observed.site, observed.coords]), axis=0)
+        if self._trial.unit_column and len(places) < FEWEST_UNITS:
+            return None
+        return analysis
 
     def _targets(self, X: Any) -> Input:
         """A file or large Dataset that was fitted on is recognised, and not read again."""
         if self._identity is not None and inputs.identity_of(X) == self._identity:
-            return self._analysis.data
+            return self._trial.data
+        if not self._trial.has_coordinates:
+            return self._like_fitted(X, Input.whole(X, self._trial.data.options))
         return self._like_fitted(X, self._open(X, self._analysis.label, self._analysis.method))
 
     def _whole(self, X: Any) -> Input:
-        check_is_fitted(self)
+        self._require_coordinates()
         return self._like_fitted(X, Input.whole(X, self._analysis.settings.read))
 
     def _like_fitted(self, X: Any, targets: Input) -> Input:
@@ -605,7 +671,7 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
         A CRS that was given for the fitted data does not replace another that X states itself.
         """
         own_crs = targets.table.stated_crs
-        if targets.options.crs and own_crs not in (None, self._analysis.data.table.stated_crs):
+        if targets.options.crs and own_crs not in (None, self._trial.data.table.stated_crs):
             options = targets.options.model_copy(update={"crs": None})
             if targets.tiled_shape:
                 return Input.by_tiles(X, options, targets.tiled_shape)
@@ -692,9 +758,9 @@ def _distance(value: object, flag: str) -> float:
     return finite_number(value, flag)
 
 
-def _check_shape(data: Input) -> None:
+def _check_shape(data: Input, may_lack_coordinates: bool) -> None:
     """scikit-learn's checks look for these words."""
-    if data.table.frame.shape[1] == 1:
+    if data.table.frame.shape[1] == 1 and not may_lack_coordinates:
         name = data.table.name
         raise InputError(f"{name} has 1 feature(s), and its coordinates alone take two. Add them.")
     if data.row_count == 1:

@@ -27,6 +27,7 @@ from geodose.io.coordinates import Coordinates, find_strays, is_among, read_coor
 from geodose.io.crs import parse_crs, project, scale_error
 from geodose.io.dates import holds_dates
 from geodose.io.limits import MAX_LEVELS
+from geodose.io.names import lacks_coordinates
 from geodose.io.read.source import read_table
 from geodose.io.table import Table
 from geodose.io.tiled.tiles import first_rows
@@ -46,6 +47,9 @@ MOST_SHOWN_LABELS = 5
 LONGEST_SHOWN_LABEL = 40
 MOST_SHOWN_SITES = 12
 DOSE_STEPS = 401  # the doses at which support is checked
+WITHOUT_COORDINATES = (
+    "If it has none, `response` can still estimate the dose's effect, by analysis of variance."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,7 +202,12 @@ def inspect_data(
     except InputError as error:
         if settings.coords:
             raise
-        return _with_notes(found, [*reading_notes, str(error)])
+        if not lacks_coordinates(table, taken=(outcome, treatment)):
+            return _with_notes(found, [*reading_notes, str(error)])
+        if not outcome:
+            found, guess_note = _with_guesses(found, ())
+            reading_notes.append(guess_note)
+        return _with_notes(found, [*reading_notes, f"{error} {WITHOUT_COORDINATES}"])
     found = replace(found, coords=place.names, crs=place.crs, lies_in_tracks=lies_in_tracks)
     paragraphs = [[*reading_notes, *place_notes]]
 
@@ -336,7 +345,7 @@ def _unit_of_length(crs: Any, middle: Floats) -> str:
     return " m" if crs.axis_info[0].unit_name == "metre" else ""
 
 
-def _with_guesses(found: Inspection, coords: tuple[str, str]) -> tuple[Inspection, str]:
+def _with_guesses(found: Inspection, coords: Sequence[str]) -> tuple[Inspection, str]:
     """With the outcome and the dose guessed from the columns' names, and a sentence on that."""
     guesses = []
     treatment = found.treatment

@@ -24,7 +24,7 @@ class InspectedOptions(DataOptions):
 @with_groups
 def inspect(source: InspectedOptions, where: WhereOptions) -> None:
     """Show what is read from a file, without a fit, and a command to start from."""
-    from geodose.api.inspection import inspect_data
+    from geodose.api.inspection import WITHOUT_COORDINATES, inspect_data
     from geodose.api.sessions import open_session
 
     arguments = source.keys()
@@ -35,7 +35,8 @@ def inspect(source: InspectedOptions, where: WhereOptions) -> None:
     ) as session:
         found = inspect_data(path, client=session, **arguments)
     _print_inspection(found)
-    if found.coords:
+    # Without coordinates, only `response` can run, and it needs a treatment.
+    if found.coords or (found.treatment and WITHOUT_COORDINATES in found.notes[-1]):
         source = replace(source, outcome=found.outcome or "", treatment=found.treatment)
         _print_next_step(source, found.lies_in_tracks)
 

@@ -14,6 +14,7 @@ LONGITUDES = ("longitude", "lon", "lng", "long", "decimallongitude", "xlong", "n
 LATITUDES = ("latitude", "lat", "decimallatitude", "xlat", "navlat")
 EASTINGS = ("x", "easting", "east", "xcoord", "pointx", "xlocation")
 NORTHINGS = ("y", "northing", "north", "ycoord", "pointy", "ylocation")
+NO_COORDINATES = ("", "")  # the `Names.coords` of a table that has none
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def find_names(
     features: Sequence[str] | None,
     site: str | None,
     keep_gaps: bool = False,
+    has_coordinates: bool = True,
 ) -> Names:
     """Find the column for each name that the user gave, and check that the roles do not clash."""
     outcome = find_column(table, outcome)
@@ -66,7 +68,9 @@ def find_names(
     else:
         is_substrate = table.eligible is not None
         site = "site" if is_substrate else None
-    axes = find_coordinates(table, coords, taken=(outcome, treatment, site))
+    axes = NO_COORDINATES
+    if has_coordinates:
+        axes = find_coordinates(table, coords, taken=(outcome, treatment, site))
     _check_roles(outcome, treatment, features, axes)
     check_feature_count(len(features))
     return Names(
@@ -100,7 +104,7 @@ def find_assignment_unit(table: Table, name: str, names: Names) -> str:
             "sites, and an assignment unit has one dose, so nothing could be compared. If its "
             "labels are plots or regions that each got one dose, leave out --site."
         )
-    roles = {
+    roles: dict[str, Sequence[str | None]] = {
         "the outcome": [names.outcome],
         "the treatment": [names.treatment],
         "a coordinate": names.coords,
@@ -192,6 +196,12 @@ def find_coordinates(
     if axis_name(first) in LATITUDES + NORTHINGS and axis_name(second) in LONGITUDES + EASTINGS:
         return second, first
     return first, second
+
+
+def lacks_coordinates(table: Table, taken: Collection[str | None]) -> bool:
+    """Whether the table has no geometry, no grid and no columns that are named like coordinates."""
+    free = [name for name in table.frame.columns if name not in taken]
+    return table.coords is None and not coordinate_pairs(free)
 
 
 def _obvious_coordinates(table: Table, taken: Collection[str | None]) -> tuple[str, str]:

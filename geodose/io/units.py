@@ -116,7 +116,7 @@ def load_units(
     rows = _sorted_by_content(rows, sort_columns, responses[names.outcome])
     responses = {name: values[rows] for name, values in responses.items()}
     for name, values in responses.items():
-        _check_varies(table, name, values)
+        check_varies(table, name, values)
     labels = _site_labels(names.site, sites[names.site][rows]) if names.site else None
 
     # Only observed rows set the projection and the imputed values, so that adding targets to a
@@ -242,7 +242,7 @@ def _sorted_by_content(rows: Ints, columns: list[Column], outcome: Floats) -> In
     return rows[np.lexsort([key[rows] for key in reversed(keys)])]
 
 
-def _check_varies(table: Table, name: str, values: Floats) -> None:
+def check_varies(table: Table, name: str, values: Floats) -> None:
     known = values[~np.isnan(values)]
     if not len(known):
         raise InputError(f"{table.name}: {name!r} has no value in any usable row. Check the name.")
