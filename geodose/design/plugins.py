@@ -16,6 +16,7 @@ from geodose.errors import InputError, explain, suggest
 from geodose.methods.innovation import Innovation
 from geodose.methods.names import NAMES, as_label
 from geodose.methods.orbit import JointOrbit, ProductOrbit, ResidualOrbit
+from geodose.methods.peers.boosting import Boosting
 from geodose.methods.peers.cv_plus import CvPlus
 from geodose.methods.peers.kriging import Kriging
 from geodose.methods.peers.quantile_forest import QuantileForest
@@ -51,6 +52,7 @@ METHODS: dict[str, type[Method]] = {
     "E3": LocalSpatial,
     "unit-means": UnitMeans,
     "kriging": Kriging,
+    "gpboost": Boosting,
     "quantile-forest": QuantileForest,
     "cv-plus": CvPlus,
 }

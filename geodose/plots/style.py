@@ -41,6 +41,7 @@ METHOD_STYLES = {
     "E3": ("#17A2A8", "p"),
     "unit-means": ("#882255", "+"),
     "kriging": ("#117733", "*"),
+    "gpboost": ("#44AA99", "P"),
     "quantile-forest": ("#7B3294", "d"),
     "cv-plus": ("#B8860B", "x"),
 }

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from methods.worlds import answer
 from scipy.spatial.distance import cdist
-from scipy.stats import norm
+from scipy.stats import norm, t
 from sklearn.model_selection import KFold
 
 from geodose import ConformalDoseRegressor, Refusal
@@ -28,15 +28,20 @@ from geodose.spatial.quantiser import STEPS_LOG2
 from geodose.spatial.splits import Role
 from geodose.spatial.substrate import Substrate
 
-PACKAGES = {"kriging": "gpboost", "quantile-forest": "quantile_forest", "cv-plus": "mapie"}
+PACKAGES = {
+    "kriging": "gpboost",
+    "gpboost": "gpboost",
+    "quantile-forest": "quantile_forest",
+    "cv-plus": "mapie",
+}
+QUICK = {"quantile-forest": {"trees": 30}, "gpboost": {"neighbours": 5}}
 OBSERVED = Role.TRAINING, Role.SUPPORT, Role.CALIBRATION
 every_peer = pytest.mark.parametrize("label", PACKAGES)
 
 
 def peer(label, **options):
     pytest.importorskip(PACKAGES[label])
-    quick = {"trees": 30} if label == "quantile-forest" else {}
-    return make_method(label, quick | options, Path())
+    return make_method(label, QUICK.get(label, {}) | options, Path())
 
 
 def land(side=12):
@@ -51,6 +56,18 @@ def land(side=12):
     field = np.sin(table.x / 2 + 2 * table.site) * np.cos(table.y / 2)
     table["outcome"] = field + table.soil / 2 + table.dose**2 + rng.normal(0, 0.3, size)
     return table
+
+
+def stepped_land(side=12):
+    """With a step in the feature, which trees can follow and a linear trend cannot."""
+    table = land(side)
+    return table.assign(outcome=table.outcome + 2 * (table.soil.abs() < 0.6))
+
+
+def land_with_a_varying_response(side=12):
+    """The response is dose^2 + 2 soil dose, so that the best dose depends on the soil."""
+    table = land(side)
+    return table.assign(outcome=table.outcome + 2 * table.soil * table.dose)
 
 
 def fit_of(table, features=("soil", "site", "x", "y"), learner=None, alpha=0.1, **rest):
@@ -92,8 +109,8 @@ def test_kriging_with_all_neighbours_is_universal_kriging(covariance, correlatio
     found = ends_and_mean(fit, peer("kriging", neighbours=100, covariance=covariance))
 
     process = kriging.fit_process(fit, 100, covariance)
-    nugget, sill = process.parameters[:2] * process.trend.outcome.spread**2
-    reach = process.parameters[2] * process.quantiser.mark * 2**STEPS_LOG2
+    nugget, sill = process.field.parameters[:2] * process.trend.outcome.spread**2
+    reach = process.field.parameters[2] * process.field.quantiser.mark * 2**STEPS_LOG2
     assert min(nugget, sill) > 0.01  # or the comparison could not tell that either was left out
     rows = fit.sample.substrate.columns
     asked = (rows.role == Role.TEST).to_numpy()
@@ -110,14 +127,15 @@ def test_kriging_with_all_neighbours_is_universal_kriging(covariance, correlatio
     np.testing.assert_allclose(found, np.column_stack([mean - half, mean + half, mean]), atol=1e-3)
 
 
+@pytest.mark.parametrize("label", ["kriging", "gpboost"])
 @pytest.mark.parametrize("marked", [False, True])
-def test_kriging_at_sites_with_one_observed_unit_and_with_none(marked, capfd):
+def test_kriging_at_sites_with_one_observed_unit_and_with_none(label, marked, capfd):
     table = land()
     table.loc[[20, 21], ["site", "role"]] = [[-1, Role.TRAINING], [-1, Role.TEST]]
     table.loc[[30, 31], ["site", "role"]] = 2, Role.TEST
     marks = {f"site {number}": table.site == number for number in range(3) if marked}
     fit = fit_of(table.assign(**marks), ("soil", *marks), site_features=tuple(marks))
-    block, sets = answer(fit, peer=peer("kriging"))
+    block, sets = answer(fit, peer=peer(label))
     unobserved, width = block.site == 3, np.diff(sets["peer"].intervals).ravel()
     expected = Refusal.NO_LOCAL_CALIBRATION.where(unobserved & marked)
     np.testing.assert_array_equal(sets["peer"].refusal, expected)
@@ -125,11 +143,77 @@ def test_kriging_at_sites_with_one_observed_unit_and_with_none(marked, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_kriging_refuses_what_it_cannot_fit():
+@pytest.mark.parametrize("label", ["kriging", "gpboost"])
+def test_kriging_refuses_what_it_cannot_fit(label):
     table = land(4)
     few = table.assign(role=np.where(table.index < 8, Role.TRAINING, Role.TEST))
     for rows, refusal in (few, Refusal.UNBOUNDED), (table.assign(outcome=1.0), Refusal.NUMERICAL):
-        assert set(answer(fit_of(rows), peer=peer("kriging"))[1]["peer"].refusal) == {refusal}
+        assert set(answer(fit_of(rows), peer=peer(label))[1]["peer"].refusal) == {refusal}
+
+
+def test_kriging_takes_the_interactions_that_the_data_support():
+    def interacting(table, **options):
+        return peer("kriging", **options).fitted(fit_of(table)).trend.terms.interacting
+
+    assert interacting(land_with_a_varying_response()) == (0,)
+    assert interacting(land_with_a_varying_response(), interactions=False) == ()
+    assert interacting(land()) == ()
+    few = land(6)  # under ten units a term, however strong the interaction
+    assert interacting(few.assign(outcome=few.outcome + 20 * few.soil * few.dose)) == ()
+
+
+def test_krigings_advice_is_generalised_least_squares_averaged_over_the_cells():
+    fit = fit_of(land_with_a_varying_response(7), ("soil",))
+    method = peer("kriging", neighbours=60)  # all of a site's units
+    units = fit.sample.queries.unit
+    doses = np.array([0.0, 0.5, 1.0])
+    allowed = np.ones((len(units), 3), bool)
+    allowed[::4, 2] = False
+    advice = method.advise(fit, units, doses, allowed)
+
+    def terms(soil, dose):
+        return np.column_stack([soil**i * dose**j for i in range(2) for j in range(3)])
+
+    process = method.fitted(fit)
+    observed = fit.observed
+    nugget, sill = process.field.parameters[:2] * process.trend.outcome.spread**2
+    distance = cdist(process.field.places, process.field.places) / process.field.parameters[2]
+    field = sill * np.exp(-distance) * np.equal.outer(observed.site, observed.site)
+    design = terms(observed.features[:, 0], observed.dose)
+    weighted = np.linalg.solve(field + nugget * np.eye(len(observed)), design).T
+    covariance = np.linalg.inv(weighted @ design)
+    slopes = covariance @ weighted @ observed.outcome
+    soil = fit.cells(units).features[:, 0]
+    contrasts = np.stack([terms(soil, dose) - terms(soil, 0.0) for dose in doses], axis=1)
+    average = contrasts.mean(axis=0)
+    np.testing.assert_allclose(advice.effects.estimate, average @ slopes, atol=2e-3)
+    np.testing.assert_allclose(
+        advice.effects.covariance, average @ covariance @ average.T, rtol=1e-2
+    )
+    best = np.where(allowed, contrasts @ slopes, -np.inf).argmax(axis=1)
+    assert len(set(best)) > 1
+    np.testing.assert_array_equal(advice.chosen, best)
+    prescribed = contrasts[np.arange(len(units)), best].mean(axis=0)
+    half = t.ppf(0.95, len(observed) - 6) * np.sqrt(prescribed @ covariance @ prescribed)
+    gain = prescribed @ slopes
+    assert advice.gain == pytest.approx((gain, gain - half, gain + half), abs=2e-3)
+
+
+def test_boosting_follows_a_step_that_kriging_cannot_and_still_covers():
+    fit = fit_of(stepped_land(16))
+    truth = fit.sample.outcome[fit.sample.queries.unit]
+    linear = ends_and_mean(fit, peer("kriging", neighbours=5))
+    lower, upper, mean = ends_and_mean(fit, peer("gpboost")).T
+    assert np.std(mean - truth) < 0.6 * np.std(linear[:, 2] - truth)
+    assert np.mean(upper - lower) < 0.65 * np.mean(linear[:, 1] - linear[:, 0])
+    assert np.mean((lower <= truth) & (truth <= upper)) == pytest.approx(0.9, abs=0.06)
+
+
+@pytest.mark.parametrize(("side", "features"), [(4, ("soil",)), (8, ("constant",))])
+def test_boosting_is_kriging_with_few_units_or_nothing_to_split_on(side, features):
+    fit = fit_of(stepped_land(side).drop(columns="dose").assign(constant=1.0), features)
+    linear = ends_and_mean(fit, peer("kriging", neighbours=5))
+    np.testing.assert_array_equal(ends_and_mean(fit, peer("gpboost")), linear)
 
 
 class Plane:
@@ -203,7 +287,7 @@ def test_the_forest_keeps_an_atom_exactly_and_in_little_memory():
 @every_peer
 @pytest.mark.parametrize("dropped", [[], ["dose"]], ids=["dose", "no dose"])
 def test_an_answer_depends_on_neither_the_other_queries_nor_the_process(label, dropped, capfd):
-    fit = fit_of(land().drop(columns=dropped))
+    fit = fit_of(stepped_land().drop(columns=dropped))
     substrate, queries = fit.sample.substrate, fit.sample.queries
     whole, calibrated = (
         ends_and_mean(fit, peer(label)),
@@ -221,7 +305,7 @@ def test_an_answer_depends_on_neither_the_other_queries_nor_the_process(label, d
 
 @every_peer
 def test_sets_follow_a_change_of_units(label):
-    table = land()
+    table = stepped_land()
     expected = ends_and_mean(fit_of(table), peer(label))
     for factor in 1e-7, 3e9:
         other = table.assign(
@@ -251,7 +335,7 @@ def test_every_observed_outcome_is_used_and_no_other(label):
 
 @every_peer
 def test_the_estimator_fits_once_and_survives_pickling(label, monkeypatch):
-    table = land().drop(columns="role")
+    table = stepped_land().drop(columns="role")
     model = ConformalDoseRegressor(Plane(), treatment="dose", site="site", method=peer(label))
     new = table[:30].assign(x=table.x + 0.5)
     first = model.fit(table, "outcome").predict_sets(new, doses=[0.3, 0.8])

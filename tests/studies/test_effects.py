@@ -27,7 +27,7 @@ def test_the_study_scores_each_methods_prescription_against_the_planted_truth(tm
             experiment, tmp_path / "run", client=client, replications=1, targets=99, block_size=100
         )
     table = by_replication(run).set_index("method")
-    assert list(table.index) == ["M8", "kriging"] and table["varied"].tolist() == [1, 0]
+    assert list(table.index) == ["M8", "kriging"] and table["varied"].tolist() == [1, 1]
     queries = run.queries().query("method == 'M8'")
     chosen, means = queries.query("prescribed == 1"), queries.groupby("dose")["outcome"].mean()
     baseline_sd = field(nothing, side=30)["crop"].std(ddof=0)
@@ -83,9 +83,10 @@ def test_krigings_slopes_have_the_errors_that_gpboost_reports():
     frame = field(nothing, side=20)
     model = geodose.ConformalDoseRegressor(treatment="rate").fit(frame, "crop")
     process = kriging.fit_process(model._analysis.model.all_fits()[-1], 30, "exponential")
-    theirs = kriging._model(process.places, "exponential", 30)
-    theirs.fit(y=process.residual, X=process.regressors)
-    process = replace(process, parameters=theirs.get_cov_pars(format_pandas=False))
+    theirs = kriging.vecchia_model(process.field.places, "exponential", 30)
+    theirs.fit(y=process.field.residual, X=process.regressors)
+    their_field = replace(process.field, parameters=theirs.get_cov_pars(format_pandas=False))
+    process = replace(process, field=their_field)
     back = np.linalg.pinv(process.basis)
     ours = back @ process.slope_covariance(np.random.default_rng(0)) @ back.T
     reported = theirs.get_coef(std_err=True, format_pandas=False)[1]

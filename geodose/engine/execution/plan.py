@@ -42,7 +42,12 @@ RECORDED_PACKAGES = (
     "xarray",
     "pandas",
 )
-PEER_PACKAGES = {"kriging": "gpboost", "quantile-forest": "quantile-forest", "cv-plus": "mapie"}
+PEER_PACKAGES = {
+    "kriging": "gpboost",
+    "gpboost": "gpboost",
+    "quantile-forest": "quantile-forest",
+    "cv-plus": "mapie",
+}
 
 
 @dataclass(frozen=True, eq=False)

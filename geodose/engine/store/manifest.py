@@ -16,7 +16,7 @@ from geodose.metrics.strata import Strata
 
 FORMAT = 3
 # Raised by every change that gives other sets for the same settings, so that no run mixes the two.
-RESULTS_REVISION = 3
+RESULTS_REVISION = 4
 SUBSTRATES = "substrates"
 NAME = "run.json"
 BLOCK_SIZE = 1024  # queries, unless the user says otherwise

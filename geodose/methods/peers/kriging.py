@@ -1,11 +1,15 @@
 """Kriging with a linear trend, by GPBoost's Vecchia Gaussian process.
 
 The model is y = trend(features, dose) + field(place) + nugget, with a Matern field that is
-independent between sites. A set is the normal prediction interval, mean +- z(1 - alpha / 2) * SD.
+independent between sites. The trend is linear in the features and quadratic in the dose, and the
+parabola may vary with features.
+
+A set is the normal prediction interval, mean +- z(1 - alpha / 2) * SD.
 """
 
 import logging
-from dataclasses import dataclass
+from abc import abstractmethod
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Annotated, Any, Literal
 
@@ -29,20 +33,38 @@ SMOOTHNESS = {"exponential": 0.5, "matern-1.5": 1.5, "matern-2.5": 2.5}
 COVARIANCE_PARAMETERS = 3  # the nugget, the field's variance and its range
 COLLINEAR = 1e-4  # of a column's size; well above the error of Rescaling's rounding
 PLACES_AT_ONCE = 16_384
+UNITS_PER_TERM = 10  # no interaction is added that would leave fewer
 
 
 @dataclass
-class Kriging(Method):
-    """kriging: GPBoost's Gaussian process, with a trend in the features and the dose."""
+class GaussianMethod(Method):
+    """Normal prediction intervals from a fitted trend and a kriged field."""
 
     neighbours: Annotated[int, Field(ge=1, le=256)] = 15
     covariance: CovarianceName = "exponential"
+    interactions: bool = True
 
     def __post_init__(self) -> None:
-        _gpboost()  # a missing package is reported before the run starts
+        gpboost_package()  # a missing package is reported before the run starts
+
+    @abstractmethod
+    def fitted(self, fit: Fit) -> Any:
+        """A model with a `trend` and a `field`, or the `Refusal` that says why there is none."""
+
+    def linear_process(self, fit: Fit) -> "GaussianProcess | Refusal":
+        """The process with a linear trend. It is fitted once for all methods."""
+        options = (self.neighbours, self.covariance)
+        additive = fit.shared(("kriging", *options), lambda fit: fit_process(fit, *options))
+        if isinstance(additive, Refusal) or not (
+            self.interactions and additive.trend.terms.has_dose
+        ):
+            return additive
+        return fit.shared(
+            ("kriging with interactions", *options), lambda fit: _with_interactions(fit, additive)
+        )
 
     def calibrate(self, fit: Fit) -> None:
-        process = self._process(fit)
+        process = self.fitted(fit)
         if isinstance(process, Refusal):
             self.refusal = process
             return
@@ -52,11 +74,11 @@ class Kriging(Method):
         substrate = fit.sample.substrate
         self.trend = process.trend
         self.units = np.unique(fit.sample.queries.unit)
-        self.field, self.sd = process.krige(
-            substrate.coords[self.units], substrate.site[self.units]
-        )
+        field, sd = process.field.krige(substrate.coords[self.units], substrate.site[self.units])
+        self.field = self.trend.outcome.spread * field
+        self.sd = self.trend.outcome.spread * sd
         # With an intercept for each site, that of an unobserved site is unknown.
-        self.sites = np.unique(process.site) if fit.sample.site_features else None
+        self.sites = np.unique(process.field.site) if fit.sample.site_features else None
 
     def predict(self, block: Block) -> Sets:
         if self.refusal:
@@ -74,35 +96,54 @@ class Kriging(Method):
             prediction=mean,
         )
 
-    def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
-        """Effects by generalised least squares. The trend is additive, so all cells share them.
 
-        With C the trend's terms at each dose less those at the lowest, (dose, term), the effects
-        are C b and their covariance is C Cov(b) C', where b are the slopes.
+@dataclass
+class Kriging(GaussianMethod):
+    """kriging: GPBoost's Gaussian process, with a trend in the features and the dose."""
+
+    def fitted(self, fit: Fit) -> "GaussianProcess | Refusal":
+        return self.linear_process(fit)
+
+    def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice | None:
+        """The cells' average effects by generalised least squares, and each cell's best dose.
+
+        With C the mean over the cells of the trend's terms at each dose less those at the lowest,
+        (dose, term), the effects are C b and their covariance is C Cov(b) C', where b are the
+        slopes. The gain is the same with each cell at its chosen dose. The intervals take the
+        choice of terms and of doses as given.
         """
-        process = self._process(fit)
+        process = self.fitted(fit)
         if isinstance(process, Refusal):
             return None
         trend = process.trend
-        one_cell = fit.cells(units[:1].repeat(len(doses)))
-        terms = trend.terms(one_cell.with_dose(doses))
-        contrast = trend.outcome.spread * (terms - terms[0])
-        slope_covariance = process.slope_covariance(fit.streams("kriging", "effects"))
-        covariance = contrast @ slope_covariance @ contrast.T
-        estimate = contrast @ trend.slopes
-        error = np.sqrt(covariance.diagonal())
-        effects = Effects(
-            estimate, error, covariance, degrees_of_freedom=len(process.site) - terms.shape[1]
-        )
-        chosen = np.where(allowed, estimate, -np.inf).argmax(axis=1)
-        gain = estimate[chosen].mean()
-        half_width = effects.half_width(fit.alpha)[chosen].mean()
-        return Advice(effects, chosen, Estimate(gain, gain - half_width, gain + half_width))
+        cells = fit.cells(units)
+        at_lowest = trend.terms(cells.with_dose(np.full(len(units), doses[0])))
 
-    def _process(self, fit: Fit) -> "GaussianProcess | Refusal":
-        return fit.shared(
-            ("kriging", self.neighbours, self.covariance),
-            lambda fit: fit_process(fit, self.neighbours, self.covariance),
+        def contrasts(dose: Floats) -> Floats:
+            """(cell, term): the terms at these doses less those at the lowest."""
+            return trend.outcome.spread * (trend.terms(cells.with_dose(dose)) - at_lowest)
+
+        mean_contrast = np.empty((len(doses), len(trend.slopes)))
+        gains = np.empty(allowed.shape)
+        for index, dose in enumerate(doses):
+            contrast = contrasts(np.full(len(units), dose))
+            mean_contrast[index] = contrast.mean(axis=0)
+            gains[:, index] = contrast @ trend.slopes
+        chosen = np.where(allowed, gains, -np.inf).argmax(axis=1)
+
+        slope_covariance = process.slope_covariance(fit.streams("kriging", "effects"))
+        degrees_of_freedom = len(process.regressors) - process.basis.shape[1]
+
+        def estimated(contrast: Floats) -> Effects:
+            covariance = contrast @ slope_covariance @ contrast.T
+            error = np.sqrt(covariance.diagonal())
+            return Effects(contrast @ trend.slopes, error, covariance, degrees_of_freedom)
+
+        prescription = estimated(contrasts(doses[chosen]).mean(axis=0, keepdims=True))
+        gain = prescription.estimate[0]
+        half_width = prescription.half_width(fit.alpha)[0]
+        return Advice(
+            estimated(mean_contrast), chosen, Estimate(gain, gain - half_width, gain + half_width)
         )
 
     @property
@@ -112,17 +153,22 @@ class Kriging(Method):
 
 @dataclass(frozen=True, eq=False)
 class TrendTerms:
-    """A constant, the features, the dose and its square."""
+    """A constant, the features, the dose and its square, and some features times those two."""
 
     rescaling: Rescaling
     has_dose: bool
+    interacting: tuple[int, ...] = ()  # the columns of the features that the response varies with
 
     def __call__(self, design: Floats) -> Floats:
         """(unit, term), from `design`, which has the features and then the dose."""
         values = self.rescaling(design)
         terms = [np.ones(len(values)), values]
         if self.has_dose:
-            terms.append(values[:, -1] ** 2)
+            dose = values[:, -1]
+            terms.append(dose**2)
+            for feature in self.interacting:
+                terms.append(values[:, feature] * dose)
+                terms.append(values[:, feature] * dose**2)
         return np.column_stack(terms)
 
 
@@ -140,26 +186,22 @@ class LinearTrend:
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianProcess:
-    """What GPBoost fitted, as plain arrays in standardised units."""
+class ResidualField:
+    """A fitted field and what it is kriged from, as plain arrays in standardised units."""
 
-    trend: LinearTrend
     quantiser: Quantiser
     places: Floats  # (unit, 2): quantised coordinates, scaled to about [0, 1]
     site: Ints
-    basis: Floats  # (term, regressor): the regressors are orthonormal sums of the trend's terms
-    regressors: Floats  # (unit, regressor)
     residual: Floats  # the outcome less the trend
     parameters: Floats  # the nugget, the field's variance and its range
     neighbours: int
     covariance: CovarianceName
 
-    def slope_covariance(self, rng: np.random.Generator) -> Floats:
-        """The (term, term) covariance of the trend's slopes. GPBoost gives only variances.
+    def whiten(self, columns: Floats, rng: np.random.Generator) -> Floats:
+        """(unit, column): each column's standardised errors when it is kriged from earlier units.
 
-        It is B (X' K^-1 X)^-1 B', with B the basis, X the regressors and K the outcomes'
-        covariance. Under Vecchia's approximation X' K^-1 X = W' W, where W has each regressor's
-        standardised errors when it is kriged from earlier units.
+        With X the columns, W the result and K the outcomes' covariance, X' K^-1 X = W' W under
+        Vecchia's approximation.
         """
         nugget, variance, correlation_range = self.parameters
         total = variance + nugget
@@ -167,13 +209,13 @@ class GaussianProcess:
         model = MaternModel(total, correlation_range, nugget_share, SMOOTHNESS[self.covariance])
         earlier = predecessors(self.places, self.site, self.neighbours, rng)
         whitened = []
-        for column in np.ascontiguousarray(self.regressors.T):
+        for column in np.ascontiguousarray(columns.T):
             mean, sd, _ = model.condition(self.places, column, self.places, earlier)
             whitened.append((column - mean) / sd)
-        return self.basis @ np.linalg.inv(np.inner(whitened, whitened)) @ self.basis.T
+        return np.column_stack(whitened)
 
     def krige(self, coords: Floats, site: Ints) -> tuple[Floats, Floats]:
-        """The field's mean and an outcome's standard deviation, in the outcome's units."""
+        """The field's mean and an outcome's standard deviation."""
         places = self.quantiser.quantise(coords, site) / 2**STEPS_LOG2
         # A site without observations keeps the prior: mean 0, and the nugget plus the variance.
         mean = np.zeros(len(site))
@@ -184,7 +226,7 @@ class GaussianProcess:
             if known is None:
                 continue
             # Predictions do not use the neighbours among observed units, which are slow to find.
-            model = _model(self.places[known], self.covariance, neighbours=1)
+            model = vecchia_model(self.places[known], self.covariance, neighbours=1)
             model.set_prediction_data(
                 vecchia_pred_type="order_obs_first_cond_obs_only",
                 num_neighbors_pred=min(2 * self.neighbours, len(known)),
@@ -200,15 +242,93 @@ class GaussianProcess:
                 )
                 mean[rows] = answer["mu"]
                 variance[rows] = answer["var"]
-        scale = self.trend.outcome.spread
-        return scale * mean, scale * np.sqrt(variance)
+        return mean, np.sqrt(variance)
 
 
-def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> GaussianProcess | Refusal:
-    """The process, fitted by maximum likelihood, or the refusal that says why it cannot be."""
+@dataclass(frozen=True, eq=False)
+class GaussianProcess:
+    """A linear trend and a field, as GPBoost fitted them."""
+
+    trend: LinearTrend
+    field: ResidualField
+    basis: Floats  # (term, regressor): the regressors are orthonormal sums of the trend's terms
+    regressors: Floats  # (unit, regressor)
+
+    def slope_covariance(self, rng: np.random.Generator) -> Floats:
+        """The (term, term) covariance of the trend's slopes. GPBoost gives only variances.
+
+        It is B (X' K^-1 X)^-1 B', with B the basis, X the regressors and K the outcomes'
+        covariance.
+        """
+        whitened = self.field.whiten(self.regressors, rng)
+        return self.basis @ np.linalg.inv(whitened.T @ whitened) @ self.basis.T
+
+
+def _with_interactions(fit: Fit, additive: GaussianProcess) -> GaussianProcess:
+    """The process with the interactions that the data support, or else the additive one."""
+    interacting = _select_interactions(fit, additive)
+    if not interacting:
+        return additive
+    field = additive.field
+    process = fit_process(fit, field.neighbours, field.covariance, interacting, field.parameters)
+    return additive if isinstance(process, Refusal) else process
+
+
+def _select_interactions(fit: Fit, additive: GaussianProcess) -> tuple[int, ...]:
+    """The features that the response varies with, by forward selection on BIC.
+
+    Candidates are compared by generalised least squares, under the additive model's covariance.
+    """
+    observed = fit.observed
+    units = len(observed)
+    features = tuple(range(observed.features.shape[1]))
+    all_terms = replace(additive.trend.terms, interacting=features)
+    columns = all_terms(fit.cells(observed.unit).with_dose(observed.dose))
+    whitened = additive.field.whiten(
+        np.column_stack([columns, additive.field.residual]), fit.streams("kriging", "selection")
+    )
+    # The triangular factor has the same sums of squares and products, in few rows.
+    triangle = np.asarray(np.linalg.qr(whitened, mode="r"))
+    residual = triangle[:, -1]
+    additive_terms = len(additive.trend.slopes)
+
+    def bic(interacting: tuple[int, ...]) -> float:
+        kept = list(range(additive_terms))
+        for feature in interacting:
+            first = additive_terms + 2 * feature
+            kept += [first, first + 1]
+        regressors = triangle[:, kept] @ orthonormal_basis(triangle[:, kept])
+        terms = regressors.shape[1]
+        if terms * UNITS_PER_TERM > units:
+            return np.inf
+        left = residual - regressors @ (residual @ regressors) / len(residual)
+        # A feature that adds only collinear terms must not win on rounding, so all terms count.
+        return units * np.log(left @ left) + np.log(units) * len(kept)
+
+    chosen: tuple[int, ...] = ()
+    while len(chosen) < len(features):
+        candidates = [(*chosen, feature) for feature in features if feature not in chosen]
+        best = min(candidates, key=bic)
+        if bic(best) >= bic(chosen):
+            break
+        chosen = best
+    return chosen
+
+
+def fit_process(
+    fit: Fit,
+    neighbours: int,
+    covariance: CovarianceName,
+    interacting: tuple[int, ...] = (),
+    start: Floats | None = None,
+) -> GaussianProcess | Refusal:
+    """The process, fitted by maximum likelihood, or the refusal that says why it cannot be.
+
+    `start` is a first guess of the covariance parameters.
+    """
     observed = fit.observed
     design = fit.cells(observed.unit).with_dose(observed.dose)
-    terms = TrendTerms(Rescaling.of(design), observed.dose is not None)
+    terms = TrendTerms(Rescaling.of(design), observed.dose is not None, interacting)
     rescaling = Rescaling.of(observed.outcome)
     columns = terms(design)
     outcome = rescaling(observed.outcome)
@@ -228,7 +348,7 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Gaussi
     # GPBoost takes its first guess of the range from the first site, so the largest goes first.
     sizes = np.bincount(observed.site)
     order = np.argsort(-sizes[observed.site], kind="stable")
-    model = _model(
+    model = vecchia_model(
         places[order],
         covariance,
         neighbours=min(neighbours, max(int(sizes.max()) - 1, 1)),
@@ -236,25 +356,23 @@ def fit_process(fit: Fit, neighbours: int, covariance: CovarianceName) -> Gaussi
         seed=fit.streams.integer("kriging", "order"),
     )
     try:
-        model.fit(y=outcome[order], X=regressors[order])
-    except _gpboost().basic.GPBoostError:
+        model.fit(y=outcome[order], X=regressors[order], params={"init_cov_pars": start})
+    except gpboost_package().basic.GPBoostError:
         return Refusal.NUMERICAL
     slopes = basis @ model.get_coef(format_pandas=False)
     parameters = model.get_cov_pars(format_pandas=False)
     if not np.isfinite([*slopes, *parameters]).all():
         return Refusal.NUMERICAL
-    return GaussianProcess(
-        trend=LinearTrend(terms, slopes, rescaling),
+    field = ResidualField(
         quantiser=quantiser,
         places=places,
         site=observed.site,
-        basis=basis,
-        regressors=regressors,
         residual=outcome - columns @ slopes,
         parameters=parameters,
         neighbours=neighbours,
         covariance=covariance,
     )
+    return GaussianProcess(LinearTrend(terms, slopes, rescaling), field, basis, regressors)
 
 
 def orthonormal_basis(columns: Floats) -> Floats:
@@ -275,9 +393,9 @@ def orthonormal_basis(columns: Floats) -> Floats:
     return basis
 
 
-def _model(places: Floats, covariance: CovarianceName, neighbours: int, **rest: Any) -> Any:
+def vecchia_model(places: Floats, covariance: CovarianceName, neighbours: int, **rest: Any) -> Any:
     """An unfitted GPBoost model on these places. `rest` goes to `GPModel`."""
-    gpboost = _gpboost()
+    gpboost = gpboost_package()
     gpboost.register_logger(logging.getLogger("gpboost"))  # it would print to stdout
     return gpboost.GPModel(
         gp_coords=places,
@@ -290,5 +408,5 @@ def _model(places: Floats, covariance: CovarianceName, neighbours: int, **rest: 
     )
 
 
-def _gpboost() -> ModuleType:
-    return require("gpboost", "The method kriging", extra="peers")
+def gpboost_package() -> ModuleType:
+    return require("gpboost", "Each of the methods kriging and gpboost", extra="peers")
