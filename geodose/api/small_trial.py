@@ -162,6 +162,7 @@ class SmallTrial:
             raise no_complete_row(table.name, dropped.value_counts())
         for name, numbers in responses.items():
             check_varies(table, name, numbers[rows])
+        _check_no_totals(table, rows, list(responses.values()))
 
         notes = [
             *table.notes,
@@ -221,6 +222,19 @@ def _read_features(table: Table, names: Names) -> tuple[dict[str, Column], list[
     if names.site:
         features[names.site] = as_labels(table, names.site)
     return features, notes
+
+
+def _check_no_totals(table: Table, rows: Ints, responses: list[Floats]) -> None:
+    """Refuse a last row of totals. Here no missing coordinate would leave it out."""
+    for values in responses:
+        last = values[rows[-1]]
+        others = values[rows[:-1]]
+        if last <= others.max() or not np.isclose(last, others.sum(), rtol=1e-3, atol=0):
+            return
+    raise InputError(
+        f"{table.name}, data row {rows[-1] + 1}: its dose and its outcome are the sums of the "
+        "other rows. Remove the row of totals."
+    )
 
 
 def _with_gaps_filled(

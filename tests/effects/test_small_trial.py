@@ -242,6 +242,13 @@ def test_what_cannot_be_analysed_is_refused(columns, settings, message):
         respond(blocks(3).assign(**columns), **settings)
 
 
+def test_a_row_of_totals_is_refused():
+    trial = blocks()[["rate", "crop"]]
+    trial.loc[16] = trial.sum().round(1)
+    with pytest.raises(InputError, match=r"data row 17.*row of totals"):
+        respond(trial)
+
+
 def test_only_the_curve_of_the_fitted_rows_is_given():
     trial = blocks()
     model = ConformalDoseRegressor(treatment="rate").fit(trial[["rate"]], trial["crop"].to_numpy())
