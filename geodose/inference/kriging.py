@@ -143,7 +143,14 @@ def _anisotropic_lag(across: float, along: float, xx: float, xy: float, yy: floa
 
 @kernel(error_model="numpy", fastmath={"contract"})
 def kriging_weights(
-    coords: Floats, points: Floats, neighbours: Ints, shares: Floats, metrics: Floats
+    coords: Floats,
+    points: Floats,
+    neighbours: Ints,
+    shares: Floats,
+    metrics: Floats,
+    unit_loadings: Floats,
+    point_loadings: Floats,
+    slope_range: float,
 ) -> tuple[Floats, Floats]:
     """Each point's weights R^-1 r, (point, k), and its variance 1 - r' R^-1 r, (point,).
 
@@ -154,8 +161,15 @@ def kriging_weights(
 
     `coords` is (unit, 2) and `points` is (point, 2). `neighbours` is (point, k), indexes the units,
     and is padded with -1, whose weight is zero.
+
+    A random slope is a third field, with correlation (1 + h) exp(-h) at h = distance /
+    `slope_range`. It is multiplied by `unit_loadings` (unit,) and `point_loadings` (point,), so
+    each variance of 1 becomes 1 + loading^2. Without a random slope, both are empty.
     """
+    has_slope = len(point_loadings) > 0
+    slope_metric = 1 / slope_range**2
     last = neighbours.shape[1]
+    loading = np.zeros((last + 1, LANES))
     weights = np.empty((len(points), last))
     variance = np.empty(len(points))
     factor = np.empty((last + 1, last + 1, LANES))  # Cholesky's, with inverses on its diagonal
@@ -183,10 +197,16 @@ def kriging_weights(
                 else:
                     x[row, lane] = coords[unit, 0] - points[point, 0]
                     y[row, lane] = coords[unit, 1] - points[point, 1]
+            if has_slope:
+                loading[last, lane] = point_loadings[point]
+                for row in range(last):
+                    unit = neighbours[point, row]
+                    loading[row, lane] = unit_loadings[unit] if unit >= 0 else 0.0
 
         # Factorise, one row at a time.
         for row in range(last + 1):
-            unexplained[:] = 1.0
+            for lane in range(LANES):
+                unexplained[lane] = 1.0 + loading[row, lane] * loading[row, lane]
             for column in range(row):
                 for lane in range(LANES):
                     across = x[row, lane] - x[column, lane]
@@ -196,6 +216,13 @@ def kriging_weights(
                     rough_part = rough_share * relative_exp(-rough)
                     smooth_part = smooth_share * (1 + smooth) * relative_exp(-smooth)
                     entry[lane] = rough_part + smooth_part
+                if has_slope:
+                    for lane in range(LANES):
+                        across = x[row, lane] - x[column, lane]
+                        along = y[row, lane] - y[column, lane]
+                        lag = _anisotropic_lag(across, along, slope_metric, 0.0, slope_metric)
+                        loadings = loading[row, lane] * loading[column, lane]
+                        entry[lane] += loadings * (1 + lag) * relative_exp(-lag)
                 for earlier in range(column):
                     for lane in range(LANES):
                         entry[lane] -= factor[row, earlier, lane] * factor[column, earlier, lane]

@@ -11,8 +11,9 @@ Two models minimise it. `MaternModel` is isotropic with one range, and serves M3
 is a special case of the other, and only the second has a prior, so each has its own optimiser.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -135,6 +136,20 @@ def fit_matern(
     return best_model
 
 
+class RandomSlope(NamedTuple):
+    """A smooth isotropic field that enters each unit and each point times a loading of its own.
+
+    The loadings are (unit,) and (point,), in standard deviations of the field that it is added to.
+    """
+
+    unit_loadings: Floats
+    point_loadings: Floats
+    range: float
+
+
+NO_SLOPE = RandomSlope(np.empty(0), np.empty(0), 1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class TwoScaleModel:
     """The sum of a rough field, a smooth field and a nugget.
@@ -152,7 +167,9 @@ class TwoScaleModel:
     parameters: Floats
     variance: float = 1.0
 
-    def weights(self, coords: Floats, points: Floats, neighbours: Ints) -> tuple[Floats, Floats]:
+    def weights(
+        self, coords: Floats, points: Floats, neighbours: Ints, slope: RandomSlope = NO_SLOPE
+    ) -> tuple[Floats, Floats]:
         """The simple kriging weights (point, k), and the kriging variance (point,).
 
         `coords` is (unit, 2), `points` is (point, 2), and `neighbours` is (point, k), padded
@@ -168,7 +185,9 @@ class TwoScaleModel:
         odd = np.sinh(stretch) / stretch
         metrics = np.column_stack([even + odd * axial, odd * diagonal, even - odd * axial])
         metrics *= np.exp(-2 * log_range)[:, None]
-        weights, unexplained = kriging.kriging_weights(coords, points, neighbours, shares, metrics)
+        weights, unexplained = kriging.kriging_weights(
+            coords, points, neighbours, shares, metrics, *slope
+        )
         return weights, self.variance * unexplained
 
 
@@ -190,79 +209,121 @@ def fit_two_scale(
         start: The model to start from, or None for the prior's mean.
         steps: The most steps of Fisher scoring to take.
     """
-    extent = max(float(np.ptp(coords, axis=0).min()), 10.0)
-    rough_prior = [0.5, np.log(3.0), 0.0, 0.0]
-    smooth_prior = [0.0, np.log(extent / 8), 0.0, 0.0]
-    prior = np.array(rough_prior + smooth_prior)
     points = coords[rows]
-    own_values = values[rows]
-    earlier_values = values[earlier]
 
-    def innovations(parameters: Floats) -> tuple[Floats, Floats]:
-        """Each row's innovation and log kriging variance, for a field of variance 1."""
-        weights, variance = TwoScaleModel(parameters).weights(coords, points, earlier)
-        error = own_values - np.einsum("ij,ij->i", weights, earlier_values)
-        return error / np.sqrt(variance), np.log(variance)
+    def weights(parameters: Floats) -> tuple[Floats, Floats]:
+        return TwoScaleModel(parameters).weights(coords, points, earlier)
 
-    def loss(parameters: Floats, innovation: Floats, log_variance: Floats) -> float:
-        deviance = len(rows) * np.log(_mean_square(innovation)) + log_variance.sum()
-        penalty = (((parameters - prior) / PRIOR_SD) ** 2).sum()
-        return (deviance + penalty) / 2
-
-    parameters = prior if start is None else start.parameters
-    innovation, log_variance = innovations(parameters)
-    lowest_loss = loss(parameters, innovation, log_variance)
-    for _ in range(steps):
-        shifted = [innovations(parameters + DIFFERENCE_STEP * axis) for axis in np.eye(len(prior))]
-        step = _scoring_step(innovation, log_variance, shifted, parameters - prior)
-        gain = 0.0
-        for length in STEP_LENGTHS:
-            tried = np.clip(parameters + length * step, prior - PRIOR_LIMITS, prior + PRIOR_LIMITS)
-            tried_innovation, tried_log_variance = innovations(tried)
-            gain = lowest_loss - loss(tried, tried_innovation, tried_log_variance)
-            if gain > 0:
-                parameters = tried
-                innovation = tried_innovation
-                log_variance = tried_log_variance
-                lowest_loss = lowest_loss - gain
-                break
-        if gain < SMALLEST_GAIN:
-            break
-    return TwoScaleModel(parameters, float(_mean_square(innovation)))
+    prior = two_scale_prior(coords)
+    posterior = VecchiaPosterior(weights, values[rows], values[earlier], prior)
+    mode = posterior.maximise(prior.mean if start is None else start.parameters, steps)
+    return TwoScaleModel(mode.parameters, mode.variance)
 
 
-def _scoring_step(
-    innovation: Floats,
-    log_variance: Floats,
-    shifted: list[tuple[Floats, Floats]],
-    from_prior: Floats,
-) -> Floats:
-    """One step of Fisher scoring, (parameter,), with the field's variance profiled out.
+class ParameterPrior(NamedTuple):
+    """Independent Gaussian priors, and how far a parameter may move from its mean. (parameter,)."""
 
-    Let z be the innovations over their root mean square. Let A hold the derivatives of the kriging
-    errors over their SDs, and B the centred derivatives of the log kriging variances, both
-    (parameter, row). Apart from the prior,
+    mean: Floats
+    sd: Floats
+    limits: Floats
 
-        gradient = A z - B z^2 / 2,    information = A A' + B B' / 2.
 
-    `shifted` has `innovation` and `log_variance` again with each parameter raised in turn by
-    DIFFERENCE_STEP. `from_prior` is the parameters less the prior's mean.
+def two_scale_prior(coords: Floats) -> ParameterPrior:
+    """The prior of a TwoScaleModel for units at `coords`, (unit, 2), in spacings."""
+    extent = max(float(np.ptp(coords, axis=0).min()), 10.0)
+    rough = [0.5, np.log(3.0), 0.0, 0.0]
+    smooth = [0.0, np.log(extent / 8), 0.0, 0.0]
+    return ParameterPrior(np.array(rough + smooth), PRIOR_SD, PRIOR_LIMITS)
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """How well a covariance model with these `parameters` and a variance of 1 predicts each row.
+
+    Attributes:
+        values: (row,). The kriging errors over their standard deviations.
+        log_variance: (row,). The log kriging variances.
     """
-    sd = np.sqrt(_mean_square(innovation))
-    variance_slopes = np.array([(other - log_variance) / DIFFERENCE_STEP for _, other in shifted])
-    error_slopes = np.array([(other - innovation) / DIFFERENCE_STEP for other, _ in shifted]) / sd
-    error_slopes += variance_slopes * innovation / sd / 2
-    variance_slopes -= variance_slopes.mean(axis=1, keepdims=True)
-    gradient = error_slopes @ innovation / sd - variance_slopes @ (innovation / sd) ** 2 / 2
-    gradient += from_prior / PRIOR_SD**2
-    information = error_slopes @ error_slopes.T + variance_slopes @ variance_slopes.T / 2
-    step = -np.linalg.solve(information + np.diag(PRIOR_SD**-2), gradient)
-    return step / max(np.abs(step).max() / LARGEST_STEP, 1.0)
+
+    parameters: Floats
+    values: Floats
+    log_variance: Floats
+
+    @property
+    def variance(self) -> float:
+        """The estimate of the field's variance, kept above zero."""
+        return float(np.mean(self.values**2) + 1e-12)
+
+    @property
+    def deviance(self) -> float:
+        return float(len(self.values) * np.log(self.variance) + self.log_variance.sum())
 
 
-def _mean_square(innovation: Floats) -> float:
-    """The estimate of the field's variance, kept above zero."""
-    return np.mean(innovation**2) + 1e-12
+@dataclass(frozen=True, eq=False)
+class VecchiaPosterior:
+    """The posterior of a covariance model's parameters, with its variance profiled out.
+
+    Attributes:
+        weights: From parameters to the (row, k) kriging weights and the (row,) kriging variances.
+        own_values: (row,).
+        earlier_values: (row, k). The values that each row is conditioned on.
+    """
+
+    weights: Callable[[Floats], tuple[Floats, Floats]]
+    own_values: Floats
+    earlier_values: Floats
+    prior: ParameterPrior
+
+    def innovations(self, parameters: Floats) -> Innovations:
+        weights, variance = self.weights(parameters)
+        error = self.own_values - np.einsum("ij,ij->i", weights, self.earlier_values)
+        return Innovations(parameters, error / np.sqrt(variance), np.log(variance))
+
+    def maximise(self, start: Floats, steps: int) -> Innovations:
+        """The innovations at the mode, after at most `steps` of Fisher scoring from `start`."""
+        lowest = self.prior.mean - self.prior.limits
+        highest = self.prior.mean + self.prior.limits
+        best = self.innovations(start)
+        for _ in range(steps):
+            step = self._scoring_step(best)
+            gain = 0.0
+            for length in STEP_LENGTHS:
+                tried = self.innovations(np.clip(best.parameters + length * step, lowest, highest))
+                gain = self._loss(best) - self._loss(tried)
+                if gain > 0:
+                    best = tried
+                    break
+            if gain < SMALLEST_GAIN:
+                break
+        return best
+
+    def _loss(self, at: Innovations) -> float:
+        penalty = (((at.parameters - self.prior.mean) / self.prior.sd) ** 2).sum()
+        return float(at.deviance + penalty) / 2
+
+    def _scoring_step(self, at: Innovations) -> Floats:
+        """One step of Fisher scoring, (parameter,).
+
+        Let z be the innovations over their root mean square. Let A hold the derivatives of the
+        kriging errors over their SDs, and B the centred derivatives of the log kriging variances,
+        both (parameter, row). Apart from the prior,
+
+            gradient = A z - B z^2 / 2,    information = A A' + B B' / 2.
+        """
+        axes = np.eye(len(at.parameters))
+        shifted = [self.innovations(at.parameters + DIFFERENCE_STEP * axis) for axis in axes]
+        sd = np.sqrt(at.variance)
+        variance_slopes = np.array([other.log_variance - at.log_variance for other in shifted])
+        variance_slopes /= DIFFERENCE_STEP
+        error_slopes = np.array([other.values - at.values for other in shifted])
+        error_slopes = error_slopes / DIFFERENCE_STEP / sd
+        error_slopes += variance_slopes * at.values / sd / 2
+        variance_slopes -= variance_slopes.mean(axis=1, keepdims=True)
+        gradient = error_slopes @ at.values / sd - variance_slopes @ (at.values / sd) ** 2 / 2
+        gradient += (at.parameters - self.prior.mean) / self.prior.sd**2
+        information = error_slopes @ error_slopes.T + variance_slopes @ variance_slopes.T / 2
+        step = -np.linalg.solve(information + np.diag(self.prior.sd**-2), gradient)
+        return step / max(np.abs(step).max() / LARGEST_STEP, 1.0)
 
 
 def as_matrix(weights: Floats, neighbours: Ints, size: int) -> sparse.csr_array:

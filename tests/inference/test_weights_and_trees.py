@@ -5,6 +5,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 
 from geodose.models.covariance import (
     SMALLEST_TWO_SCALE_NUGGET,
+    RandomSlope,
     TwoScaleModel,
     fit_two_scale,
     predecessors,
@@ -48,6 +49,29 @@ def test_kriging_weights_equal_dense_algebra(seed):
         np.testing.assert_allclose(weights[point, units >= 0], expected, atol=1e-9)
         assert variance[point] == pytest.approx(3 - expected @ covariance[used, 50 + point])
     assert not weights[neighbours < 0].any()
+
+
+def test_kriging_weights_with_a_random_slope_equal_dense_algebra():
+    rng = np.random.default_rng(0)
+    coords = rng.uniform(0, 12, (90, 2))
+    loadings = rng.normal(size=90)
+    neighbours = np.array([rng.choice(50, 9, replace=False) for _ in range(40)])
+    neighbours[rng.random(neighbours.shape) < 0.2] = -1
+    field = TwoScaleModel(PARAMETERS, 3.0)
+    slope = RandomSlope(loadings[:50], loadings[50:], range=2.5)
+    weights, variance = field.weights(coords[:50], coords[50:], neighbours, slope)
+
+    lag = np.linalg.norm(coords[:, None] - coords, axis=2) / 2.5
+    covariance = dense_covariance(coords, field)
+    covariance += 3 * np.outer(loadings, loadings) * (1 + lag) * np.exp(-lag)
+    for point, units in enumerate(neighbours):
+        used = units[units >= 0]
+        with_point = covariance[50 + point]
+        expected = np.linalg.solve(covariance[np.ix_(used, used)], with_point[used])
+        np.testing.assert_allclose(weights[point, units >= 0], expected, atol=1e-9)
+        assert variance[point] == pytest.approx(
+            with_point[50 + point] - expected @ with_point[used]
+        )
 
 
 def test_the_fitted_field_is_about_as_likely_as_the_true_one():

@@ -47,7 +47,8 @@ def test_a_dose_that_follows_smooth_land_is_not_credited_with_it():
         sets = model.fit(frame, crop).predict_sets(frame, doses=[0.1, 0.9])
         return sets.groupby("dose")["prediction"].mean().diff().iloc[1]
 
-    assert abs(effect(m8())) < 0.1 < 0.3 < effect(m8("whitening", "neighbours-dose", "smooth-land"))
+    no_contrasts = m8("whitening", "neighbours-dose", "smooth-land", "random-slope")
+    assert abs(effect(m8())) < 0.1 < 0.3 < effect(no_contrasts)
 
 
 def test_smooth_land_that_its_terms_leave_out_does_not_widen_sets_beside_the_data():
@@ -75,6 +76,23 @@ def test_plot_trials_are_covered_at_every_dose_and_their_slopes_are_found():
         coverage.append([covered(low, land), covered(high, land + slope)])
         errors.append(np.std(high["prediction"] - low["prediction"] - slope) / slope.std())
     assert (np.abs(np.mean(coverage, axis=0) - 0.9) < 0.025).all() and np.mean(errors) < 0.5
+
+
+def test_a_slope_that_varies_within_plots_is_covered_at_the_end_doses():
+    frame, rng, field = lattice(40, 0)
+    plot = (frame["x"] // 4 * 4 + frame["y"] // 10).astype(int)
+    frame["rate"] = rng.permutation(np.arange(40) % 5 / 4)[plot]
+    slope = 1 + field(2.5)
+    land = 0.1 * field(6) + rng.normal(0, 0.03, len(frame))
+    new = rng.random(len(frame)) < 0.25
+    crop = land + slope * frame["rate"]
+    model = m8("forest", "regressor", "far-rehearsals").fit(frame[~new], crop[~new])
+    sets = model.predict_sets(frame[new], doses=[0, 1])
+    for dose, at_dose in sets.groupby("dose"):
+        assert 0.88 < covered(at_dose, (land + slope * dose)[new]) < 0.99
+    # A set does not depend on which other cells and doses are asked about.
+    alone = model.predict_sets(frame[new][:40], dose=1)
+    np.testing.assert_allclose(alone[BOUNDS], sets[sets["dose"] == 1][BOUNDS][:40], atol=1e-9)
 
 
 def test_sets_are_near_the_ideal_ones_for_noise_that_grows_with_the_dose():

@@ -5,7 +5,8 @@ prediction for a cell at dose a adds the kriged residuals of the cell's neighbou
 
     offset(cell, a) + t(cell) + sum_j k_j (y_j - offset(j, dose_j) - t(j))
 
-The offset is the site's level plus the regression's response. All values are rescaled.
+The offset is the site's level plus the regression's response. The weights k_j depend on the doses
+if the residuals have a random slope. All values are rescaled.
 """
 
 from __future__ import annotations
@@ -21,7 +22,8 @@ from sklearn.base import clone
 from geodose.arrays import Floats, Ints
 from geodose.effects.points import KRIGING_NEIGHBOURS, NEW, OWN_PLACE, Points
 from geodose.effects.regression import CentredDesign, Coefficients
-from geodose.models.covariance import TwoScaleModel, as_matrix
+from geodose.methods.rehearsal.residual_field import ResidualField
+from geodose.models.covariance import as_matrix
 from geodose.models.forest import BaggedForest
 from geodose.models.learners import Rescaling
 from geodose.spatial.neighbours import HaloIndex, NeighbourIndex
@@ -156,7 +158,7 @@ class BaseLearners:
         self,
         points: Points,
         neighbourhood: Neighbourhood,
-        field: TwoScaleModel,
+        field: ResidualField,
         *,
         leave_one_out: bool = False,
     ) -> Forecast:
@@ -175,11 +177,19 @@ class BaseLearners:
         baselines = self._baselines(together[distinct])
         own_rows = distinct_number[: len(cells)]
         their_rows = distinct_number[len(cells) :]
+
+        # Under a random slope the kriging weights depend on the dose, so each point has its own.
+        if field.has_random_slope:
+            cells = points
+            own_rows = own_rows[cell]
+            neighbour_index = neighbour_index[cell]
+            distances = distances[cell]
+            cell = np.arange(len(points))
         own = baselines[own_rows]
         theirs = baselines[their_rows]
 
         # The predictions, by the module's formula.
-        weights, variance = field.weights(neighbours.position, cells.position, neighbour_index)
+        weights, variance = field.weights(neighbours, cells, neighbour_index)
         kriging = as_matrix(weights, neighbour_index, len(neighbours))
         offset, response_columns = self._offset(points, own.moderators[cell])
         their_offset, their_response_columns = self._offset(neighbours, theirs.moderators)

@@ -14,6 +14,7 @@ from geodose.arrays import Bools, Floats, Ints
 from geodose.effects.points import Points
 from geodose.effects.regression import ResponseFit
 from geodose.methods.rehearsal.base_learners import BaseLearners, Forecast, Neighbourhood
+from geodose.methods.rehearsal.residual_field import ResidualField
 from geodose.spatial import splits
 
 # The kinds of what is held out.
@@ -54,7 +55,12 @@ class HeldOutForecasts:
 
 
 def cross_validate(
-    response: ResponseFit, learners: BaseLearners, rng: np.random.Generator, *, with_blocks: bool
+    response: ResponseFit,
+    learners: BaseLearners,
+    field: ResidualField,
+    rng: np.random.Generator,
+    *,
+    with_blocks: bool,
 ) -> HeldOutForecasts:
     """Hold out the scored units singly, and `with_blocks` also in patches and bands.
 
@@ -69,7 +75,7 @@ def cross_validate(
     site_sizes = np.bincount(pool.site)
     asked = np.flatnonzero(site_sizes[pool.site[scored]] > 1)
     forecast = learners.forecast(
-        pool[scored[asked]], Neighbourhood(pool), regression.field, leave_one_out=True
+        pool[scored[asked]], Neighbourhood(pool), field, leave_one_out=True
     )
     forecasts = [forecast]
     kinds = [np.full(len(asked), SINGLE)]
@@ -85,7 +91,7 @@ def cross_validate(
         coefficients = regression.coefficients_without(held_out[response.fitted])
         refitted = learners.refitted(coefficients, pool[training], rng, trees=TREES)
         neighbourhood = Neighbourhood(pool[~held_out])
-        forecasts.append(refitted.forecast(pool[scored[asked]], neighbourhood, regression.field))
+        forecasts.append(refitted.forecast(pool[scored[asked]], neighbourhood, field))
         kinds.append(np.full(len(asked), kind))
         units.append(asked)
 

@@ -22,6 +22,7 @@ from geodose.methods.protocol import Advice, Block, Method, Sets
 from geodose.methods.rehearsal.base_learners import BaseLearners, Neighbourhood, UsersRegressor
 from geodose.methods.rehearsal.cross_validation import Stacking, cross_validate
 from geodose.methods.rehearsal.half_widths import WEIGHT_OF_KIND, HalfWidthModel, score_of
+from geodose.methods.rehearsal.residual_field import ResidualField, fit_residual_field
 from geodose.methods.transport import Transport
 from geodose.models.fit import Fit, Observed
 from geodose.models.learners import STEPS_PER_SPREAD
@@ -33,6 +34,7 @@ Part = Literal[
     "whitening",  # the response is fitted to the units themselves, not to their contrasts
     "neighbours-dose",  # no control for the dose around a unit
     "varying-response",  # one response curve for all cells
+    "random-slope",  # the kriging weights do not depend on the dose
     "robust-weights",  # no Huber weights on the contrasts
     "smooth-land",  # the regression has no smooth functions of place
     "forest",
@@ -231,7 +233,9 @@ class StackedModel:
         regression = response.regression
         self.scales = response.scales
         self.sites = np.unique(observed.site)
-        self.field = regression.field
+        self.field = ResidualField(regression.field)
+        if not without & {"random-slope", "varying-response"}:
+            self.field = fit_residual_field(response, fit.streams("M8", "random slope"))
         self.neighbourhood = Neighbourhood(_with_fold_mates(fit, response))
 
         regressor = None
@@ -257,6 +261,7 @@ class StackedModel:
         held_out = cross_validate(
             response,
             self.learners,
+            self.field,
             fit.streams("M8", "rehearsals"),
             with_blocks="far-rehearsals" not in without,
         )
