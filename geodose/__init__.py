@@ -26,6 +26,7 @@ _HOMES = {
     "open_session": "geodose.api.sessions",
     "open_substrate": "geodose.spatial.substrate_store",
     "plot_curve": "geodose.plots.curve",
+    "plot_scales": "geodose.plots.curve",
     "plot_map": "geodose.plots.sets",
     "plot_response": "geodose.plots.sets",
     "plot_support": "geodose.plots.sets",

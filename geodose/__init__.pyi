@@ -15,6 +15,7 @@ from geodose.methods.protocol import Method as Method
 from geodose.methods.protocol import Sets as Sets
 from geodose.models.fit import Fit as Fit
 from geodose.plots.curve import plot_curve as plot_curve
+from geodose.plots.curve import plot_scales as plot_scales
 from geodose.plots.sets import plot_map as plot_map
 from geodose.plots.sets import plot_response as plot_response
 from geodose.plots.sets import plot_support as plot_support

@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from geodose.api.inputs import Input, Key
-from geodose.api.messages import Notes
+from geodose.api.messages import Notes, explain_curve
 from geodose.api.sets_table import Doses, Tabulator, check_set_count, wide_set_note
 from geodose.api.tile_sets import ComputedAnswers, TableSets, TileSets, possible_legends
 from geodose.arrays import Bools, Floats, Ints
@@ -26,6 +26,7 @@ from geodose.design.notes import notes_on
 from geodose.design.substrates import observed_substrate
 from geodose.effects.curve_table import Population, response_table
 from geodose.effects.doses import dose_support, level_notes, observed_doses
+from geodose.effects.model import EffectModel
 from geodose.effects.policy import Choice
 from geodose.effects.prescription import Prescriber, make_choice, returned, supported
 from geodose.engine.execution import scan as scans
@@ -335,6 +336,11 @@ class Analysis:
 
     # Effects
 
+    @property
+    def effects(self) -> EffectModel:
+        """The model of average effects, from the fit to all cells. Call `prepare` first."""
+        return EffectModel.of(self.model.whole, self.design)
+
     def response(
         self,
         targets: Input,
@@ -350,12 +356,14 @@ class Analysis:
         zone = None if by is None else column_name(targets.table, by)
         self.prepare(session, with_even_sample=targets.is_fitted)
         population, fitted = self._populations(targets, zone, session)
-        fit = self.model.whole
-        for note in level_notes([*(doses or ()), reference], cast(DoseSupport, fit.sample.support)):
+        for note in level_notes([*(doses or ()), reference], self.effects.trial.support):
             Notes(session.verbose).warn(note)
         is_extrapolated = self._flag_extrapolated(targets, population, session)
-        curve = response_table(fit, population, doses, reference, is_extrapolated, fitted)
+        curve = response_table(
+            self.model.whole, self.effects, population, doses, reference, is_extrapolated, fitted
+        )
         curve.attrs |= {"outcome": self.names.outcome, "treatment": self.names.treatment}
+        explain_curve(curve.attrs, session.verbose)
         return curve
 
     def for_zones(self, targets: Input, by: Key | None) -> "Analysis":
@@ -418,7 +426,10 @@ class Analysis:
         session: Session,
     ) -> Choice:
         support = cast(DoseSupport, self.support)
-        choice, notes = make_choice(self.observed_doses, support, doses, price, cost, reference)
+        choice, notes = make_choice(self.effects.trial, support, doses, price, cost, reference)
+        for note in self.effects.notes:
+            session.say(note)
+        notes += [f"Warning: {caution.explanation}" for caution in self.effects.cautions]
         for note in notes:
             Notes(session.verbose).warn(note)
         return choice
@@ -434,12 +445,13 @@ class Analysis:
         fit = self.model.whole
         if isinstance(sets, TableSets):
             allowed = returned(sets.sets, choice)[sets.rows.row]
-            prescriber = Prescriber.fitted(fit, sets.rows, allowed, choice)
+            prescriber = Prescriber.fitted(self.effects, sets.rows, allowed, choice, fit.alpha)
             chosen = replace(sets, sets=prescriber(sets.sets, sets.rows))
             return chosen, prescriber, int(chosen.sets["dose"].count())
         sample = self._even_sample(targets, session)
         rows = self.tabulator.encoding.rows(sample.table, keep_unknown=True)
         allowed = supported(fit, rows, choice)
-        prescriber = Prescriber.fitted(fit, rows, allowed, choice)
+        prescriber = Prescriber.fitted(self.effects, rows, allowed, choice, fit.alpha)
         dosed = round(allowed.any(axis=1).mean() * sample.usable_cells)
-        return replace(sets, prescriber=prescriber), prescriber, dosed
+        legends = sets.legends | {"warning": sorted({"", prescriber.warning})}
+        return replace(sets, prescriber=prescriber, legends=legends), prescriber, dosed

@@ -288,13 +288,16 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             reference: The dose that effects are measured from; by default the lowest supported.
             by: A column of X that names each row's zone, to get a curve for each zone.
             out: A .csv or .parquet to write the table to.
-            plots: A folder to draw `curve.png` in.
+            plots: A folder to draw `curve.png` and `scales.png` in.
 
         Returns:
             A row for each dose and zone, with `mean`, `effect`, its confidence interval
                 `effect_lower` to `effect_upper`, a band for the whole curve `band_lower` to
-                `band_upper`, `refusal`, `confounder_strength`, `interpolated`, `cells`, and how
-                many of those are `extrapolated`.
+                `band_upper`, `refusal`, `confounder_strength`, `interpolated`, `cells`, how many
+                of those are `extrapolated`, and `warning`, which is empty if all checks pass. With
+                `spillover`, the effect is the total, and `direct` and `indirect` follow, each with
+                its interval. `attrs` hold the `notes` on the design, and the `explanations` of any
+                warning.
         """
         self._require_treatment("A response curve")
         trial = self._trial
@@ -332,10 +335,10 @@ class ConformalDoseRegressor(RegressorMixin, BaseEstimator):
             reference: The dose that gains are measured from; by default the lowest supported.
 
         Returns:
-            A row for each row of X, with the chosen `dose`, its expected `gain`, and the columns of
-                `predict_sets` at that dose. Its `attrs` hold `total_gain`, `total_gain_lower`,
-                `total_gain_upper` and the best `flat_dose`. A grid too large for memory gives a
-                lazy Dataset instead.
+            A row for each row of X, with the chosen `dose`, its expected `gain`, the columns of
+                `predict_sets` at that dose, and the `warning` of `response`. Its `attrs` hold
+                `total_gain`, `total_gain_lower`, `total_gain_upper`, the best `flat_dose` and the
+                `warning` again. A grid too large for memory gives a lazy Dataset instead.
         """
         prices = checked_prices(price, cost)
         analysis = self._for_effects("A prescription")

@@ -6,11 +6,11 @@ by the argument that does the same.
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from geodose.errors import InputError
 
@@ -88,3 +88,15 @@ class Notes:
             say(note)
         else:
             logger.log(level, note)
+
+
+def explain_curve(attrs: dict[Hashable, Any], verbose: bool = False) -> None:
+    """Word a response table's notes and explanations for the caller, and deliver them."""
+    for key in ("notes", "explanations"):
+        attrs[key] = [for_the_caller(text) for text in attrs[key]]
+    if on_command_line.get():  # a command prints them with the table
+        return
+    for note in attrs["notes"]:
+        Notes(verbose).say(note)
+    for explanation in attrs["explanations"]:
+        Notes(verbose).warn(f"Warning: {explanation}")

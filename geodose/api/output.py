@@ -90,10 +90,13 @@ class CurveDestination:
         if self.path:
             write_table(curve, self.path)
         if self.plots:
-            from geodose.plots.curve import plot_curve  # loads matplotlib
+            from geodose.plots.curve import plot_curve, plot_scales  # loads matplotlib
             from geodose.plots.style import save_figures
 
-            save_figures({"curve": plot_curve(curve, observed_doses)}, self.plots)
+            figures = {"curve": plot_curve(curve, observed_doses)}
+            if "by_scale" in curve.attrs:
+                figures["scales"] = plot_scales(curve)
+            save_figures(figures, self.plots)
 
 
 def _local_path(path: str | Path | None, flag: str) -> Path | None:

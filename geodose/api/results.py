@@ -12,7 +12,7 @@ import pandas as pd
 from geodose.api.analysis import Analysis
 from geodose.api.inputs import Input
 from geodose.api.tile_sets import TableSets, TileSets, fit_in_memory
-from geodose.effects.curve_table import confounding_sentence, curve_title
+from geodose.effects.curve_table import conclusion, curve_title
 from geodose.engine.execution.session import Session
 from geodose.errors import InputError
 from geodose.io.coordinates import with_coordinates
@@ -80,11 +80,12 @@ class ResponseTable(pd.DataFrame):
         table = self.to_html(index=False, float_format="{:.4g}".format, na_rep="")
         try:
             title = curve_title(self)
-            caution = confounding_sentence(self)
+            texts = [*self.attrs["notes"], *self.attrs["explanations"], conclusion(self)]
             plot = self._plot()
         except (KeyError, ValueError):  # the user has removed columns or `attrs`
             return table
-        return f"<p><b>{escape(title)}</b></p>{table}{plot}<p>{escape(caution)}</p>"
+        paragraphs = "".join(f"<p>{escape(text)}</p>" for text in texts)
+        return f"<p><b>{escape(title)}</b></p>{table}{plot}{paragraphs}"
 
     def _plot(self) -> str:
         from geodose.plots.curve import plot_curve  # loads matplotlib

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from geodose.api.inputs import Input
-from geodose.api.messages import Notes, for_the_caller, on_command_line
+from geodose.api.messages import explain_curve
 from geodose.arrays import Floats, Ints
 from geodose.design.config import Data, Experiment
 from geodose.design.replication import FEWEST_UNITS
+from geodose.effects.estimates import Caution
 from geodose.effects.small_trial import Trial, small_trial_table
-from geodose.effects.small_trial_checks import Caution, of_sub_samples
+from geodose.effects.small_trial_checks import of_sub_samples
 from geodose.errors import InputError
 from geodose.io.columns import (
     as_assignment_units,
@@ -134,14 +135,9 @@ class SmallTrial:
             "outcome": self.names.outcome,
             "treatment": self.names.treatment,
             "randomised": self.design.randomised,
-            "notes": [for_the_caller(note) for note in notes],
-            "explanations": [for_the_caller(text) for text in curve.attrs["explanations"]],
+            "notes": notes,
         }
-        if not on_command_line.get():  # a command prints them with the table
-            for note in notes:
-                Notes().say(note)
-            for explanation in curve.attrs["explanations"]:
-                Notes().warn(explanation)
+        explain_curve(curve.attrs)
         return curve, trial.dose
 
     def _read(self, table: Table) -> tuple[Trial, list[str], list[Caution]]:

@@ -102,6 +102,7 @@ class TileSets:
         columns = self.tabulator.columns
         if self.prescriber:
             columns.insert(columns.index("dose") + 1, "gain")
+            columns.append("warning")
         return columns
 
     def of(self, number: int, part: slice = slice(None)) -> pd.DataFrame:

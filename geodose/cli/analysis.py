@@ -181,7 +181,7 @@ def prescribe(
             plots=output.plots,
         )
     analysis_tables.print_written(summary, output.out, output.plots)
-    analysis_tables.print_prescription(summary)
+    analysis_tables.print_prescription(summary, model.randomised)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any, cast
 import pandas as pd
 from rich.table import Table
 
-from geodose.effects.curve_table import confounding_sentence, curve_title, zone_column
+from geodose.effects.curve_table import SPILLOVER_PARTS, conclusion, curve_title, zone_column
 from geodose.effects.prescription import findings
 from geodose.terminal import console, say
 from geodose.text import printable
@@ -47,7 +47,7 @@ def print_sets(summary: pd.DataFrame, alpha: float, has_treatment: bool) -> None
         say(NO_CONFOUNDING)
 
 
-def print_prescription(summary: pd.DataFrame) -> None:
+def print_prescription(summary: pd.DataFrame, randomised: bool) -> None:
     """`summary` is from `write_prescription`."""
     is_dosed = summary["refusal"] == ""
     table = _table_of_numbers("dose", "cells", "mean gain", "mean prediction", "mean width")
@@ -57,9 +57,11 @@ def print_prescription(summary: pd.DataFrame) -> None:
     console.print(table)
     for reason, count in summary[~is_dosed].groupby("refusal")["rows"].sum().items():
         say(f"{count:,} without a dose: {reason}")
-    for finding in findings(cast(dict[str, float], summary.attrs)):
+    for finding in findings(cast(dict[str, Any], summary.attrs)):
         say(f"\n{finding}")
-    say(f"\nGains are price x outcome - cost x dose. {NO_CONFOUNDING}")
+    say("\nGains are price x outcome - cost x dose.")
+    if not randomised:
+        say(NO_CONFOUNDING)
 
 
 def print_curve(curve: pd.DataFrame, out: Path | None, plots: Path | None) -> None:
@@ -67,6 +69,10 @@ def print_curve(curve: pd.DataFrame, out: Path | None, plots: Path | None) -> No
         say(f"Wrote {len(curve):,} rows to {out}.")
     if plots:
         say(f"Drew the curve in {plots / 'curve.png'}.")
+    if plots and "by_scale" in curve.attrs:
+        say(f"Drew the effect at each spatial scale in {plots / 'scales.png'}.")
+    for note in curve.attrs["notes"]:
+        say(note)
     say(f"\n{curve_title(curve)}")
     zone = zone_column(curve)
     level = f"{100 * (1 - curve.attrs['alpha']):g}%"
@@ -80,7 +86,31 @@ def print_curve(curve: pd.DataFrame, out: Path | None, plots: Path | None) -> No
     say("\nEach interval is for its own dose. The band is for the whole curve at once.")
     if curve["interpolated"].any():
         say("No cell received an interpolated dose, so its figures assume a smooth curve.")
-    say(f"\n{confounding_sentence(curve)}")
+    if SPILLOVER_PARTS[0] in curve:
+        _print_spillover(curve, zone, level)
+    for explanation in curve.attrs["explanations"]:
+        say(f"\nWarning: {explanation}")
+    say(f"\n{conclusion(curve)}")
+
+
+def _print_spillover(curve: pd.DataFrame, zone: str | None, level: str) -> None:
+    say(
+        "\nThe effect above is the total. Its direct part comes from a cell's own dose, and its "
+        "indirect part from the dose around it."
+    )
+    headings = ["dose", "direct", f"{level} interval", "indirect", f"{level} interval"]
+    table = _table_of_numbers(*headings, first=printable(zone) if zone else None)
+    for row in curve[curve["refusal"] == ""].to_dict("records"):
+        cells = [printable(str(row[zone]))] if zone else []
+        cells.append(f"{row['dose']:.10g}")
+        for part in SPILLOVER_PARTS:
+            cells += [f"{row[part]:+z.4g}", _interval(row, part)]
+        table.add_row(*cells)
+    console.print(table)
+
+
+def _interval(row: dict[Any, Any], name: str) -> str:
+    return f"{row[f'{name}_lower']:z.4g} to {row[f'{name}_upper']:z.4g}"
 
 
 def _curve_cells(row: dict[Any, Any]) -> list[str]:
@@ -89,8 +119,8 @@ def _curve_cells(row: dict[Any, Any]) -> list[str]:
     return [
         f"{row['mean']:.5g}",
         f"{row['effect']:+z.4g}",
-        f"{row['effect_lower']:z.4g} to {row['effect_upper']:z.4g}",
-        f"{row['band_lower']:z.4g} to {row['band_upper']:z.4g}",
+        _interval(row, "effect"),
+        _interval(row, "band"),
         "interpolated" if row["interpolated"] else "",
     ]
 

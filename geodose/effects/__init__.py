@@ -9,20 +9,26 @@ Gaussian spatial field. M8 builds its prediction sets on the same regression.
 
 `geodose response` takes these steps:
 
-1. `curve_table.response_table` chooses the doses, with `doses`, and the cells to average over.
-2. `model.EffectModel.of` fits the model once, in `regression.ResponseFit`:
-   - `points.Scales` rescales the observed units;
+1. `model.EffectModel.of` fits the model once:
+   - `trial.TrialData` chooses the units. Its `assignment.Assignment` finds the plots, strips or
+     regions with `patches`, and the target rates with `rates`;
+   - `points.Scales` rescales the units;
    - `terms.Terms` gives the design matrix X, and the groups of terms that share a prior variance;
-   - `regression.WhitenedRegression` fits the field, and b by generalised least squares.
-3. `average.MeanCurve` fits b again, with a random effect for each trial plot and a curve for each
-   zone, and takes a jackknife over spatial tiles.
-4. `average.MeanCurve.effects` has the formula. The effect of dose a is c(a)' b, where c(a) is the
+   - `regression.WhitenedRegression` fits the field, and b by generalised least squares, with a
+     random effect for each assignment unit;
+   - `average.MeanCurve` fits b again for inference, and `linear_fit` takes a spatial jackknife;
+   - `by_scale` estimates the effect at each spatial scale, and `checks` gives the warnings.
+2. `curve_table.response_table` chooses the doses, with `doses`, and the cells to average over.
+3. `average.MeanCurve.effects` has the formula. The effect of dose a is c(a)' b, where c(a) is the
    cells' mean of the response terms at a, less that at the reference dose.
-5. `estimates.Effects` turns its standard errors into intervals and a simultaneous band.
-6. `model.EffectModel.level` gives the mean outcome at the reference, to which effects are added.
+4. `estimates.Effects` turns its standard errors into intervals and a simultaneous band.
+5. `model.EffectModel.mean_outcome` gives the mean at the reference, to which effects are added.
 
-`geodose prescribe` starts in `prescription`, and shares steps 2 and 3. Then `policy.find_policy`
-chooses each cell's dose, and estimates the gain by cross-validation in `policy.HeldOutCheck`.
+`geodose prescribe` starts in `prescription`, and shares step 1. Then `policy.find_policy` chooses
+each cell's dose, and varies it as far as the cross-validation in `policy.HeldOutCheck` confirms.
+
+A table that is too small for all this, or has no coordinates, goes to `small_trial` instead, which
+is an analysis of variance.
 
 Docstrings give the shape of an array by its axes, as in (point, term). A unit is an observed row, a
 cell is a place with its covariates, and a point is a cell at one dose.

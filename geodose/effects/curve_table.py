@@ -1,7 +1,7 @@
 """The table of `geodose response`: the mean outcome at each dose, and its effect.
 
 This module chooses the doses, splits the cells into zones and lays out the rows. The numbers come
-from `EffectModel.effects` and `EffectModel.level`.
+from `EffectModel.effects` and `EffectModel.mean_outcome`.
 """
 
 from collections.abc import Sequence
@@ -11,9 +11,9 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Floats, Ints
-from geodose.effects.average import NO_ZONE, MeanCurve
-from geodose.effects.doses import check_doses_vary, checked_reference, usual_doses, within_reach
+from geodose.arrays import Bools, Floats, Ints
+from geodose.effects.average import NO_ZONE, MeanCurve, Part
+from geodose.effects.doses import checked_reference, finite_number, usual_doses, within_reach
 from geodose.effects.model import EffectModel
 from geodose.effects.points import OWN_PLACE, Points
 from geodose.errors import InputError
@@ -40,7 +40,12 @@ COLUMNS = (
     "interpolated",
     "cells",
     "extrapolated",
+    "warning",
 )
+SPILLOVER_PARTS: tuple[Part, ...] = (
+    "direct",
+    "indirect",
+)  # each has three columns, which come last
 BAND_STEPS = 40  # doses across the range at which the simultaneous band must cover
 MOST_AT_ONE_PLACE = 16
 FEWEST_IN_ZONE = 30
@@ -92,6 +97,7 @@ class Question(NamedTuple):
 
 def response_table(
     fit: Fit,
+    model: EffectModel,
     population: Population,
     doses: Sequence[float] | None,
     reference: float | None,
@@ -102,36 +108,48 @@ def response_table(
 
     Args:
         fit: The fit that holds out no fold.
-        population: The cells to average over.
+        model: Its effects.
+        population: The cells to average over. Those in a stated headland are left out.
         doses: By default `usual_doses`.
         reference: The dose that effects are measured from; by default the lowest supported one.
         is_extrapolated: For each usable row of the population, whether it is unlike those fitted.
         fitted: The fitted cells with their zones, if they are not among the population's.
     """
-    support = cast(DoseSupport, fit.sample.support)
-    observed = cast(Floats, fit.observed.dose)
-    check_doses_vary(observed, fit.observed.site)
+    trial = model.trial
+    support = trial.support
+    observed = trial.dose
     asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
-    reference = checked_reference(reference, support.snap_to_levels(asked), observed, support)
-    question = Question(support.snap_to_levels(asked), reference, fit.alpha)
+    taken = support.snap_to_levels(trial.within_range(asked))
+    if reference is not None:
+        reference = trial.within_range(np.array([finite_number(reference, "The reference")]))[0]
+    reference = checked_reference(reference, taken, observed, support)
+    question = Question(taken, reference, fit.alpha)
 
-    model = EffectModel.of(fit)
     cells, zones = _cells_of(population, model, fit)
-    is_extrapolated = is_extrapolated[_is_at_fitted_site(population, fit)]
+    is_extrapolated = is_extrapolated[_is_counted(population, model, fit)]
     if zones is None:
         table = _curve_rows(model, question, cells, observed, support)
         table["extrapolated"] = int(is_extrapolated.sum())
     else:
         zone, labels = _numbered_zones(zones)
         zone_of_unit = _zones_of_fitted_units(fitted or population, labels, model, fit)
-        dose_of_unit = observed[model.fitted.fitted]
+        dose_of_unit = observed[model.response.fitted]
         table = _rows_by_zone(model, question, cells, zone, zone_of_unit, dose_of_unit, support)
         counts = np.bincount(zone[is_extrapolated & (zone >= 0)], minlength=len(labels))
         table["extrapolated"] = np.repeat(counts, len(asked))
         name = "zone" if zones.name in COLUMNS else str(zones.name)
         table.insert(0, name, np.repeat(np.asarray(labels), len(asked)))
     table["dose"] = np.resize(asked, len(table))  # as asked, even if rounded to a level
-    table.attrs = {"reference": reference, "alpha": fit.alpha}
+    table["warning"] = model.warning
+    table.attrs = {
+        "reference": reference,
+        "alpha": fit.alpha,
+        "randomised": trial.design.randomised,
+        "notes": list(model.notes),
+        "explanations": [caution.explanation for caution in model.cautions],
+        "by_scale": model.by_scale.as_record(fit.alpha)
+        | {"overall": float(model.checked_effect.estimate[0])},
+    }
     return table
 
 
@@ -153,7 +171,7 @@ def _curve_rows(
     doses = np.append(question.doses, usual_doses(observed, support, BAND_STEPS))
     is_answered = within_reach(doses, observed, support)
     effects = model.effects(cells, doses[is_answered], question.reference, curve, zone)
-    mean_at_reference = model.level(cells, question.reference, observed, curve, zone)
+    mean_at_reference = model.mean_outcome(cells, question.reference, observed, curve, zone)
     effect = effects.estimate
     interval = effects.half_width(question.alpha)
     band = effects.band_half_width(question.alpha)
@@ -166,6 +184,14 @@ def _curve_rows(
         "band_upper": effect + band,
         "confounder_strength": effects.confounder_strength,
     }
+    columns = list(COLUMNS)
+    for part in SPILLOVER_PARTS if model.trial.design.spillover else ():
+        of_part = model.effects(cells, doses[is_answered], question.reference, curve, zone, part)
+        half_width = of_part.half_width(question.alpha)
+        numbers[part] = of_part.estimate
+        numbers[f"{part}_lower"] = of_part.estimate - half_width
+        numbers[f"{part}_upper"] = of_part.estimate + half_width
+        columns += [part, f"{part}_lower", f"{part}_upper"]
     asked = len(question.doses)
     rows = pd.DataFrame(numbers, index=np.flatnonzero(is_answered)).reindex(range(asked))
     beyond = Refusal.BEYOND_DATA.sentence if zone == NO_ZONE else BEYOND_ZONE
@@ -173,12 +199,21 @@ def _curve_rows(
     rows["refusal"] = np.where(is_answered[:asked], "", beyond)
     rows["interpolated"] = is_answered[:asked] & (support.gates(question.doses) != 0)
     rows["cells"] = len(cells)
-    return rows.reindex(columns=COLUMNS)
+    return rows.reindex(columns=columns)
 
 
-def _is_at_fitted_site(population: Population, fit: Fit) -> np.ndarray:
-    """The mean outcome of any other site is unknown."""
-    return np.isin(population.rows.site, fit.observed.site)
+def _is_counted(population: Population, model: EffectModel, fit: Fit) -> Bools:
+    """Whether each usable row counts: not at a site without outcomes, nor in a stated headland."""
+    rows = population.rows
+    is_counted = np.isin(rows.site, model.trial.observed.site)
+    headland = model.trial.headland_units
+    if len(headland):
+        substrate = fit.sample.substrate
+        index = NeighbourIndex(substrate.coords, substrate.site)
+        nearest, distance = index.nearest(rows.coords, rows.site, 1)
+        is_in_field = distance[:, 0] <= model.trial.design.headland
+        is_counted &= ~(np.isin(nearest[:, 0], headland) & is_in_field)
+    return is_counted
 
 
 def _cells_of(
@@ -186,7 +221,7 @@ def _cells_of(
 ) -> tuple[Points, pd.Series | None]:
     """The population's cells as the regression sees them, and their zones."""
     rows = population.rows
-    usable = _is_at_fitted_site(population, fit)
+    usable = _is_counted(population, model, fit)
     if not usable.any():
         raise InputError("No row is complete and at a site with outcomes. Check the columns.")
     row = rows.row[usable]
@@ -219,7 +254,7 @@ def _zones_of_fitted_units(
     Where several cells share the place, as the years of one plot do, the one nearest in covariates
     and dose is taken.
     """
-    units = model.fitted.sample
+    units = model.response.sample
     cells, zones = _cells_of(labelled, model, fit)
     zone = labels.get_indexer(pd.Index(cast(pd.Series, zones)))
     index = NeighbourIndex(cells.position, cells.site)
@@ -252,7 +287,7 @@ def _rows_by_zone(
     estimated = [number for number, reason in enumerate(reasons) if not reason]
     curve = None
     if estimated:
-        curve = MeanCurve(model.fitted, pd.Index(estimated).get_indexer(pd.Index(zone_of_unit)))
+        curve = model.curve_by_zone(pd.Index(estimated).get_indexer(pd.Index(zone_of_unit)))
     tables = []
     for number, (given, reason) in enumerate(zip(doses_by_zone, reasons, strict=True)):
         in_zone = cells[zone == number]
@@ -297,17 +332,25 @@ def curve_title(curve: pd.DataFrame) -> str:
     )
 
 
-def confounding_sentence(curve: pd.DataFrame) -> str:
-    """Whether a response table shows an effect, and what confounder would explain it away."""
+def conclusion(curve: pd.DataFrame) -> str:
+    """Whether a response table shows an effect, and what confounder would explain it away.
+
+    If a check failed, it says that instead.
+    """
     clear = curve[(curve["band_lower"] > 0) | (curve["band_upper"] < 0)]
+    if curve["warning"].any():
+        return f"These estimates may be wrong. {curve['warning'].iloc[0]}"
     if clear.empty:
         return "The band covers zero at every dose shown, so the data show no clear effect there."
+    if curve.attrs.get("randomised"):
+        return "The doses were assigned at random, so no confounder can lie behind this."
     largest = clear.loc[clear["effect"].abs().idxmax()]
     zone = zone_column(curve)
     where = f" in zone {printable(str(largest[zone]))}" if zone else ""
+    compared = "neighbours" if "by_scale" in curve.attrs else "plots"
     return (
         "Unless the doses were given at random, a hidden confounder may lie behind this. To erase "
         f"the effect at {largest['dose']:g}{where}, it would have to explain "
-        f"{largest['confounder_strength']:.0%} of the differences between neighbours, in both dose "
+        f"{largest['confounder_strength']:.0%} of the differences between {compared}, in both dose "
         "and outcome, that the features leave."
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geodose.arrays import Bools, Floats, Ints
+from geodose.effects.rates import find_target_rates
 from geodose.errors import InputError
 from geodose.io.units import Units
 from geodose.models.dose_space import DoseSpace
@@ -21,8 +22,12 @@ MOST_LISTED = 14
 def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS) -> Floats:
     """The default doses: a trial's levels, and round numbers across any other observed doses.
 
-    A level is a dose that many rows share. Only doses that the data support are returned.
+    A level is a dose that many rows share, or a target rate that they scatter about. Only doses
+    that the data support are returned.
     """
+    targets = find_target_rates(observed)
+    if targets and not support.gates(targets.rates).any():
+        return targets.rates
     space = support.space
     doses = list(space.atoms)
     between = observed[~space.is_atom(observed)]

@@ -19,6 +19,13 @@ class Estimate(NamedTuple):
     upper: float
 
 
+class Caution(NamedTuple):
+    """A short sentence for the column `warning`, and a paragraph that explains it."""
+
+    warning: str
+    explanation: str
+
+
 @dataclass(frozen=True, eq=False)
 class Effects:
     """The average effects of some doses against a reference dose, in the outcome's unit.
@@ -45,9 +52,14 @@ class Effects:
     def band_half_width(self, alpha: float) -> Floats:
         """(dose,): the half-widths of a band that covers the effects of all doses at once.
 
-        Each is q x standard error, where q is the simulated 1 - alpha quantile of max |T|, and T is
-        multivariate t with the estimates' correlations. None is below the pointwise half-width.
+        Each is q x standard error, where q is the 1 - alpha quantile of `largest_t`. None is below
+        the pointwise half-width.
         """
+        critical_value = np.quantile(self.largest_t(), 1 - alpha)
+        return np.maximum(critical_value * self.error, self.half_width(alpha))
+
+    def largest_t(self) -> Floats:
+        """(draw,): draws of max |T|, where T is multivariate t with the estimates' correlations."""
         varies = self.covariance.diagonal() > 0
         sd = np.sqrt(self.covariance.diagonal()[varies])
         correlation = self.covariance[np.ix_(varies, varies)] / np.outer(sd, sd)
@@ -59,6 +71,4 @@ class Effects:
         normal = rng.standard_normal((BAND_DRAWS, len(root))) @ root
         chi_squared = rng.chisquare(self.degrees_of_freedom, BAND_DRAWS)
         largest_t = np.abs(normal).max(axis=1, initial=0)
-        largest_t /= np.sqrt(chi_squared / self.degrees_of_freedom)
-        critical_value = np.quantile(largest_t, 1 - alpha)
-        return np.maximum(critical_value * self.error, self.half_width(alpha))
+        return largest_t / np.sqrt(chi_squared / self.degrees_of_freedom)

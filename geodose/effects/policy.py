@@ -3,10 +3,10 @@
 A cell's heterogeneous effect h(cell, a) is its fitted response at dose a, less the mean response of
 all cells there. Its predicted net gain from dose a over the reference dose r is
 
-    price (mean response(a) - mean response(r)) - cost (a - r) + shrinkage price (h(a) - h(r))
+    price (average effect of a against r) - cost (a - r) + shrinkage price (h(a) - h(r))
 
-`find_policy` sets the shrinkage, between 0 and 1, from the cross-validation in `HeldOutCheck`. With
-a shrinkage of 0, all cells get one flat dose.
+The average effect is that of `response`. `find_policy` sets the shrinkage, between 0 and 1, from
+the cross-validation in `HeldOutCheck`. With a shrinkage of 0, all cells get one flat dose.
 """
 
 from __future__ import annotations
@@ -18,12 +18,12 @@ import numpy as np
 from scipy import stats
 
 from geodose.arrays import Bools, Floats, Ints
-from geodose.effects.average import MeanCurve, small_dose_basis, spatial_tiles
+from geodose.effects.average import MeanCurve, small_dose_basis, spatial_tiles, with_whole_units
 from geodose.effects.estimates import Estimate
 from geodose.effects.points import Points
 from geodose.effects.regression import (
-    HUBER_THRESHOLD,
     WHITENING_NEIGHBOURS,
+    DesignTerms,
     ResponseFit,
     WhitenedRegression,
 )
@@ -36,10 +36,14 @@ from geodose.spatial.neighbours import NeighbourIndex
 SIGNIFICANCE_LEVEL = 0.05  # of the one-sided test that the calibration slope is above zero
 LEAST_WORTH_VARYING = 0.005  # the mean gain per cell, in the outcome's interquartile ranges
 
+CONTENDING_ERRORS = (
+    2.0  # a dose within this many standard errors of the best could have been chosen
+)
+
 FOLDS = 4
 TILES = 48  # that are dealt to the folds
 RIDGE = 0.01  # of the check's regression; it matters only where a column is nearly zero
-LARGEST_RESIDUAL = 2 * HUBER_THRESHOLD  # held-out contrasts are clipped here
+LARGEST_UNIT_SHARE = 0.2  # of the sample; larger assignment units are not held out whole
 CENTRING_LEVELS = np.linspace(0.05, 0.95, 10)  # quantiles of the dose, over which h is centred
 
 
@@ -83,7 +87,7 @@ class Policy:
     Attributes:
         rule: Gives any cell's gains, of which `best` picks the largest.
         flat_dose: The best single dose for all cells, or NaN if some cells may not get it.
-        gain: The mean gain per cell over the reference, estimated on held-out units.
+        gain: The mean gain per cell over the reference.
         gain_over_flat: The fitted mean gain per cell over the flat dose; 0 if doses do not vary.
     """
 
@@ -111,9 +115,9 @@ def find_policy(
     """The policy for these cells.
 
     Args:
-        response: The regression on all units, which gives the rule.
-        curve: Its average effects, whose standard error is a floor for that of the gain.
-        check: Its cross-validation, which gives the shrinkage and the gain.
+        response: The regression on all units, which gives the heterogeneous effects.
+        curve: Its average effects.
+        check: Its cross-validation, which gives the shrinkage and what varying the dose gains.
         cells: The cells to prescribe for.
         allowed: (cell, dose). Which of `choice.doses` each cell may get.
         choice: The doses and prices, in the user's units.
@@ -122,15 +126,13 @@ def find_policy(
     doses = np.array([*choice.doses, choice.reference])
     rescaled_doses = cast(Rescaling, response.scales.dose)(doses)
     price = choice.price * curve.outcome_unit
-    costs = choice.cost * (doses - choice.reference)
-
-    def rule_of(surface: ResponseSurface, shrinkage: float) -> Rule:
-        curves = surface.curves(cells, rescaled_doses)
-        mean_gain = price * (curves.mean - curves.mean[-1]) - costs
-        return Rule(curves, mean_gain, price, shrinkage)
+    curves = ResponseSurface.of(response.regression).curves(cells, rescaled_doses)
+    rows = curve.response_rows(curves.mean_moderators, doses)
+    contrasts = choice.price * (rows - rows[-1])  # of each dose's mean revenue over the reference's
+    mean_gain = curve.estimate(contrasts).estimate - choice.cost * (doses - choice.reference)
 
     # Vary the dose only if held-out units confirm heterogeneous effects, and varying gains enough.
-    rule = rule_of(ResponseSurface.of(response.regression), _shrinkage(check))
+    rule = Rule(curves, mean_gain, price, _shrinkage(check))
     gains = rule.gains(cells)
     varied = best(gains, allowed)
     flat = best(rule.mean_gain[:-1], allowed)
@@ -143,12 +145,21 @@ def find_policy(
         no_gain = Estimate(0.0, 0.0, 0.0)
         return Policy(rule, flat_dose=choice.reference, gain=no_gain, gain_over_flat=0.0)
 
-    fold_rules = [rule_of(surface, rule.shrinkage) for surface in check.surfaces]
-    gain, held_out_error = _held_out_gain(fold_rules, check, cells, allowed, rescaled_doses)
-    # Only the mean curve's error allows for trial plots, so the larger of the two is taken.
-    effects = curve.effects(rule.curves.mean_moderators, rescaled_doses, rescaled_doses[-1])
-    error = max(held_out_error, choice.price * effects.error[flat].mean())
-    half_width = float(stats.t.ppf(1 - alpha / 2, curve.degrees_of_freedom) * error)
+    # The gain is each dose's mean gain times its share of the cells, plus the heterogeneous part.
+    shares: Floats = np.bincount(flat, minlength=len(doses)) / len(cells)
+    heterogeneous = 0.0
+    heterogeneous_error = 0.0
+    if rule.shrinkage or np.ptp(flat):
+        fold_curves = [surface.curves(cells, rescaled_doses) for surface in check.surfaces]
+        fold_rules = [replace(rule, curves=each) for each in fold_curves]
+        shares, heterogeneous, heterogeneous_error = _held_out_gain(
+            fold_rules, check, cells, allowed
+        )
+    gain = float(shares @ mean_gain + heterogeneous)
+    error = np.hypot(curve.estimate(shares[None] @ contrasts).error[0], heterogeneous_error)
+    candidates = np.flatnonzero(allowed.any(axis=0))
+    critical_value = _critical_value(curve, contrasts[candidates], mean_gain[candidates], alpha)
+    half_width = float(critical_value * error)
     return Policy(
         rule,
         flat_dose=float(doses[flat[0]]) if np.ptp(flat) == 0 else np.nan,
@@ -166,30 +177,43 @@ def _shrinkage(check: HeldOutCheck) -> float:
     return 0.0
 
 
-def _held_out_gain(
-    rules: list[Rule], check: HeldOutCheck, cells: Points, allowed: Bools, doses: Floats
-) -> tuple[float, float]:
-    """The mean gain per cell, and its standard error.
+def _critical_value(curve: MeanCurve, contrasts: Floats, mean_gain: Floats, alpha: float) -> float:
+    """The standard errors in the gain's half-width, allowing for the choice of the best dose.
 
-    The cells of fold k get their doses from `rules[k]`, which was fitted without that fold. The
-    gain is the mean of what those fits predict, unshrunk, plus the held-out units' correction.
+    The best of several doses that are alike looks better than it is. So the interval is that of a
+    simultaneous band over the doses that are not clearly worse. A clear winner's is pointwise.
+    """
+    winner = mean_gain.argmax()
+    error_of_lead = curve.estimate(contrasts - contrasts[winner]).error
+    contends = mean_gain[winner] - mean_gain <= CONTENDING_ERRORS * error_of_lead
+    simultaneous = np.quantile(curve.estimate(contrasts[contends]).largest_t(), 1 - alpha)
+    return float(max(simultaneous, stats.t.ppf(1 - alpha / 2, curve.degrees_of_freedom)))
+
+
+def _held_out_gain(
+    rules: list[Rule], check: HeldOutCheck, cells: Points, allowed: Bools
+) -> tuple[Floats, float, float]:
+    """Each dose's share of the cells, the mean gain from heterogeneous effects, and its error.
+
+    The cells of fold k get their doses from `rules[k]`, whose heterogeneous effects were fitted
+    without that fold. The gain is those fits' unshrunk prediction, corrected by held-out units.
     """
     fold = check.fold_of(cells)
-    price = rules[0].price
+    shares = []
     predicted = []
-    changes = []
     for number, rule in enumerate(rules):
         rows = np.flatnonzero(fold == number)
         if len(rows) == 0:  # with few cells a fold may have none, and all cells stand in
             rows = np.arange(len(cells))
         chosen = best(rule.gains(cells[rows]), allowed[rows])
         heterogeneous = rule.curves.heterogeneous_effects(cells[rows])
-        change = check.regressor_change(doses, heterogeneous, chosen)
-        mean_heterogeneous_effect = change[-1]
-        predicted.append(rule.mean_gain[chosen].mean() + price * mean_heterogeneous_effect)
-        changes.append(change)
-    correction, error = check.correction(np.array(changes))
-    return float(np.mean(predicted) + price * correction), price * error
+        shares.append(np.bincount(chosen, minlength=len(rule.mean_gain)) / len(rows))
+        predicted.append(
+            np.mean(heterogeneous[np.arange(len(rows)), chosen] - heterogeneous[:, -1])
+        )
+    correction, error = check.correction(np.array(predicted))
+    price = rules[0].price
+    return np.mean(shares, axis=0), price * (float(np.mean(predicted)) + correction), price * error
 
 
 class HeldOutCheck:
@@ -214,18 +238,25 @@ class HeldOutCheck:
         self._sample = sample
         self._dose_scale = cast(RankScale, response.regression.terms.dose_scale)
         rng = response.streams("M8", "held out")
+        design_terms = cast(DesignTerms, response.design_terms)
         self._tile = spatial_tiles(sample, rng, TILES)
+        # What an assignment unit shares would pass for an effect, if part of it were fitted on.
+        unit = design_terms.assignment_unit
+        if np.bincount(unit + 1)[1:].max(initial=0) <= LARGEST_UNIT_SHARE * len(sample):
+            self._tile = with_whole_units(self._tile, unit)
         self.fold = splits.folds(self._tile, np.zeros(len(sample), int), FOLDS, rng)
         self.degrees_of_freedom = int(self._tile.max())
 
-        controls = response.regression.controls
+        controls = np.hstack([response.regression.controls, design_terms.spillover])
         self._basis_size = small_dose_basis(self._dose_scale, sample.dose[:1]).shape[1]
         regressors = self._basis_size + 1 + controls.shape[1]
         self._contrasts = np.empty((len(sample), regressors + 1))
         self.surfaces: list[ResponseSurface] = []
         for fold in range(FOLDS):
             held_out = self.fold == fold
-            others = WhitenedRegression(sample[~held_out], response.atoms, response.options, rng)
+            others = WhitenedRegression(
+                sample[~held_out], response.atoms, response.options, rng, design_terms[~held_out]
+            )
             self.surfaces.append(ResponseSurface.of(others))
             self._contrasts[held_out] = self._held_out_contrasts(others, held_out, controls, rng)
 
@@ -236,40 +267,24 @@ class HeldOutCheck:
 
     def calibration_slope(self) -> tuple[float, float]:
         """The slope 1 + d, and its standard error."""
-        only_d = np.zeros((FOLDS, self._basis_size + 1))
-        only_d[:, -1] = 1.0
-        d, error = self.correction(only_d)
+        d, error = self.correction(np.ones(FOLDS))
         # If the response does not vary, each pair of folds enters twice, with fit and check
         # swapped. That doubles the variance.
         return 1 + d, float(np.sqrt(2) * error)
 
-    def regressor_change(self, doses: Floats, heterogeneous: Floats, chosen: Ints) -> Floats:
-        """The mean change in the dose basis, and last in h, if cells get their chosen doses.
+    def correction(self, predicted: Floats) -> tuple[float, float]:
+        """The held-out units' correction to a heterogeneous effect, and its standard error.
 
-        Args:
-            doses: (dose,). Rescaled. The last is the reference, from which changes are measured.
-            heterogeneous: (cell, dose). The cells' h.
-            chosen: (cell,). Indices into `doses`.
-        """
-        basis = small_dose_basis(self._dose_scale, doses)
-        basis_change = basis[chosen] - basis[-1]
-        effect_change = heterogeneous[np.arange(len(chosen)), chosen] - heterogeneous[:, -1]
-        return np.append(basis_change.mean(axis=0), effect_change.mean())
-
-    def correction(self, changes: Floats) -> tuple[float, float]:
-        """The held-out units' correction to a predicted effect, and its standard error.
-
-        `changes` is (fold, regressor), with rows from `regressor_change`. With the check's design
-        Z, the correction is sum_i w_i r_i, where w_i = z_i' (Z'Z)^-1 changes[fold of i]. So each
-        fold's row is corrected by that fold's units alone. If all rows are equal, the correction is
-        that row times the coefficients (c, d).
+        `predicted` is (fold,), with the effect that each fold's fit predicts. With the check's
+        design Z, the coefficient d is sum_i w_i r_i, where w is its row of (Z'Z)^-1 Z'. The
+        correction is sum_i w_i r_i predicted[fold of i], so each fold's prediction is corrected by
+        that fold's units alone. If all are equal, it is d times the prediction.
 
         The variance is the larger of one clustered by tile and one for independent noise.
         """
         design = self._contrasts[:, :-1]
         residual = self._contrasts[:, -1]
-        coefficient_weights = design @ self._inverse_gram[:, : changes.shape[1]]
-        weights = (coefficient_weights * changes[self.fold]).sum(axis=1)
+        weights = design @ self._inverse_gram[:, self._basis_size] * predicted[self.fold]
         noise = residual - design @ self._coefficients
         by_tile = np.bincount(self._tile, weights * noise)
         clustered_variance = by_tile @ by_tile * (1 + 1 / self.degrees_of_freedom)
@@ -311,9 +326,7 @@ class HeldOutCheck:
         )
         weights, variance = others.field.weights(sample.position, points.position, earlier)
         contrasts = columns[held_out] - as_matrix(weights, earlier, len(sample)) @ columns
-        contrasts /= np.sqrt(variance)[:, None]
-        contrasts[:, -1] = np.clip(contrasts[:, -1], -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
-        return contrasts
+        return contrasts / np.sqrt(variance)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,23 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Bools, Floats
+from geodose.arrays import Bools
 from geodose.effects.doses import (
-    check_doses_vary,
     checked_reference,
     finite_number,
     level_notes,
     try_instead,
     usual_doses,
+    within_reach,
 )
 from geodose.effects.model import EffectModel
 from geodose.effects.points import Scales
 from geodose.effects.policy import Choice, Policy, best
+from geodose.effects.trial import TrialData
 from geodose.errors import InputError
 from geodose.io.encoding import Rows
 from geodose.models.fit import Fit
@@ -39,7 +40,7 @@ def checked_prices(price: object, cost: object) -> tuple[float, float]:
 
 
 def make_choice(
-    observed: Floats,
+    trial: TrialData,
     support: DoseSupport,
     doses: Sequence[float] | None,
     price: float,
@@ -48,23 +49,30 @@ def make_choice(
 ) -> tuple[Choice, list[str]]:
     """The supported doses to choose from, in rising order, with the prices and the reference.
 
-    Also returns notes on the doses that were left out, or rounded to a trial's level.
+    A dose needs the recorded doses' `support` for its sets, and must lie within the assigned
+    ones for its gain. Also returns notes on doses that were left out, or rounded to a level.
     """
+    observed = trial.dose
     if doses is None:
-        asked = usual_doses(observed, support)
+        asked = usual_doses(observed, trial.support)
     else:
         asked = np.unique(support.snap_to_levels(np.array(doses, float)))
     usable = support.gates(asked) == 0
+    usable &= within_reach(trial.within_range(asked), observed, trial.support)
     passed_over = ", ".join(f"{dose:g}" for dose in asked[~usable])
     if not usable.any():
         raise InputError(
-            f"The data support none of these doses: {passed_over}. {try_instead(observed, support)}"
+            f"The data support none of these doses: {passed_over}. "
+            f"{try_instead(observed, trial.support)}"
         )
     notes = level_notes([*(doses or ()), reference], support)
     if passed_over:
         notes.append(f"Passed over doses that the data do not support: {passed_over}.")
-    reference = checked_reference(reference, asked, observed, support)
-    return Choice(tuple(asked[usable].tolist()), reference, price, cost), notes
+    if reference is None:
+        reference = float(asked[usable].min())
+    elif reference not in asked[usable]:
+        reference = checked_reference(reference, asked, observed, trial.support)
+    return Choice(tuple(asked[usable].tolist()), float(reference), price, cost), notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,26 +82,27 @@ class Prescriber:
     scales: Scales
     choice: Choice
     policy: Policy | None  # None if no cell may get any dose
+    warning: str  # why the effects, and so the doses and gains, may be wrong
 
     @classmethod
-    def fitted(cls, fit: Fit, rows: Rows, allowed: Bools, choice: Choice) -> "Prescriber":
-        """Learn the rule that chooses each cell's dose, from the fit that holds out no fold.
+    def fitted(
+        cls, model: EffectModel, rows: Rows, allowed: Bools, choice: Choice, alpha: float
+    ) -> "Prescriber":
+        """Learn the rule that chooses each cell's dose.
 
         `allowed` says which doses each usable row may get, as a (row, dose) mask.
         """
-        check_doses_vary(cast(Floats, fit.observed.dose), fit.observed.site)
-        model = EffectModel.of(fit)
         has_choice = allowed.any(axis=1)
         cells = model.cells(
             rows.coords[has_choice], rows.site[has_choice], rows.features[has_choice]
         )
         policy = None
         if len(cells):
-            policy = model.policy(cells, allowed[has_choice], choice, fit.alpha)
-        return cls(model.scales, choice, policy)
+            policy = model.policy(cells, allowed[has_choice], choice, alpha)
+        return cls(model.scales, choice, policy, model.warning)
 
     def __call__(self, sets: pd.DataFrame, rows: Rows) -> pd.DataFrame:
-        """Keep each row's set at its best dose, and add its `gain`.
+        """Keep each row's set at its best dose, and add its `gain` and any `warning`.
 
         A row that has a set at no dose gets no dose, and keeps the refusal of the lowest one.
         """
@@ -109,9 +118,10 @@ class Prescriber:
         table["dose"] = table["dose"].where(has_dose)
         after_dose = cast(int, table.columns.get_loc("dose")) + 1
         table.insert(after_dose, "gain", np.where(has_dose, gains[each, chosen], np.nan))
+        table["warning"] = pd.array([self.warning], str).take(np.zeros(len(table), int))
         return table
 
-    def totals(self, cells: int, alpha: float) -> dict[str, float]:
+    def totals(self, cells: int, alpha: float) -> dict[str, Any]:
         """The prescription's `attrs`, such as its total gain, where `cells` cells got a dose."""
         if self.policy is None:
             return {}
@@ -125,6 +135,7 @@ class Prescriber:
             "total_gain_upper": cells * gain.upper,
             "flat_dose": self.policy.flat_dose,
             "gain_over_flat": cells * self.policy.gain_over_flat,
+            "warning": self.warning,
         }
 
 
@@ -141,14 +152,14 @@ def supported(fit: Fit, rows: Rows, choice: Choice) -> Bools:
     return refusal.reshape(len(rows.site), -1) == 0
 
 
-def findings(attrs: dict[str, float]) -> list[str]:
+def findings(attrs: dict[str, Any]) -> list[str]:
     """What a prescription's `attrs` mean, in sentences."""
     if "cells" not in attrs:
         return ["No row has a set at any of the doses, so none got a dose. See the refusals."]
     return [_on_varying(attrs), _on_the_gain(attrs)]
 
 
-def _on_varying(attrs: dict[str, float]) -> str:
+def _on_varying(attrs: dict[str, Any]) -> str:
     flat = f"{attrs['flat_dose']:g}"
     if np.isnan(attrs["flat_dose"]):
         flat = "in each place the best that its data support"
@@ -160,18 +171,26 @@ def _on_varying(attrs: dict[str, float]) -> str:
     )
 
 
-def _on_the_gain(attrs: dict[str, float]) -> str:
+def _on_the_gain(attrs: dict[str, Any]) -> str:
     cells = attrs["cells"]
     gain = attrs["total_gain"]
     lower = attrs["total_gain_lower"]
     upper = attrs["total_gain_upper"]
     if gain == lower == upper == 0:
+        if attrs["warning"]:
+            return "That is the reference dose, but a check failed, so another may be better."
         return "That is the reference dose, so there is nothing to gain."
-    sentence = (
-        f"Total gain over a flat {attrs['reference']:g}, in {cells:,} cells: {gain:,.6g} "
-        f"({100 * (1 - attrs['alpha']):g}% interval {lower:,.6g} to {upper:,.6g}), or "
-        f"{gain / cells:.4g} a cell. It is estimated on cells that did not choose the doses."
+    where = f"over a flat {attrs['reference']:g}, in {cells:,} cells"
+    figures = (
+        f"{gain:,.6g} ({100 * (1 - attrs['alpha']):g}% interval {lower:,.6g} to {upper:,.6g}), or "
+        f"{gain / cells:.4g} a cell."
     )
+    if attrs["warning"]:
+        return (
+            f"The gain is not certain, because a check failed. {attrs['warning']} If the estimate "
+            f"is right all the same, the total gain {where} is {figures}"
+        )
+    sentence = f"Total gain {where}: {figures}"
     if lower <= 0 <= upper:
         sentence += " The interval covers zero, so the gain is not certain."
     return sentence

@@ -15,7 +15,7 @@ Whatever is smooth in space nearly cancels in the contrasts, and so does a smoot
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,16 +24,21 @@ from scipy import linalg, sparse
 
 from geodose.arrays import Bools, Floats, Ints
 from geodose.effects.points import Points, Scales
-from geodose.effects.terms import BASELINE, Prior, Terms
+from geodose.effects.terms import BASELINE, CURVE, SLOPE, CurveFreedom, Prior, TermGroup, Terms
+from geodose.effects.trial import TrialData
 from geodose.errors import TooFewUnits
 from geodose.models.covariance import TwoScaleModel, as_matrix, fit_two_scale
 from geodose.models.fit import Fit
+from geodose.models.learners import Rescaling
 from geodose.spatial.graph import groups
 from geodose.spatial.neighbours import NeighbourIndex
 
 MOST_FITTED = 10_000  # units; more are sampled
 PATCH_UNITS = 50
 FEWEST_OF_A_SITE = 10  # about this many units of every site are sampled, to estimate its level
+
+# The largest assignment units get a random effect. With more, the jackknife allows for them.
+MOST_RANDOM_EFFECTS = 300
 
 WHITENING_NEIGHBOURS = 16
 DOSE_NEIGHBOURS = (5, 13, 37)  # the controls are the mean doses of this many nearest units
@@ -64,8 +69,52 @@ class RegressionOptions:
 FULL_REGRESSION = RegressionOptions()
 
 
+@dataclass(frozen=True, eq=False)
+class DesignTerms:
+    """Terms that follow from a trial's design. Like the controls, they serve the fit alone.
+
+    Attributes:
+        assignment_unit: (unit,). The plot, strip or region of each observed unit, or -1. Each gets
+            a random effect, so that what its cells have in common is no evidence for its dose.
+        spillover: (unit, term). The mean of `spillover_basis` around each unit. No columns unless
+            spillover is to be estimated.
+    """
+
+    assignment_unit: Ints
+    spillover: Floats
+
+    def __getitem__(self, chosen: Ints | Bools) -> "DesignTerms":
+        return DesignTerms(self.assignment_unit[chosen], self.spillover[chosen])
+
+    def groups(self) -> list[TermGroup]:
+        """The spillover's line and parabola, and then the assignment units' indicators."""
+        pairs = zip(self.spillover.T, (SLOPE, CURVE), strict=False)
+        found = [TermGroup(column[:, None], prior) for column, prior in pairs]
+        numbers, sizes = np.unique(self.assignment_unit, return_counts=True)
+        largest_first = np.argsort(-sizes, kind="stable")
+        numbers = numbers[largest_first][sizes[largest_first] > 1]
+        numbers = numbers[numbers >= 0][:MOST_RANDOM_EFFECTS]
+        if len(numbers) > 1:
+            indicators = self.assignment_unit[:, None] == numbers
+            found.append(TermGroup(indicators.astype(float), BASELINE))
+        return found
+
+    def curve_freedom(self, dose: Floats, atoms: Floats) -> CurveFreedom | None:
+        """The freedom that the assignment units support, or None if there are none."""
+        in_unit = self.assignment_unit >= 0
+        if not in_unit.any():
+            return None
+        _, first = np.unique(self.assignment_unit[in_unit], return_index=True)
+        return CurveFreedom.of_units(np.append(dose[in_unit][first], dose[~in_unit]), atoms)
+
+
 class ResponseFit:
     """The observed units of a `Fit`, rescaled, and the regression on a bounded sample of them.
+
+    Args:
+        fit: Has the units, and the random streams.
+        options: The regression's.
+        trial: For average effects, the units to use in place of the fit's, with their design.
 
     Attributes:
         scales: Converts from the user's units.
@@ -74,11 +123,14 @@ class ResponseFit:
         scored: The indices in `pool` of the sampled units that M8 may cross-validate on.
         sample: `pool[fitted]`.
         atoms: The rescaled doses that many units share, such as a trial's levels.
+        design_terms: Those of the sample, if there is a `trial`.
         regression: The regression, fitted on `sample`.
     """
 
-    def __init__(self, fit: Fit, options: RegressionOptions = FULL_REGRESSION) -> None:
-        observed = fit.observed
+    def __init__(
+        self, fit: Fit, options: RegressionOptions = FULL_REGRESSION, trial: TrialData | None = None
+    ) -> None:
+        observed = trial.observed if trial else fit.observed
         if len(np.unique(observed.site)) == len(observed):
             raise TooFewUnits("Too few units: M8 needs sites of several rows. Leave the site out.")
         self.options = options
@@ -86,6 +138,8 @@ class ResponseFit:
 
         site_columns = [fit.feature_names.index(name) for name in fit.sample.site_features]
         self.scales = Scales(observed, site_columns, fit.sample.patch_side)
+        if trial:
+            self.scales.outcome = _wide_enough(self.scales.outcome, observed.outcome)
         self.pool = self.scales.observed(observed)
         self.fitted, self.scored = _bounded_sample(self.pool.site, self.streams("M8", "sample"))
         if not self.scales.squares:
@@ -95,15 +149,26 @@ class ResponseFit:
         self.sample = self.pool if is_whole_pool else self.pool[self.fitted]
 
         self.atoms: Floats = np.empty(0)
-        if fit.sample.dose_space and self.scales.dose:
-            self.atoms = self.scales.dose(np.array(fit.sample.dose_space.atoms))
+        space = trial.support.space if trial else fit.sample.dose_space
+        if space and self.scales.dose:
+            self.atoms = self.scales.dose(np.array(space.atoms))
+        self.design_terms = None
+        if trial:
+            unit = trial.assignment_unit[self.fitted]
+            self.design_terms = DesignTerms(unit, trial.spillover_terms(self.fitted))
         rng = self.streams("M8", "order")
-        self.regression = WhitenedRegression(self.sample, self.atoms, options, rng)
+        self.regression = WhitenedRegression(
+            self.sample, self.atoms, options, rng, self.design_terms
+        )
 
-    @classmethod
-    def of(cls, fit: Fit, options: RegressionOptions = FULL_REGRESSION) -> "ResponseFit":
-        """The regression of this fit. It is fitted on first use, and then shared."""
-        return fit.shared(("M8 response", options), lambda fit: cls(fit, options))
+
+def _wide_enough(rescaling: Rescaling, outcome: Floats) -> Rescaling:
+    """The rescaling, with a spread of at least the standard deviation.
+
+    The quartiles of a skewed outcome can lie so close together that the priors, which are set in
+    that unit, would shrink its effects.
+    """
+    return replace(rescaling, spread=np.maximum(rescaling.spread, outcome.std()))
 
 
 def _bounded_sample(site: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
@@ -175,8 +240,8 @@ class WhitenedRegression:
         design: Gives the design matrix of any points.
         terms: The terms of that matrix.
         field: The covariance model of the residuals.
-        coefficients: The posterior for `terms`. It leaves out the controls.
-        priors: The size and prior of each group of terms, and then of each control.
+        coefficients: The posterior for `terms`. It leaves out the design's terms and the controls.
+        priors: The size and prior of each group of terms, and then of those added columns.
     """
 
     # These take nearly all of the object's memory, and follow exactly from the rest. They are left
@@ -184,13 +249,20 @@ class WhitenedRegression:
     _NOT_PICKLED = ("controls", "contrasts", "_products", "_earlier", "_kriging")
 
     def __init__(
-        self, sample: Points, atoms: Floats, options: RegressionOptions, rng: np.random.Generator
+        self,
+        sample: Points,
+        atoms: Floats,
+        options: RegressionOptions,
+        rng: np.random.Generator,
+        design_terms: DesignTerms | None = None,
     ) -> None:
         self._sample = sample
+        self._design_terms = design_terms
         self._options = options
         self._rank = rng.permutation(len(sample))
         field_units = self._units_for_field(rng)
-        self.terms = Terms(sample, atoms, smooth_baseline=options.smooth_baseline)
+        curve = design_terms.curve_freedom(sample.dose, atoms) if design_terms else None
+        self.terms = Terms(sample, atoms, smooth_baseline=options.smooth_baseline, curve=curve)
         self.design = CentredDesign(sample, self.terms)
         matrix = self.design(sample)
         outcome = sample.outcome - self.design.site_level(sample)
@@ -222,7 +294,7 @@ class WhitenedRegression:
 
     @cached_property
     def contrasts(self) -> Floats:
-        """(unit, column): the contrasts of each term, then of each control, and last of y."""
+        """(unit, column): the contrasts of each term, then of the added columns, and last of y."""
         outcome = self._sample.outcome - self.design.site_level(self._sample)
         return self._all_contrasts(self.design(self._sample), outcome)
 
@@ -254,7 +326,7 @@ class WhitenedRegression:
         rows = self.contrasts[held_out]
         products = self._products - rows.T @ rows
         fitted = posterior(products[:-1, :-1], products[:-1, -1], self._prior_variance)
-        terms = slice(len(self.terms.in_response))  # the controls come after them
+        terms = slice(len(self.terms.in_response))  # the added columns come after them
         return Coefficients(fitted.mean[terms], fitted.root[terms], fitted.prior_variance[terms])
 
     @cached_property
@@ -279,7 +351,13 @@ class WhitenedRegression:
         return self.contrasts.T @ self.contrasts
 
     def _all_contrasts(self, matrix: Floats, outcome: Floats) -> Floats:
-        return self.contrasts_of(np.column_stack([matrix, self.controls, outcome]))
+        added = [group.columns for group in self._added_groups()]
+        return self.contrasts_of(np.column_stack([matrix, *added, outcome]))
+
+    def _added_groups(self) -> list[TermGroup]:
+        """The columns that serve the fit alone: the design's terms, and then the controls."""
+        groups = self._design_terms.groups() if self._design_terms else []
+        return groups + [TermGroup(column[:, None], BASELINE) for column in self.controls.T]
 
     def _krige_from_earlier(self) -> tuple[sparse.csr_array, Floats]:
         """The weights k_ij, and each unit's kriging standard deviation, under the current field."""
@@ -306,8 +384,8 @@ class WhitenedRegression:
         self.contrasts = self._all_contrasts(matrix, outcome)
         self._products = self.contrasts.T @ self.contrasts
 
-        control_priors = [(1, BASELINE) for _ in self.controls.T]
-        self.priors = self.terms.priors + control_priors
+        added = [(group.columns.shape[1], group.prior) for group in self._added_groups()]
+        self.priors = self.terms.priors + added
         gram = self._products[:-1, :-1]
         cross = self._products[:-1, -1]
         self._prior_variance = fit_prior_variances(gram, cross, self.priors)

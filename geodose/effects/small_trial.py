@@ -25,8 +25,7 @@ from geodose.effects.anova import (
 )
 from geodose.effects.curve_table import BAND_STEPS, COLUMNS
 from geodose.effects.doses import MOST_STEPS, ROUND_STEPS, finite_number
-from geodose.effects.estimates import Effects
-from geodose.effects.small_trial_checks import Caution
+from geodose.effects.estimates import Caution, Effects
 from geodose.errors import InputError
 from geodose.inference.gates import Refusal
 from geodose.models.support import NEAR_A_LEVEL
@@ -283,7 +282,7 @@ def small_trial_table(
     table["cells"] = len(fit.trial.row)
     table["extrapolated"] = 0
     table["warning"] = " ".join(caution.warning for caution in cautions)
-    table = table.reindex(columns=list(dict.fromkeys([*COLUMNS, "warning"])))
+    table = table.reindex(columns=COLUMNS)
 
     notes = _notes(fit)
     moved = [f"{a:.10g} as {b:.10g}" for a, b in zip(asked, taken, strict=True) if a != b]

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from geodose.arrays import Floats, Ints
 from geodose.effects.anova import ALIASED, FTest, LeastSquares, independent_columns
+from geodose.effects.estimates import Caution
 
 # The levels of the tests. A check fires in about this share of the trials that it should pass.
 CLEAR = 0.01
@@ -26,13 +27,6 @@ MORE_DEGREES = 3  # of the polynomial that lack of fit is tested against
 LIKE_DOSES = 0.05  # of the range
 MOST_WITHIN_UNITS = 0.1  # of the dose's variance
 MOST_SHOWN_EFFECTS = 12
-
-
-class Caution(NamedTuple):
-    """A short sentence for the column `warning`, and a paragraph that explains it."""
-
-    warning: str
-    explanation: str
 
 
 def equal_variances(model: LeastSquares, group: Ints) -> float:

@@ -33,6 +33,7 @@ from geodose.effects.points import Points
 MOST_NONLINEAR = 30  # covariates that get cosines and interactions
 COVARIATE_COSINES = 4
 DOSE_COSINES = 8
+UNITS_PER_COSINE = 6  # assignment units
 INTERACTING_COSINES = 3
 LEAST_SLOPE = 0.05  # added to the mean curve before it is used in interactions
 ATOM_TOLERANCE = 1e-4
@@ -80,6 +81,32 @@ class TermGroup(NamedTuple):
     prior: Prior
 
 
+class CurveFreedom(NamedTuple):
+    """The terms that the mean curve has, beside a line and a parabola."""
+
+    cosines: int
+    jump_doses: Floats  # rescaled doses that get an indicator each
+
+    @classmethod
+    def of_cells(cls, dose: Floats, atoms: Floats) -> "CurveFreedom":
+        """The full freedom, as where each cell was given a dose of its own."""
+        # A few controls at the lowest dose are no atom, but the response may jump there too.
+        repeated_ends = [end for end in (dose.min(), dose.max()) if (dose == end).sum() > 2]
+        return cls(DOSE_COSINES, np.union1d(atoms, repeated_ends))
+
+    @classmethod
+    def of_units(cls, unit_dose: Floats, atoms: Floats) -> "CurveFreedom":
+        """The freedom that these assignment units support, given the dose of each.
+
+        More would let the curve's bends take up the units' own levels. For the same reason, a dose
+        that one unit alone received gets no indicator.
+        """
+        candidates = cls.of_cells(unit_dose, atoms).jump_doses
+        replicates = (np.abs(unit_dose[:, None] - candidates) < ATOM_TOLERANCE).sum(axis=0)
+        cosines = min(len(unit_dose) // UNITS_PER_COSINE, DOSE_COSINES)
+        return cls(cosines, candidates[replicates >= 2])
+
+
 class Terms:
     """The regression's terms. Calling it gives the (point, term) design matrix.
 
@@ -89,6 +116,7 @@ class Terms:
         sample: The units that the regression is fitted on.
         atoms: The rescaled doses that many units share, such as a trial's levels.
         smooth_baseline: Whether the baseline has smooth functions of place.
+        curve: The mean curve's freedom, if it is to be less than `atoms` and the sample suggest.
 
     Attributes:
         dose_scale: The dose's transform, or None if the dose does not vary.
@@ -97,7 +125,14 @@ class Terms:
         in_smooth_baseline: (term,). Marks the baseline's smooth functions of place.
     """
 
-    def __init__(self, sample: Points, atoms: Floats, *, smooth_baseline: bool) -> None:
+    def __init__(
+        self,
+        sample: Points,
+        atoms: Floats,
+        *,
+        smooth_baseline: bool,
+        curve: CurveFreedom | None = None,
+    ) -> None:
         self._covariate_scales = [RankScale(values) for values in sample.covariates.T]
         self._coordinate_scales = [RankScale(values) for values in sample.position.T]
         self.dose_scale = RankScale(sample.dose) if np.ptp(sample.dose) > 0 else None
@@ -110,10 +145,7 @@ class Terms:
         most_relevant_first = np.argsort(relevance, kind="stable")[::-1]
         self._nonlinear = np.sort(most_relevant_first[:MOST_NONLINEAR])
 
-        # A few controls at the lowest dose are no atom, but the response may jump there too.
-        ends = (sample.dose.min(), sample.dose.max())
-        repeated_ends = [end for end in ends if (sample.dose == end).sum() > 2]
-        self._jump_doses = np.union1d(atoms, repeated_ends)
+        self._curve = curve or CurveFreedom.of_cells(sample.dose, atoms)
 
         most_centres = max(len(sample) // UNITS_PER_CENTRE, 2)
         counts = {min(count, most_centres) for count in CENTRE_COUNTS}
@@ -206,9 +238,10 @@ class Terms:
         ranked = scale(dose)[:, None]
         yield TermGroup(scale.linear(dose)[:, None], SLOPE)
         yield TermGroup(4 * ranked * (1 - ranked), CURVE)
-        yield TermGroup(scale.cosines(dose, DOSE_COSINES), CURVE)
-        if len(self._jump_doses):
-            at_atom = np.abs(dose[:, None] - self._jump_doses) < ATOM_TOLERANCE
+        if self._curve.cosines:
+            yield TermGroup(scale.cosines(dose, self._curve.cosines), CURVE)
+        if len(self._curve.jump_doses):
+            at_atom = np.abs(dose[:, None] - self._curve.jump_doses) < ATOM_TOLERANCE
             yield TermGroup(at_atom.astype(float), JUMP)
         if self._mean_curve is None:
             return

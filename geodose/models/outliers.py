@@ -16,6 +16,10 @@ THRESHOLD_SAMPLE = 50_000  # the most units that the threshold is set from
 # outcomes that are counts never tie with it.
 THRESHOLD_FACTOR = 4.0001
 
+MOST_TYPING_ERRORS = 3  # or this share of the units, if that is more:
+LARGEST_TYPING_ERROR_SHARE = 0.001
+TYPING_ERROR_FACTOR = 2.5001  # how many times farther out than any other outcome they must lie
+
 
 class OutlierRule:
     """An outcome is an outlier if it is far from those of all its neighbours but at most one.
@@ -107,6 +111,26 @@ def find_outliers(
     is_outlier = np.zeros(len(outcome), bool)
     is_outlier[known], _ = rule.judge(coords[known], site[known], outcome[known], known_columns)
     return is_outlier
+
+
+def typing_errors(coords: Floats, site: Ints, outcome: Floats, is_outlier: Bools) -> Bools:
+    """Those of the outliers that are a few values far beyond all the rest.
+
+    A heavy tail has no such break in it, and crop failures are more than a few. Both are part of
+    the mean. An outcome's size here is its distance from its neighbours' median.
+    """
+    known = np.flatnonzero(np.isfinite(outcome))
+    rule = OutlierRule(coords, site, outcome)
+    _, median = rule.judge(coords[known], site[known], outcome[known])
+    gap = np.nan_to_num(np.abs(outcome[known] - median))
+    most = max(MOST_TYPING_ERRORS, int(LARGEST_TYPING_ERROR_SHARE * len(known)))
+    largest_first = np.argsort(-gap, kind="stable")[: most + 1]
+    sizes = gap[largest_first]
+    breaks = np.flatnonzero(sizes[:-1] > TYPING_ERROR_FACTOR * sizes[1:])
+    is_beyond_break = np.zeros(len(outcome), bool)
+    if len(breaks):
+        is_beyond_break[known[largest_first[: breaks[-1] + 1]]] = True
+    return is_beyond_break & is_outlier
 
 
 def outliers_in_order(coords: Floats, site: Ints, outcome: Floats, far: float) -> Bools:

@@ -1,6 +1,7 @@
-"""The figure of a response curve."""
+"""The figures of a response curve, and of its effect at each spatial scale."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -17,6 +18,7 @@ from geodose.plots.style import BLUE, ORANGE, PALE_BLUE, panel_grid
 
 MAX_COLUMNS = 3
 GREY = "#777777"
+CHARACTERS_AN_INCH = 12
 HISTOGRAM_BINS = 80
 HISTOGRAM_HEIGHT = 0.13  # as a share of the panel's
 
@@ -37,7 +39,7 @@ def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> 
         >>> geodose.plot_curve(model.response(trial), trial["nitrogen"]).savefig("curve.png")
     """
     for name in COLUMNS:
-        if name not in curve:
+        if name not in curve and name != "warning":  # release 0.2.0 wrote none
             raise InputError(f"This is not a response curve: it has no column {name!r}.")
     doses = np.fromiter([] if observed is None else unmasked(observed), float)
     doses = doses[np.isfinite(doses)]
@@ -63,6 +65,52 @@ def plot_curve(curve: pd.DataFrame, observed: Iterable[float] | None = None) -> 
         label += f" from dose {curve.attrs['reference']:g}"
     figure.supylabel(label, fontsize="medium", parse_math=False)
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False)
+    warnings = curve.get("warning", pd.Series()).dropna()
+    if warnings.any():
+        text = textwrap.fill(f"Warning: {warnings.iloc[0]}", CHARACTERS_AN_INCH * int(inches[0]))
+        figure.suptitle(text, color=ORANGE, fontsize="medium", parse_math=False)
+    return figure
+
+
+def plot_scales(curve: pd.DataFrame) -> Figure:
+    """Draw the effect that each spatial scale gives by itself. They agree in a sound trial.
+
+    Args:
+        curve: From `response`, on data with coordinates. A file does not keep what this needs.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> trial = geodose.example_trial()
+        >>> model = geodose.ConformalDoseRegressor(treatment="nitrogen").fit(trial, "yield")
+        >>> geodose.plot_scales(model.response(trial)).savefig("scales.png")
+    """
+    if "by_scale" not in curve.attrs:
+        raise InputError(
+            "This table has no effects by scale. Pass the one that `response` returned, for data "
+            "with coordinates and at least 60 rows."
+        )
+    scales = curve.attrs["by_scale"]
+    figure = Figure((7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    places = np.arange(len(scales["distance"]))
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    overall = axes.axhline(scales["overall"], color=GREY, linestyle="--")
+    axes.vlines(places, scales["effect_lower"], scales["effect_upper"], color=BLUE)
+    (points,) = axes.plot(places, scales["effect"], "o", color=BLUE)
+    axes.set_xticks(places, scales["distance"])
+    axes.set_xmargin(0.12)
+    axes.set_xlabel("distance between the cells compared")
+    label = (
+        f"change in mean {curve.attrs['outcome']}\n"
+        f"from dose {scales['reference']:.4g} to {scales['dose']:.4g}"
+    )
+    axes.set_ylabel(label, parse_math=False)
+    axes.set_title(f"Test that all scales agree: p = {scales['p_value']:.2g}", fontsize="medium")
+    level = f"{100 * (1 - curve.attrs['alpha']):g}%"
+    labels = [f"effect at one scale, and {level} interval", "reported effect"]
+    figure.legend([points, overall], labels, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

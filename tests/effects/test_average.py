@@ -1,16 +1,12 @@
 """Average effects and their intervals, against dense algebra, refits and textbook formulas."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from effects.trials import estimator, response_fit, two_arm_trial
-from predict.fields import field, plateau
+from effects.trials import effect_model, estimator, two_arm_trial
 from scipy import optimize, stats
 
-from geodose.effects import average
-from geodose.effects.average import NO_PLOT, MeanCurve, find_plots
+from geodose.effects import average, linear_fit
 from geodose.effects.estimates import Effects
-from geodose.effects.model import EffectModel
 from geodose.effects.regression import fit_prior_variances, posterior
 from geodose.effects.terms import Prior
 
@@ -47,24 +43,28 @@ def test_a_prior_variance_maximises_the_penalised_marginal_likelihood(penalty):
     np.testing.assert_allclose(fitted, [3, 3, *[best] * 6], rtol=1e-3)
 
 
+def tile_of(sample):
+    return (sample.position[:, 0] // 4).astype(int)
+
+
 def test_the_standard_error_comes_from_refits_without_each_tile(monkeypatch):
     # Each half of the field has its own slope. Tiles disagree by more than the model expects.
     frame = two_arm_trial(effect=0.0)
     frame["crop"] += 8 * (frame["rate"] - 0.5) * np.sign(frame["x"] - frame["x"].mean())
-    response = response_fit(frame, heterogeneous_effects=False)
+    monkeypatch.setattr(average, "spatial_tiles", lambda sample, *_: tile_of(sample))
+    model = effect_model(frame, {"heterogeneous_effects": False})
+    response = model.response
     sample = response.sample
-    tile = (sample.position[:, 0] // 4).astype(int)
-    monkeypatch.setattr(average, "spatial_tiles", lambda *_: tile)
-    monkeypatch.setattr(average, "find_plots", lambda _: np.full(len(sample), NO_PLOT))
-    curve = MeanCurve(response)
+    tile = tile_of(sample)
+    curve = model.curve
     terms = response.regression.terms
     doses = np.unique(sample.dose)
     moderators = terms.moderators(sample).mean(axis=0)
-    effects = curve.effects(moderators, doses[1:], reference=doses[0])
+    effects = curve.effects(moderators, np.array([1.0]), reference=0.0)
 
     design = response.regression.contrasts[:, :-1]
     outcome = response.regression.contrasts[:, -1]
-    prior_precision = np.diag(1 / curve._coefficients.prior_variance)
+    prior_precision = np.diag(1 / curve.fit.coefficients.prior_variance)
     untreated, treated = terms.response(doses, np.tile(moderators, (2, 1)))
     contrast = np.zeros(design.shape[1])
     contrast[np.flatnonzero(terms.in_response)] = curve.outcome_unit * (treated - untreated)
@@ -93,7 +93,7 @@ def test_a_tiles_influence_is_the_change_from_leaving_it_out(units):
     rest = design[units:]
     without = np.linalg.solve(rest.T @ rest + np.eye(6), rest.T @ outcome[units:])
     residual = (outcome - design @ whole.mean)[:units]
-    influence = average._influence(design[:units] @ whole.root, residual)
+    influence = linear_fit._influence(design[:units] @ whole.root, residual)
     np.testing.assert_allclose(whole.root @ influence, whole.mean - without, atol=1e-7)
 
 
@@ -122,8 +122,8 @@ def test_what_a_whole_plot_shares_is_no_evidence_for_its_dose():
     plot = (frame["x"] // 2).astype(int)
     frame["rate"] = plot % 2
     frame["crop"] = rng.normal(0, 1, 10)[plot] + rng.normal(0, 0.1, len(frame))
-    response = response_fit(frame)
-    effects = EffectModel(response).effects(response.sample, np.array([1.0]), reference=0.0)
+    model = effect_model(frame)
+    effects = model.effects(model.response.sample, np.array([1.0]), reference=0.0)
 
     plots = frame.groupby(plot).mean()
     by_plot_means = stats.linregress(plots["rate"], plots["crop"])
@@ -131,21 +131,8 @@ def test_what_a_whole_plot_shares_is_no_evidence_for_its_dose():
     assert effects.degrees_of_freedom == 10 - 2
 
 
-def test_plots_are_the_connected_patches_of_one_dose():
-    frame = field(plateau, side=12, plot=(4, 6))
-    true_plot = frame.groupby([(frame["y"] - 5e6) // 40, (frame["x"] - 5e5) // 60]).ngroup()
-    frame["rate"] = 50.0 * true_plot
-    found = find_plots(response_fit(frame).sample)
-    assert found.min() == 0
-    assert (pd.crosstab(found, true_plot) > 0).sum().tolist() == [1] * 6
-    assert len(np.unique(found)) == 6
-
-    frame["rate"] = np.random.default_rng(0).uniform(0, 200, len(frame))
-    assert (find_plots(response_fit(frame).sample) == NO_PLOT).all()
-
-
 def test_a_confounder_of_the_robustness_value_explains_the_whole_effect():
     # One that explains a share s of both dose and outcome causes a partial f of s / sqrt(1 - s).
     partial_f = np.array([0.05, 0.5, 3.0])
-    share = average._robustness_value(partial_f**2)
+    share = linear_fit._robustness_value(partial_f**2)
     np.testing.assert_allclose(share / np.sqrt(1 - share), partial_f)

@@ -2,23 +2,22 @@
 
 import numpy as np
 import pytest
-from effects.trials import estimator, response_fit, two_arm_trial
+from effects.trials import effect_model, estimator, two_arm_trial
 from predict.fields import LEVELS, field, moving_peak
 from scipy import stats
 
-from geodose.effects.model import EffectModel
 from geodose.effects.policy import Choice, HeldOutCheck, ResponseSurface, best
 
 
 @pytest.fixture(scope="module")
 def peaked():
     """A trial in which the best dose depends on the soil."""
-    return EffectModel(response_fit(field(moving_peak, side=20, plot=(1, 1))))
+    return effect_model(field(moving_peak, side=20, plot=(1, 1)))
 
 
 def policy_of(model, choice):
     """The policy for the fitted cells, and the index of each one's dose."""
-    cells = model.fitted.sample
+    cells = model.response.sample
     allowed = np.ones((len(cells), len(choice.doses)), bool)
     policy = model.policy(cells, allowed, choice, alpha=0.1)
     return policy, best(policy.rule.gains(cells), allowed)
@@ -42,7 +41,7 @@ def test_doses_vary_only_if_the_calibration_slope_is_significant(
 
 
 def test_real_heterogeneity_has_a_calibration_slope_near_one(peaked):
-    slope, error = peaked._check.calibration_slope()
+    slope, error = peaked._held_out.calibration_slope()
     assert slope == pytest.approx(1, abs=0.15)
     assert 0 < error < 0.15
 
@@ -50,7 +49,7 @@ def test_real_heterogeneity_has_a_calibration_slope_near_one(peaked):
 def test_the_gain_of_a_map_is_near_its_true_gain(peaked):
     choice = Choice(tuple(LEVELS), reference=100.0, price=2.0, cost=0.01)
     policy, chosen = policy_of(peaked, choice)
-    soil = peaked.fitted.sample.design[:, 0]
+    soil = peaked.response.sample.design[:, 0]
     dose = np.array(LEVELS)[chosen]
     true_gain = np.mean(
         2 * (moving_peak(dose, soil) - moving_peak(100, soil)) - 0.01 * (dose - 100)
@@ -60,8 +59,8 @@ def test_the_gain_of_a_map_is_near_its_true_gain(peaked):
 
 
 def test_a_cells_curve_is_the_regressions_response_there(peaked):
-    regression = peaked.fitted.regression
-    cells = peaked.fitted.sample
+    regression = peaked.response.regression
+    cells = peaked.response.sample
     doses = np.unique(cells.dose)
     curves = ResponseSurface.of(regression).curves(cells, doses)
     fast = curves.mean + curves.heterogeneous_effects(cells)
@@ -86,6 +85,6 @@ def test_the_total_gain_of_a_flat_dose_is_the_cells_times_the_net_effect():
     total = plan.attrs["total_gain"]
     assert total == pytest.approx((lower + upper) / 2, abs=half_width)
     assert total == pytest.approx(plan["gain"].sum(), abs=half_width / 2)
-    # It is wider, since it comes from a second regression, with controls, on held-out contrasts.
-    assert 0.85 < (plan.attrs["total_gain_upper"] - total) / half_width < 2.5
-    assert 0.85 < (total - plan.attrs["total_gain_lower"]) / half_width < 2.5
+    # It is somewhat wider, since the regression also controls for the neighbours' doses.
+    assert 0.85 < (plan.attrs["total_gain_upper"] - total) / half_width < 1.7
+    assert 0.85 < (total - plan.attrs["total_gain_lower"]) / half_width < 1.7

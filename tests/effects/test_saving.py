@@ -6,7 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from effects.trials import estimator, response_fit
+from effects.trials import effect_model, estimator
 from predict.fields import field, moving_peak
 
 from geodose.effects.average import MeanCurve
@@ -43,7 +43,7 @@ def test_a_loaded_model_gives_the_same_bits_without_fitting(tmp_path, monkeypatc
 
 
 def test_the_regression_is_saved_without_its_contrasts_and_gets_them_back_exactly():
-    regression = response_fit(field(moving_peak)).regression
+    regression = effect_model(field(moving_peak)).response.regression
     saved = pickle.dumps(regression)
     assert len(saved) < regression.contrasts.nbytes / 4
 

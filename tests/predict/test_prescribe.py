@@ -82,7 +82,7 @@ def test_one_flat_dose_where_the_response_is_the_same_everywhere(caplog):
 
 
 def test_the_fits_that_choose_for_a_fold_never_saw_its_outcomes(peaked):
-    response = ResponseFit.of(peaked[1]._analysis.model.all_fits()[-1])
+    response = peaked[1]._analysis.effects.response
     before = HeldOutCheck(response)
     spoiled = response.sample.outcome + 9 * (before.fold == 0) * response.sample.dose
     changed = object.__new__(ResponseFit)

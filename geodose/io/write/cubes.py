@@ -34,6 +34,7 @@ LONG_NAMES = {
     "intervals": "intervals of a prediction set that has several",
     "gain": "expected gain from the prescribed dose",
     "extrapolation": "way in which the cell is unlike the fitted ones",
+    "warning": "reason that the prescribed dose and its gain may be wrong",
     "x": "x coordinate",
     "y": "y coordinate",
     MAPPING: "coordinate reference system",

@@ -22,7 +22,7 @@ from geodose.io.coordinates import NO_ROW, pixel_size
 
 SMALLEST_TILE = 128  # that GDAL's COG driver takes
 # Their bands follow those of every dose, so that the others keep their numbers in all releases.
-LAST_COLUMNS = ("extrapolation",)
+LAST_COLUMNS = ("extrapolation", "warning")
 LARGEST_TILE = 256
 LARGEST_WINDOW = 1024
 WINDOW_BYTES = 2**25  # of all bands together

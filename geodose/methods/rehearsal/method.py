@@ -26,6 +26,7 @@ from geodose.methods.rehearsal.residual_field import ResidualField, fit_residual
 from geodose.methods.transport import Transport
 from geodose.models.fit import Fit, Observed
 from geodose.models.learners import STEPS_PER_SPREAD
+from geodose.models.sample import TrialDesign
 from geodose.models.support import DoseSupport
 from geodose.models.treatment import FlexibleDoseModel
 
@@ -47,6 +48,8 @@ Part = Literal[
     "patch-margin",  # no allowance for misses that cluster in space
     "dose-weights",  # the scores are not weighted for the asked dose
 ]
+# What the option `told` can pass from a planted design to the estimate of effects, as a user might.
+Fact = Literal["assignment-unit", "randomised", "headland", "spillover"]
 
 TREES = 100
 REGRESSOR_FOLDS = 2
@@ -76,6 +79,7 @@ class Rehearsal(Method):
     answers_tiles = True
 
     without: tuple[Part, ...] = ()
+    told: tuple[Fact, ...] = ()
 
     def calibrate(self, fit: Fit) -> None:
         without = frozenset(self.without)
@@ -154,13 +158,21 @@ class Rehearsal(Method):
 
     def advise(self, fit: Fit, units: Ints, doses: Floats, allowed: Bools) -> Advice:
         """The effects and the best doses for these units, against the first of `doses`."""
-        model = EffectModel.of(fit, _regression_options(frozenset(self.without)))
+        true = fit.sample.design
+        design = TrialDesign(
+            assignment_unit=true.assignment_unit if "assignment-unit" in self.told else None,
+            randomised=true.randomised and "randomised" in self.told,
+            headland=true.headland if "headland" in self.told else 0.0,
+            spillover=true.spillover if "spillover" in self.told else 0.0,
+        )
+        model = EffectModel.of(fit, design, _regression_options(frozenset(self.without)))
         substrate = fit.sample.substrate
         features = fit.cells(units).features
         cells = model.cells(substrate.coords[units], substrate.site[units], features)
         policy = model.policy(cells, allowed, Choice(tuple(doses), reference=doses[0]), fit.alpha)
         chosen = best(policy.rule.gains(cells), allowed)
-        return Advice(model.effects(cells, doses, reference=doses[0]), chosen, policy.gain)
+        effects = model.effects(cells, doses, reference=doses[0])
+        return Advice(effects, chosen, policy.gain, model.warning)
 
     @property
     def claim(self) -> str:
@@ -227,9 +239,7 @@ class StackedModel:
     def __init__(self, fit: Fit, without: frozenset[Part]) -> None:
         observed = fit.observed
         options = _regression_options(without)
-        # `EffectModel` uses the shared regression too. A fit without one fold gives only sets, so
-        # its regression is not shared, and its large working arrays are freed after this step.
-        response = ResponseFit(fit, options) if fit.fold_mates else ResponseFit.of(fit, options)
+        response = ResponseFit(fit, options)
         regression = response.regression
         self.scales = response.scales
         self.sites = np.unique(observed.site)
