@@ -44,6 +44,7 @@ nav:
   - Your land:
       - Predict: predict.md
       - Response and prescription: response.md
+      - Small trials: small-trials.md
       - Input and output: inputs.md
       - Large land: large.md
       - Earth observation: earth-observation.md
@@ -66,6 +67,6 @@ nav:
   - Reference:
       - Python: reference.md
       - Stored formats: formats.md
-      - Upgrading from 0.1.0: upgrading.md
+      - Upgrading: upgrading.md
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -21,7 +21,7 @@ from geodose.engine.stored_run import Run
 from geodose.report.studies.effects import by_replication
 
 RESULTS = Path(__file__).parents[2] / "docs" / "results"
-PEERS = ["kriging", "quantile-forest", "cv-plus"]
+PEERS = ["kriging", "gpboost", "quantile-forest", "cv-plus"]
 SCORE_COLUMNS = ["n_queries", "return_rate", "coverage", "mean_width", "interval_score", "rmse"]
 PLANTED_COLUMNS = ["lowest_dose_coverage", "true_effect", "effect_bias", "curve_error", "regret"]
 
@@ -44,7 +44,7 @@ def earlier_rows(name: str) -> pd.DataFrame:
 
 
 def against_the_best_peer(runs: list[Run], rows: pd.DataFrame) -> pd.DataFrame:
-    """Each new row's interval score over the best peer's, on the queries that both answered."""
+    """Each row's interval score over the best peer's, on the queries that both answered."""
     configuration = rows["configuration"].iloc[0]
     rows = rows.set_index("method")
     with_configuration = (run for run in runs if configuration in run.experiment.configurations)
@@ -54,15 +54,20 @@ def against_the_best_peer(runs: list[Run], rows: pd.DataFrame) -> pd.DataFrame:
         index=["replication", "query"], columns="method", values="interval_score"
     )
     best = rows.loc[PEERS, "interval_score"].idxmin()
-    for method in scores.columns.intersection(rows.index):  # one that refused all has no row
-        if best in scores:
+    is_planted = bool(runs[0].experiment.configurations[configuration].planted_design)
+    for method, row in rows.iterrows():
+        if method in scores and best in scores:
             own_score, peer_score = scores[[method, best]].dropna().mean().to_numpy()
-        elif (
-            rows.loc[[method, best], "return_rate"] == 1
-        ).all():  # the peer's row is an earlier one
+        elif (rows.loc[[method, best], "return_rate"] == 1).all():
             own_score, peer_score = rows.loc[[method, best], "interval_score"].to_numpy()
+        elif row["best_peer"] == best and method not in scores and best not in scores:
+            continue  # both rows are earlier ones, and so is their ratio
+        elif is_planted:  # no table shows these ratios
+            own_score = peer_score = np.nan
         else:
-            raise SystemExit(f"Some sets of {configuration} were refused. Run {best} again too.")
+            raise SystemExit(
+                f"Some sets of {configuration} were refused. Run both {method} and {best} again."
+            )
         rows.loc[method, "score_ratio"] = own_score / peer_score
     return rows.assign(best_peer=best).reset_index()
 
@@ -99,6 +104,13 @@ def effects(folder: Path, name: str) -> pd.DataFrame:
     return table.assign(data=name.removeprefix("real-"))
 
 
+def end_doses(folder: Path) -> pd.DataFrame:
+    """The means and Monte Carlo errors of the file that benchmarks/end_doses.py wrote."""
+    groups = pd.read_csv(folder / "end-doses.csv").drop(columns="seed").groupby(["cells", "dose"])
+    table = groups.mean().join(groups.sem().add_suffix("_mcse"))
+    return table.assign(seeds=groups.size()).reset_index()
+
+
 def lasrosas() -> pd.DataFrame:
     """The trial's curve, beside its plain means and a least-squares parabola. Also draws it."""
     trial = pd.read_csv(Path(os.environ["GEODOSE_DATA"], "lasrosas-1999.csv"))
@@ -130,6 +142,7 @@ FILES = {
     "effects": lambda folder: pd.concat(
         effects(folder, name) for name in [*real_names(folder), "planted"]
     ),
+    "end-doses": end_doses,
     "lasrosas": lambda _: lasrosas(),
 }
 

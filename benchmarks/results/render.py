@@ -15,7 +15,7 @@ import pandas as pd
 DOCS = Path(__file__).parents[2] / "docs"
 TRIPLE_COLUMNS = ["coverage", "mean_width", "return_rate"]
 TRIPLE_HEADING = "coverage / width / returned"
-COMPARED = ["M1", "M2", "M6", "M7", "M8", "kriging", "quantile-forest", "cv-plus"]
+COMPARED = ["M1", "M2", "M6", "M7", "M8", "kriging", "gpboost", "quantile-forest", "cv-plus"]
 MARKED_TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -215,6 +215,55 @@ def prescriptions() -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index()
 
 
+def with_error(row: pd.Series, name: str, style: str = ".2f") -> str:
+    """A mean, and its Monte Carlo error in brackets."""
+    if pd.isna(row[name]):
+        return "-"
+    return f"{row[name]:{style}} ({row[f'{name}_mcse']:.2f})"
+
+
+def effect_checks(land: str) -> pd.DataFrame:
+    """geodose in each setting that has an effect, beside the plain peer's coverage."""
+    table = read("effect-checks")
+    table = table[(table["land"] == land) & ~table["setting"].str.startswith("none")]
+    peer = table[table["method"] == "unit-means"].set_index("setting")
+    rows = []
+    for _, row in table[table["method"].str.startswith("geodose")].iterrows():
+        against = peer.loc[row["setting"]]
+        rows.append(
+            {
+                "Setting": f"`{row['setting']}`{row['method'].removeprefix('geodose')}",
+                "Covers": with_error(row, "covered"),
+                "Bias / effect": with_error(row, "relative_bias", "+z.2f"),
+                "Bias / SE": f"{row['bias_in_errors']:+z.2f}",
+                "Width / peer's": f"{row['relative_width'] / against['relative_width']:.2f}",
+                "Width / narrower peer's": f"{row['relative_width']:.2f}",
+                "Warns": with_error(row, "warned"),
+                "Covers or warns": with_error(row, "covered_or_warned"),
+                "Peer covers": with_error(against, "covered"),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def false_gains() -> pd.DataFrame:
+    table = read("effect-checks").query("method == 'geodose' and setting.str.startswith('none')")
+    table["Setting"] = "`" + table["setting"].str.removeprefix("none ") + "`"
+    table["cell"] = table.apply(with_error, axis=1, name="claims_gain")
+    return table.pivot(index="Setting", columns="land", values="cell").fillna("-").reset_index()
+
+
+def end_doses() -> pd.DataFrame:
+    def cell(row: pd.Series) -> str:
+        return f"{row['coverage']:.3f} ({row['coverage_mcse']:.3f}) / {row['width']:.2f}"
+
+    table = read("end-doses")
+    table["cell"] = table.apply(cell, axis=1)
+    return (
+        table.pivot(index="cells", columns="dose", values="cell").rename(columns=str).reset_index()
+    )
+
+
 def lasrosas() -> pd.DataFrame:
     table = read("lasrosas")
     figures = table.map("{:.1f}".format)
@@ -359,6 +408,10 @@ TABLES = {
     "ablation-planted": lambda: ablation("planted"),
     "effect-intervals": effect_intervals,
     "prescriptions": prescriptions,
+    "effect-checks": lambda: effect_checks("generated"),
+    "effect-checks-real": lambda: effect_checks("real"),
+    "false-gains": false_gains,
+    "end-doses": end_doses,
     "lasrosas": lasrosas,
     "tracks": tracks,
     "sentinel2": lambda: by_method(read("sentinel2").query("learner == 'xgb' and return_rate > 0")),

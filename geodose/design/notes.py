@@ -74,6 +74,6 @@ def _outlier_warning(units: Units) -> Iterator[str]:
         named.append(f"and {len(outliers) - len(shown):,} more")
     yield (
         f"Warning: {units.outcome!r} is an outlier, far from all values around it, in "
-        f"{', '.join(named)}. Fits leave out such rows, which still get sets and are still "
-        "scored. Check them for typing errors."
+        f"{', '.join(named)}. Fits for sets leave out such rows, which still get sets and are "
+        "still scored. Check them for typing errors."
     )

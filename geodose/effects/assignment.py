@@ -20,6 +20,7 @@ NO_UNIT = NO_PATCH
 LARGEST_SHARE_WITHIN = 0.6  # of the dose's variance, that may lie within the named units
 CLIPPED_QUANTILE = 0.95  # a dose is clipped at CLIP_FACTOR times this quantile of the deviations
 CLIP_FACTOR = 4.0
+FEWEST_REPLICATES = 3
 STRIP_ELONGATION = 6.0  # length over width
 
 
@@ -30,6 +31,7 @@ class Assignment:
     Attributes:
         unit: (cell,). From 0, or NO_UNIT for a cell that was given a dose of its own.
         dose: (cell,).
+        rates: The target rates that the recorded doses scatter about, if they do.
         scatter: The SD of the recorded doses about `dose`.
         roughness: Near 0 if the dose changes only gradually; see `patches.roughness`.
         notes: Sentences that say what was found.
@@ -37,6 +39,7 @@ class Assignment:
 
     unit: Ints
     dose: Floats
+    rates: Floats | None
     scatter: float
     roughness: float
     notes: tuple[str, ...]
@@ -69,6 +72,7 @@ class Assignment:
         return cls(
             unit=np.full(len(dose), NO_UNIT) if unit is None else unit,
             dose=dose,
+            rates=rates.rates if rates else None,
             scatter=scatter,
             roughness=roughness(pairs, site, dose, unit),
             notes=tuple(notes),
@@ -96,11 +100,11 @@ def _unit_doses(unit: Ints, recorded: Floats) -> Floats:
 
 
 def _error_of_unit_dose(unit: Ints | None, deviation: Floats) -> float:
-    """The standard error of the mean dose of a typical cell's unit. 0 without units."""
+    """The standard error of the mean dose of a typical unit. 0 without units."""
     if unit is None or unit.max() == NO_UNIT:
         return 0.0
     in_unit = unit != NO_UNIT
-    size = np.median(np.bincount(unit[in_unit])[unit[in_unit]])
+    size = np.median(np.bincount(unit[in_unit]))
     return float(SD_PER_MAD * np.median(np.abs(deviation[in_unit])) / np.sqrt(size))
 
 
@@ -130,12 +134,12 @@ def _on_units(coords: Floats, dose: Floats, unit: Ints | None, is_named: bool) -
 
 
 def _kind(coords: Floats, dose: Floats, members: list[Ints]) -> str:
-    """Strips are long and thin. Regions differ from plots in that few share a dose."""
+    """Strips are long and thin. Regions differ from plots in that hardly any share a dose."""
     axes = np.array([np.linalg.eigvalsh(np.cov(coords[cells].T)) for cells in members])
     if np.mean(axes[:, 1] >= STRIP_ELONGATION**2 * axes[:, 0]) > 0.5:
         return "strips"
-    distinct_doses = len({dose[cells[0]] for cells in members})
-    return "regions" if distinct_doses > len(members) / 2 else "plots"
+    _, replicates = np.unique([dose[cells[0]] for cells in members], return_counts=True)
+    return "regions" if replicates.max() < FEWEST_REPLICATES else "plots"
 
 
 def _on_scatter(scatter: float, rates: TargetRates | None) -> str:

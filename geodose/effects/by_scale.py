@@ -79,6 +79,11 @@ class EffectByScale:
         }
 
 
+def p_value_text(p_value: float) -> str:
+    """The p-value is simulated, so a very small one is known only to be small."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+
+
 def effect_by_scale(response: ResponseFit, trial: TrialData, curve: MeanCurve) -> EffectByScale:
     """The check across scales of this fit. `curve` is its `MeanCurve`, without zones."""
     dosed = trial.dosed

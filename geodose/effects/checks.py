@@ -7,7 +7,7 @@ from scipy import stats
 
 from geodose.arrays import Bools, Floats
 from geodose.effects.average import FEWEST_DEGREES_OF_FREEDOM, MeanCurve
-from geodose.effects.by_scale import EffectByScale
+from geodose.effects.by_scale import EffectByScale, p_value_text
 from geodose.effects.estimates import Caution, Effects
 from geodose.effects.regression import ResponseFit
 from geodose.effects.terms import INTERCEPT, TermGroup
@@ -49,8 +49,8 @@ def check_scales(scales: EffectByScale, randomised: bool, alpha: float) -> Cauti
         )
     return Caution(
         "The effect differs between spatial scales.",
-        f"The effect differs between spatial scales (p = {scales.p_value:.1g}), so the estimate "
-        f"may be wrong. {_listed_by_scale(scales, alpha)} {causes}",
+        f"The effect differs between spatial scales ({p_value_text(scales.p_value)}), so the "
+        f"estimate may be wrong. {_listed_by_scale(scales, alpha)} {causes}",
     )
 
 

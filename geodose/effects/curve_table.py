@@ -118,7 +118,7 @@ def response_table(
     trial = model.trial
     support = trial.support
     observed = trial.dose
-    asked = usual_doses(observed, support) if doses is None else np.array(doses, float)
+    asked = trial.usual_doses() if doses is None else np.array(doses, float)
     taken = support.snap_to_levels(trial.within_range(asked))
     if reference is not None:
         reference = trial.within_range(np.array([finite_number(reference, "The reference")]))[0]

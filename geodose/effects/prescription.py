@@ -13,7 +13,6 @@ from geodose.effects.doses import (
     finite_number,
     level_notes,
     try_instead,
-    usual_doses,
     within_reach,
 )
 from geodose.effects.model import EffectModel
@@ -54,7 +53,7 @@ def make_choice(
     """
     observed = trial.dose
     if doses is None:
-        asked = usual_doses(observed, trial.support)
+        asked = trial.usual_doses()
     else:
         asked = np.unique(support.snap_to_levels(np.array(doses, float)))
     usable = support.gates(asked) == 0

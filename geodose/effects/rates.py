@@ -17,7 +17,7 @@ LARGEST_SCATTER = 0.05  # of the doses' span; a wider cluster is a range of dose
 WITHIN_SDS = 4.0
 LEAST_SHARE_AT_RATES = 0.8
 FEWEST_DOSES_PER_RATE = 2.5  # distinct ones, or a few doses could form clusters by chance
-ROUNDING_ERRORS = 3.0  # standard errors by which a rate may move, to be a round number
+ROUNDING_ERRORS = 2.0  # standard errors by which a rate may move, to be a round number
 ROUNDING_SHARE = 0.001  # and this share of the doses' span
 
 

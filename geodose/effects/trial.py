@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from geodose.arrays import Floats, Ints
 from geodose.effects.assignment import NO_UNIT, Assignment
-from geodose.effects.doses import check_doses_vary, dose_support
+from geodose.effects.doses import check_doses_vary, dose_support, usual_doses
 from geodose.errors import InputError
 from geodose.models.dose_space import usual_span
 from geodose.models.fit import Fit, Observed
@@ -147,6 +147,13 @@ class TrialData:
     def distance_to_edge(self) -> Floats:
         """(substrate unit,): the distance from the outermost cells of its site."""
         return distance_to_edge(self._substrate.coords, self._substrate.site)
+
+    def usual_doses(self) -> Floats:
+        """The default doses: the target rates, if there are any."""
+        rates = self.dosed.assignment.rates
+        if rates is not None and np.sum(self.support.gates(rates) == 0) >= 2:
+            return rates[self.support.gates(rates) == 0]
+        return usual_doses(self.dose, self.support)
 
     def within_range(self, dose: Floats) -> Floats:
         """The doses, where one that passes the assigned ones by under the scatter is moved back."""

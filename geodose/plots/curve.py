@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from geodose.arrays import Floats, unmasked
+from geodose.effects.by_scale import p_value_text
 from geodose.effects.curve_table import COLUMNS
 from geodose.errors import InputError
 from geodose.plots.style import BLUE, ORANGE, PALE_BLUE, panel_grid
@@ -107,7 +108,9 @@ def plot_scales(curve: pd.DataFrame) -> Figure:
         f"from dose {scales['reference']:.4g} to {scales['dose']:.4g}"
     )
     axes.set_ylabel(label, parse_math=False)
-    axes.set_title(f"Test that all scales agree: p = {scales['p_value']:.2g}", fontsize="medium")
+    axes.set_title(
+        f"Test that all scales agree: {p_value_text(scales['p_value'])}", fontsize="medium"
+    )
     level = f"{100 * (1 - curve.attrs['alpha']):g}%"
     labels = [f"effect at one scale, and {level} interval", "reported effect"]
     figure.legend([points, overall], labels, loc="outside lower center", ncols=2, frameon=False)

@@ -62,7 +62,7 @@ def effect(model, dose, reference=0.0, part="total"):
 
 
 def plot_trial(seed=0, side=32, plot=4, levels=(0, 1, 2, 3)):
-    """Square plots with doses at random, on smooth land with noise of SD 0.3. The dose does nothing."""
+    """Square plots with random doses that do nothing, on smooth land with noise of SD 0.3."""
     rng = np.random.default_rng(seed)
     y, x = np.indices((side, side)).reshape(2, -1)
     across = side // plot

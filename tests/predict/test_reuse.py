@@ -121,7 +121,7 @@ def test_written_sets_keep_their_band_numbers_and_spare_the_inputs(model):
 def test_messages_name_arguments_in_python_and_flags_on_the_command_line(regressor, caplog):
     cells = pd.read_csv("trial.csv").rename(columns={"x": "p", "y": "q"})
     with pytest.raises(geodose.InputError, match="`coords`") as raised:
-        regressor().fit(cells, "crop")
+        regressor().fit(cells, "crop").predict_sets(cells)
     assert "--" not in str(raised.value)
     cells.to_csv("unplaced.csv", index=False)
     with pytest.raises(geodose.InputError, match="--coords"):
