@@ -10,16 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from geodose.arrays import Floats, Ints
+from geodose.arrays import Bools, Floats, Ints
 from geodose.effects.patches import NO_PATCH, adjacent_pairs, find_patches, group_means, roughness
 from geodose.effects.rates import SD_PER_MAD, TargetRates, find_target_rates
 from geodose.errors import InputError
+from geodose.models.dose_space import usual_span
 from geodose.spatial.graph import groups
 
 NO_UNIT = NO_PATCH
 LARGEST_SHARE_WITHIN = 0.6  # of the dose's variance, that may lie within the named units
-CLIPPED_QUANTILE = 0.95  # a dose is clipped at CLIP_FACTOR times this quantile of the deviations
-CLIP_FACTOR = 4.0
+FAR_SDS = 4.0  # from a named unit's median dose, plus this share of the doses' span:
+LEAST_FAR = 0.03
+MOST_MISTYPED = 2  # doses at each end
 FEWEST_REPLICATES = 3
 STRIP_ELONGATION = 6.0  # length over width
 
@@ -31,6 +33,8 @@ class Assignment:
     Attributes:
         unit: (cell,). From 0, or NO_UNIT for a cell that was given a dose of its own.
         dose: (cell,).
+        is_used: (cell,). False on a ramp between plots, where it is not known whether the dose or
+            only its record lagged, and for a dose that seems mistyped.
         rates: The target rates that the recorded doses scatter about, if they do.
         scatter: The SD of the recorded doses about `dose`.
         roughness: Near 0 if the dose changes only gradually; see `patches.roughness`.
@@ -39,6 +43,7 @@ class Assignment:
 
     unit: Ints
     dose: Floats
+    is_used: Bools
     rates: Floats | None
     scatter: float
     roughness: float
@@ -49,34 +54,53 @@ class Assignment:
         cls, coords: Floats, site: Ints, recorded: Floats, named: Ints | None, randomised: bool
     ) -> "Assignment":
         """From the units that the user `named`, or else from the patches in the map of doses."""
+        is_mistyped = _mistyped(recorded)
+        plausible = np.clip(recorded, recorded[~is_mistyped].min(), recorded[~is_mistyped].max())
         pairs = adjacent_pairs(coords, site)
-        if named is None:
-            unit = find_patches(pairs, coords, site, recorded, randomised)
-        else:
-            unit = _renumbered(named)
-        dose = recorded if unit is None else _unit_doses(unit, recorded)
+        unit = np.full(len(site), NO_UNIT)
+        is_transition = np.zeros(len(site), bool)
         if named is not None:
-            _check_one_dose_each(recorded, dose)
-        rates = find_target_rates(dose, _error_of_unit_dose(unit, recorded - dose))
+            unit = _renumbered(named)
+            _check_one_dose_each(unit, plausible)
+            is_transition = _unlike_their_unit(unit, plausible)
+        elif patches := find_patches(pairs, coords, site, plausible, randomised):
+            unit, is_transition = patches
+        is_used = ~is_transition & ~is_mistyped
+        dose, error = _unit_doses(unit, plausible, is_used)
+
+        rates = find_target_rates(dose[is_used], error[is_used])
         if rates:
             dose = rates.snapped(dose)
-            if named is None:  # without the scatter, the patches are exact
-                unit = find_patches(pairs, coords, site, dose, randomised)
-        if unit is not None and unit.max() == NO_UNIT:
-            unit = None
+            # Without the scatter, patches are found more surely.
+            if named is None and (patches := find_patches(pairs, coords, site, dose, randomised)):
+                unit = patches.number
+                is_transition |= patches.is_transition
+                is_used &= ~is_transition
 
-        scatter = float(np.sqrt(np.mean((recorded - dose) ** 2)))
-        notes = [_on_units(coords, dose, unit, is_named=named is not None)]
+        scatter = float(np.sqrt(np.mean((recorded - dose)[is_used] ** 2)))
+        notes = [_on_units(coords, dose, np.where(is_used, unit, NO_UNIT), named is not None)]
         if scatter:
             notes.append(_on_scatter(scatter, rates))
+        notes += _on_cells_left_out(recorded[is_mistyped], np.sum(is_transition & ~is_mistyped))
         return cls(
-            unit=np.full(len(dose), NO_UNIT) if unit is None else unit,
+            unit=unit,
             dose=dose,
+            is_used=is_used,
             rates=rates.rates if rates else None,
             scatter=scatter,
-            roughness=roughness(pairs, site, dose, unit),
+            roughness=roughness(pairs, site, dose, unit, is_used),
             notes=tuple(notes),
         )
+
+
+def _mistyped(dose: Floats) -> Bools:
+    """One or two doses at either end that lie farther from the others than these span."""
+    ordered = np.sort(dose)
+    low = ordered[MOST_MISTYPED]
+    high = ordered[-1 - MOST_MISTYPED]
+    if low == high:  # the few others are all that was treated
+        return np.zeros(len(dose), bool)
+    return (dose < low - (high - low)) | (dose > high + (high - low))
 
 
 def _renumbered(named: Ints) -> Ints:
@@ -86,31 +110,44 @@ def _renumbered(named: Ints) -> Ints:
     return pd.factorize(np.where(is_shared, named, np.nan))[0]
 
 
-def _unit_doses(unit: Ints, recorded: Floats) -> Floats:
-    """(cell,): the mean recorded dose of each cell's unit. A mistyped dose is clipped first."""
+def _unlike_their_unit(unit: Ints, recorded: Floats) -> Bools:
+    """The few cells whose dose is far from their unit's median, as on a ramp from the last plot.
+
+    Far is in units of the scatter, which is the larger of the unit's own and the usual one.
+    """
     in_unit = unit != NO_UNIT
     if not in_unit.any():
-        return recorded
-    values = recorded[in_unit]
-    median = pd.Series(values).groupby(unit[in_unit]).transform("median").to_numpy()
-    limit = CLIP_FACTOR * np.quantile(np.abs(values - median), CLIPPED_QUANTILE)
+        return in_unit
+    distance = np.abs(recorded - _unit_medians(unit, recorded))
+    usual = np.maximum(_unit_medians(unit, distance), np.median(distance[in_unit]))
+    limit = FAR_SDS * SD_PER_MAD * usual + LEAST_FAR * usual_span(recorded)
+    return in_unit & (distance > limit)
+
+
+def _unit_medians(unit: Ints, values: Floats) -> Floats:
+    return pd.Series(values).groupby(unit).transform("median").to_numpy()
+
+
+def _unit_doses(unit: Ints, recorded: Floats, is_used: Bools) -> tuple[Floats, Floats]:
+    """(cell,): the mean recorded dose of the used cells of each one's unit, and its standard error.
+
+    Cells that are in no unit, or are not used, keep their own dose.
+    """
     dose = recorded.copy()
-    dose[in_unit] = median + group_means(unit[in_unit], np.clip(values - median, -limit, limit))
-    return dose
+    error = np.zeros(len(dose))
+    cells = is_used & (unit != NO_UNIT)
+    if cells.any():
+        number = unit[cells]
+        median = _unit_medians(number, recorded[cells])  # about which equal doses stay exact
+        dose[cells] = median + group_means(number, recorded[cells] - median)
+        variance = group_means(number, (recorded - dose)[cells] ** 2)
+        error[cells] = np.sqrt(variance / np.maximum(np.bincount(number)[number] - 1, 1))
+    return dose, error
 
 
-def _error_of_unit_dose(unit: Ints | None, deviation: Floats) -> float:
-    """The standard error of the mean dose of a typical unit. 0 without units."""
-    if unit is None or unit.max() == NO_UNIT:
-        return 0.0
-    in_unit = unit != NO_UNIT
-    size = np.median(np.bincount(unit[in_unit]))
-    return float(SD_PER_MAD * np.median(np.abs(deviation[in_unit])) / np.sqrt(size))
-
-
-def _check_one_dose_each(recorded: Floats, unit_dose: Floats) -> None:
-    low, high = np.quantile(recorded, [0.01, 0.99])
-    within = np.mean((np.clip(recorded, low, high) - unit_dose) ** 2)
+def _check_one_dose_each(unit: Ints, recorded: Floats) -> None:
+    unit_dose, _ = _unit_doses(unit, recorded, np.ones(len(unit), bool))
+    within = np.mean((recorded - unit_dose) ** 2)
     share = within / (within + unit_dose.var() or 1.0)
     if share > LARGEST_SHARE_WITHIN:
         raise InputError(
@@ -120,8 +157,8 @@ def _check_one_dose_each(recorded: Floats, unit_dose: Floats) -> None:
         )
 
 
-def _on_units(coords: Floats, dose: Floats, unit: Ints | None, is_named: bool) -> str:
-    if unit is None:
+def _on_units(coords: Floats, dose: Floats, unit: Ints, is_named: bool) -> str:
+    if unit.max() == NO_UNIT:
         return "Found no plots, strips or regions, so each cell counts as given a dose of its own."
     members = [cells for number, cells in groups(unit).items() if number != NO_UNIT]
     size = f"typically of {np.median([len(cells) for cells in members]):,.0f} cells"
@@ -135,7 +172,7 @@ def _on_units(coords: Floats, dose: Floats, unit: Ints | None, is_named: bool) -
 
 def _kind(coords: Floats, dose: Floats, members: list[Ints]) -> str:
     """Strips are long and thin. Regions differ from plots in that hardly any share a dose."""
-    axes = np.array([np.linalg.eigvalsh(np.cov(coords[cells].T)) for cells in members])
+    axes = np.array([np.linalg.eigvalsh(np.cov(coords[cells].T, bias=True)) for cells in members])
     if np.mean(axes[:, 1] >= STRIP_ELONGATION**2 * axes[:, 0]) > 0.5:
         return "strips"
     _, replicates = np.unique([dose[cells[0]] for cells in members], return_counts=True)
@@ -153,3 +190,16 @@ def _on_scatter(scatter: float, rates: TargetRates | None) -> str:
         f"The recorded doses scatter by {scatter:.2g} (SD) about the target rates {listed}. "
         "Each cell counts as given its target rate."
     )
+
+
+def _on_cells_left_out(mistyped: Floats, transitions: int) -> list[str]:
+    notes = []
+    if transitions:
+        notes.append(
+            f"Left out {transitions:,} cells whose dose is not that of a plot, as where an "
+            "applicator changes its rate."
+        )
+    if len(mistyped):
+        listed = ", ".join(f"{dose:g}" for dose in mistyped)
+        notes.append(f"Left out the cells with a dose far beyond all others: {listed}.")
+    return notes

@@ -223,7 +223,10 @@ def _cells_of(
     rows = population.rows
     usable = _is_counted(population, model, fit)
     if not usable.any():
-        raise InputError("No row is complete and at a site with outcomes. Check the columns.")
+        where = " outside the headland" if model.trial.design.headland else ""
+        raise InputError(
+            f"No row{where} is complete and at a site with outcomes. Check the columns."
+        )
     row = rows.row[usable]
     cells = model.scales.points(
         rows.coords[usable],

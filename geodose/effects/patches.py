@@ -5,12 +5,14 @@ The recorded dose may scatter about its plot's, so this is a segmentation of a n
 1. `adjacent_pairs` says which cells share a side.
 2. `_merged` joins adjacent patches whose mean doses differ by no more than noise.
 3. `_with_straighter_borders` moves the border cells that step 2 put in the wrong patch.
-4. `_is_a_map_of_steps` rejects the result unless the dose is flat in patches and jumps between.
+4. `_transitions` marks the ramps between patches, which are no replicates.
+5. `_is_a_map_of_steps` rejects the result unless the dose is flat in patches and jumps between.
 
-Steps 2 to 4 are skipped if the doses have no scatter.
+Steps 2, 3 and 5 are skipped if the doses have no scatter.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -38,11 +40,14 @@ ABSORBING_RATIO = 4  # a patch this many times larger can take in several neighb
 BORDER_PENALTY = 1.5  # in log likelihood, for each adjacent cell of another patch
 BORDER_SWEEPS = 8
 
+LEAST_SHARE_IN_THICK = 0.5  # of the cells
+WIDEST_TRANSITION = 6  # cells
+
 LEAST_SHARE_IN_PATCHES = 0.7  # of the cells
 LEAST_SHARE_IF_EXACT = 0.95  # with this share in patches of exactly one dose, there is no scatter
 LEAST_EXPLAINED = 0.8  # of the dose's variance
 LEAST_EXPLAINED_IF_RANDOMISED = 0.6  # where a false patch cannot hide a confounder
-LEAST_STEP_RATIO = 0.5
+LEAST_STEP_RATIO = 0.65
 LEAST_CORRELATION = 0.4  # of adjacent doses, in the direction where it is highest
 
 
@@ -67,10 +72,17 @@ class Pairs:
         return connected_components(from_edges(self.first, self.second, count))[1]
 
 
+class Patches(NamedTuple):
+    """Each array is (cell,)."""
+
+    number: Ints  # from 0, or NO_PATCH
+    is_transition: Bools  # on a ramp between two patches, as where an applicator changes its rate
+
+
 def find_patches(
     pairs: Pairs, coords: Floats, site: Ints, dose: Floats, randomised: bool
-) -> Ints | None:
-    """(cell,): each cell's patch, or NO_PATCH. None if the doses do not come in patches.
+) -> Patches | None:
+    """The patches of one dose, or None if the doses do not come in patches.
 
     Patches that touch only at a corner stay apart. Two plots of one dose that share a side cannot
     be told apart, and are one patch.
@@ -83,30 +95,35 @@ def find_patches(
         return None
 
     patch = pairs[~pairs.differ_in(dose)].components(len(dose))
-    least_explained = LEAST_EXPLAINED_IF_RANDOMISED if randomised else LEAST_EXPLAINED
+    has_levels = len(np.unique(dose)) <= FEW_LEVELS
     is_exact = np.mean(np.bincount(patch)[patch] >= FEWEST_IN_PATCH) >= LEAST_SHARE_IF_EXACT
-    if not is_exact and len(np.unique(dose)) > FEW_LEVELS:
+    has_scatter = not (has_levels or is_exact)
+    if has_scatter:
         weight = _noise_sd(along, dose) ** -2.0
         patch = _merged(patch, pairs, dose, weight)
         patch = _with_straighter_borders(patch, pairs, dose, weight)
         patch = _merged(patch, pairs, dose, weight)
-        if not _is_a_map_of_steps(patch, pairs, site, dose, least_explained):
-            return None
-
-    is_large = np.bincount(patch) >= FEWEST_IN_PATCH
-    if is_large[patch].mean() < LEAST_SHARE_IN_PATCHES:
+    is_transition = np.zeros(len(dose), bool) if has_levels else _transitions(patch, pairs, dose)
+    least_explained = LEAST_EXPLAINED_IF_RANDOMISED if randomised else LEAST_EXPLAINED
+    if has_scatter and not _is_a_map_of_steps(
+        patch, is_transition, pairs, site, dose, least_explained
+    ):
         return None
-    return np.where(is_large, np.cumsum(is_large) - 1, NO_PATCH)[patch]
+
+    is_large = np.bincount(patch, ~is_transition) >= FEWEST_IN_PATCH
+    if is_large[patch][~is_transition].mean() < LEAST_SHARE_IN_PATCHES:
+        return None
+    return Patches(np.where(is_large, np.cumsum(is_large) - 1, NO_PATCH)[patch], is_transition)
 
 
-def roughness(pairs: Pairs, site: Ints, dose: Floats, patch: Ints | None) -> float:
-    """How much the dose changes between adjacent cells, or between adjacent patches if it has any.
+def roughness(pairs: Pairs, site: Ints, dose: Floats, patch: Ints, is_used: Bools) -> float:
+    """How much the dose changes between adjacent cells that are not in one patch.
 
     It is their semivariance over the dose's variance: about 1 for doses that were assigned at
-    random, and near 0 for a smooth map.
+    random, and near 0 for a smooth map. Only cells that are used count.
     """
-    if patch is not None:
-        pairs = pairs[pairs.differ_in(patch) | (patch[pairs.first] == NO_PATCH)]
+    are_apart = pairs.differ_in(patch) | (patch[pairs.first] == NO_PATCH)
+    pairs = pairs[are_apart & is_used[pairs.first] & is_used[pairs.second]]
     return _semivariance_share(pairs, site, dose) if len(pairs.first) else 1.0
 
 
@@ -220,20 +237,56 @@ def _with_straighter_borders(patch: Ints, pairs: Pairs, dose: Floats, weight: Fl
     return pairs[~pairs.differ_in(patch)].components(count)
 
 
+def _transitions(patch: Ints, pairs: Pairs, dose: Floats) -> Bools:
+    """(cell,): the cells of thin patches whose dose lies between those of thick ones.
+
+    A thick patch has a cell that touches no other patch. A thin one whose dose several thick ones
+    share is a small plot. There are no transitions where most cells are in thin patches.
+    """
+    borders = pairs[pairs.differ_in(patch)]
+    is_inner = np.ones(len(patch), bool)
+    is_inner[np.append(borders.first, borders.second)] = False
+    is_thick = np.bincount(patch, is_inner) > 0
+    if is_thick[patch].mean() < LEAST_SHARE_IN_THICK:
+        return np.zeros(len(patch), bool)
+    size = np.bincount(patch)
+    mean = np.bincount(patch, dose) / size
+    noise = np.sqrt(np.mean((dose - mean[patch]) ** 2))
+    tolerance = 2 * noise / np.sqrt(size) + LEAST_RELATIVE_NOISE * usual_span(dose)
+    thick_doses = np.sort(mean[is_thick])
+    above = np.searchsorted(thick_doses, mean + tolerance, "right")
+    below = np.searchsorted(thick_doses, mean - tolerance)
+    is_between = (below > 0) & (above < len(thick_doses))
+    return (~is_thick & is_between & (above - below < 2))[patch]
+
+
 def _is_a_map_of_steps(
-    patch: Ints, pairs: Pairs, site: Ints, dose: Floats, least_explained: float
+    patch: Ints,
+    is_transition: Bools,
+    pairs: Pairs,
+    site: Ints,
+    dose: Floats,
+    least_explained: float,
 ) -> bool:
     """Whether the patches are real, and not slices of a map that changes gradually.
 
     The step ratio is the semivariance of the patches' doses across borders, over the variance. It
-    is about 1 if doses were assigned at random, and near 0 for slices of a smooth map.
+    is about 1 if doses were assigned at random, and near 0 for slices of a smooth map. A narrow
+    transition would split one step into several, so it takes the dose of a patch beside it.
     """
     patch_dose = group_means(patch, dose)
-    borders = pairs[pairs.differ_in(patch)]
-    if not len(borders.first):
-        return False
     explained = 1 - np.mean((dose - patch_dose) ** 2) / _variance_within(site, dose)
-    step_ratio = _semivariance_share(borders, site, patch_dose)
+    cell = np.append(pairs.first, pairs.second)
+    neighbour = np.append(pairs.second, pairs.first)
+    patch_dose[is_transition] = np.nan
+    for _ in range(WIDEST_TRANSITION // 2):
+        takes = np.isnan(patch_dose[cell]) & ~np.isnan(patch_dose[neighbour])
+        patch_dose[cell[takes]] = patch_dose[neighbour[takes]]
+    step = pairs.difference(patch_dose)
+    step = step[np.abs(step) > 0]  # which is false for NaN
+    if not len(step):
+        return False
+    step_ratio = np.mean(step**2) / 2 / _variance_within(site, dose)
     return bool(explained >= least_explained and step_ratio >= LEAST_STEP_RATIO)
 
 

@@ -1,8 +1,8 @@
 """The data that average effects are estimated from, and what is known of their design.
 
 They differ from the units that prediction sets are fitted on in three ways. Doses are those of
-`Assignment`. A headland is left out. And extreme outcomes count, since they are part of the mean,
-unless they look like typing errors.
+`Assignment`. A headland is left out, and so are ramps between plots. And extreme outcomes count,
+since they are part of the mean, unless they look like typing errors.
 """
 
 import math
@@ -24,6 +24,7 @@ from geodose.models.support import DoseSupport
 from geodose.spatial.graph import groups
 from geodose.spatial.outline import distance_to_edge
 
+FEWEST_AT_A_LEVEL = 3  # cells
 FEWEST_INSIDE_HEADLAND = 40
 LARGEST_SHARE_IN_RADIUS = 0.3  # of a site's cells
 ROUNDING = 1e-9  # relative; it keeps a lattice's cells off the limit of a distance
@@ -95,7 +96,7 @@ class TrialData:
         self.headland_units = np.flatnonzero(is_headland)
 
         is_used = np.isfinite(outcome) & ~is_typing_error & ~is_headland
-        self.cell = np.flatnonzero(is_used[self.dosed.unit])
+        self.cell = np.flatnonzero(is_used[self.dosed.unit] & self.dosed.assignment.is_used)
         unit = self.dosed.unit[self.cell]
         self._extremes_kept = len(np.setdiff1d(unit, fit.observed.unit))
         self.observed = Observed(
@@ -149,11 +150,14 @@ class TrialData:
         return distance_to_edge(self._substrate.coords, self._substrate.site)
 
     def usual_doses(self) -> Floats:
-        """The default doses: the target rates, if there are any."""
+        """The default doses: the target rates, if there are any, and no level of a cell or two."""
         rates = self.dosed.assignment.rates
         if rates is not None and np.sum(self.support.gates(rates) == 0) >= 2:
             return rates[self.support.gates(rates) == 0]
-        return usual_doses(self.dose, self.support)
+        doses = usual_doses(self.dose, self.support)
+        cells = (self.dose == doses[:, None]).sum(axis=1)
+        is_stray = self.support.space.is_atom(doses) & (cells < FEWEST_AT_A_LEVEL)
+        return doses[~is_stray] if np.sum(~is_stray) >= 2 else doses
 
     def within_range(self, dose: Floats) -> Floats:
         """The doses, where one that passes the assigned ones by under the scatter is moved back."""

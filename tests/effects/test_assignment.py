@@ -87,14 +87,44 @@ def test_other_maps_have_no_units_and_keep_their_doses(kind):
     assert (found.roughness < 0.25) == kind.startswith("smooth")
 
 
-def test_named_units_get_their_mean_dose_despite_a_mistyped_one():
+def test_named_units_get_their_mean_dose_without_a_mistyped_one():
     frame = plot_trial(levels=np.linspace(0, 100, 64))
-    frame["rate"] += np.random.default_rng(0).normal(0, 5, len(frame))
-    means = frame.groupby("plot")["rate"].transform("mean")
+    frame["rate"] += np.random.default_rng(0).normal(0, 2, len(frame))
+    means = frame[1:].groupby("plot")["rate"].transform("mean")
     frame.loc[0, "rate"] = 9000
     found = assignment(frame, frame["plot"].to_numpy())
-    np.testing.assert_allclose(found.dose[frame["plot"] > 0], means[frame["plot"] > 0])
-    assert found.dose[0] == pytest.approx(means[0], abs=4)
+    assert np.flatnonzero(~found.is_used).tolist() == [0]
+    np.testing.assert_allclose(found.dose[1:], means)
+
+
+def test_a_mistyped_dose_does_not_hide_the_plots():
+    frame = plot_trial(plot=8, levels=np.arange(16))
+    frame.loc[100, "rate"] = 9000
+    found = assignment(frame)
+    assert is_same_partition(found.unit[found.is_used], frame["plot"][found.is_used])
+    assert "far beyond all others: 9000" in found.notes[-1]
+
+
+@pytest.mark.parametrize("is_named", [False, True])
+def test_ramps_between_plots_are_left_out(is_named):
+    frame = plot_trial(side=48, plot=8, levels=RATES)
+    applied = frame.groupby("y")["rate"].transform(
+        lambda row: row.ewm(alpha=0.7, adjust=False).mean()
+    )
+    found = assignment(frame.assign(rate=applied), frame["plot"].to_numpy() if is_named else None)
+    assert found.is_used.mean() > 0.7
+    assert np.mean(np.abs(found.dose - frame["rate"])[found.is_used] < 3) > 0.97
+    assert len(np.unique(found.unit[found.is_used])) <= 40
+
+
+@pytest.mark.parametrize("rates", [RATES, [0, 90], [0, 1, 10, 100, 1000]], ids=str)
+def test_two_strips_of_each_rate_show_the_target_rates(rates):
+    frame = plot_trial(side=40)
+    target = np.tile(rates, 2)[frame["x"] * 2 * len(rates) // 40]
+    logged = target * np.random.default_rng(0).normal(1, 0.02, len(frame))
+    found = assignment(frame.assign(rate=logged))
+    assert found.rates.tolist() == rates
+    assert np.mean(found.dose == target) > 0.99
 
 
 def test_blocks_are_refused_as_assignment_units():

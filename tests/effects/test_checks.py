@@ -182,3 +182,10 @@ def test_m8_uses_a_planted_design_only_if_it_is_told():
     question = (fit, np.arange(0, 1024, 50), np.array([0.0, 2.0]), np.ones((21, 2), bool))
     assert "edge" in Rehearsal().advise(*question).warning
     assert Rehearsal(told=("headland",)).advise(*question).warning == ""
+
+
+@pytest.mark.parametrize("mistyped", [5, 900])
+def test_the_dose_of_a_single_cell_is_no_default(mistyped):
+    frame = plot_trial()
+    frame.loc[100, "rate"] = mistyped
+    assert effect_model(frame).trial.usual_doses().tolist() == [0, 1, 2, 3]
