@@ -81,7 +81,8 @@ class Assignment:
         notes = [_on_units(coords, dose, np.where(is_used, unit, NO_UNIT), named is not None)]
         if scatter:
             notes.append(_on_scatter(scatter, rates))
-        notes += _on_cells_left_out(recorded[is_mistyped], np.sum(is_transition & ~is_mistyped))
+        transitions = int(np.sum(is_transition & ~is_mistyped))
+        notes += _on_cells_left_out(recorded[is_mistyped], transitions)
         return cls(
             unit=unit,
             dose=dose,
