@@ -4,9 +4,9 @@
     python benchmarks/results/effect_checks.py RUNS
 
 LAND is `generated`, or the name of a real data set such as `lasrosas`. The draws are those of
-`geodose run effect-checks`, but no prediction sets are made, which takes a third of the time. Each
-result is added to a file in RUNS, so the same command resumes. Without LAND, the files there are
-reduced to docs/results/effect-checks.csv.
+`geodose run effect-checks --seed 2027`, but no prediction sets are made, which is much quicker.
+Each result is added to a file in RUNS, so the same command resumes. Without LAND, the files there
+are reduced to docs/results/effect-checks.csv.
 """
 
 import argparse
@@ -30,10 +30,11 @@ from geodose.models.sample import TrialDesign
 from geodose.spatial.substrate import Substrate
 
 RESULTS = Path(__file__).parents[2] / "docs" / "results"
+SEED = 2027  # not the experiments' own, which was in view while the checks were set
 KEYS = ["land", "setting", "method"]
 
 
-def load(land: str, seed: int | None) -> tuple[Experiment, Substrate]:
+def load(land: str, seed: int) -> tuple[Experiment, Substrate]:
     if land == "generated":
         experiment = load_experiment("effect-checks", seed=seed)
         return experiment, simulation_substrate(experiment.configurations["plain"].substrate)
@@ -93,7 +94,7 @@ def one_replication(replication: Replication, substrate: Substrate) -> Iterator[
             yield row(method, advice.effects, "", advice.gain.lower)
 
 
-def measure(folder: Path, land: str, replications: int, only: list[str], seed: int | None) -> None:
+def measure(folder: Path, land: str, replications: int, only: list[str], seed: int) -> None:
     experiment, substrate = load(land, seed)
     for setting in only or experiment.configurations:
         path = folder / f"{land} {setting}.csv"
@@ -141,7 +142,7 @@ if __name__ == "__main__":
     parser.add_argument("land", nargs="?")
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--only", nargs="*", default=[])
-    parser.add_argument("--seed", type=int)
+    parser.add_argument("--seed", type=int, default=SEED)
     given = parser.parse_args()
     results = given.runs / "effect-checks"
     if given.land:

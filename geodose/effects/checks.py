@@ -14,7 +14,7 @@ from geodose.effects.terms import INTERCEPT, TermGroup
 from geodose.effects.trial import TrialData
 from geodose.models.dose_space import usual_span
 
-SCALES_LEVEL = 0.07  # of the test across scales, and so about the share of sound trials that warn
+SCALES_LEVEL = 0.05  # of the test across scales, and so about the share of sound trials that warn
 LEAST_DISAGREEMENT = 0.1  # between two scales, as a share of the larger effect
 SMOOTH = 0.25  # a dose map with a lower `Assignment.roughness` is smooth
 
@@ -202,8 +202,9 @@ def on_typing_errors(
 
     `without` and `with_them` are the effect of `scales.high` against `scales.low`.
     """
-    listed = ", ".join(f"{value:.6g}" for value in values[:MOST_LISTED])
-    if len(values) > MOST_LISTED:
+    distinct = np.unique(values)
+    listed = ", ".join(f"{value:.6g}" for value in distinct[:MOST_LISTED])
+    if len(distinct) > MOST_LISTED:
         listed += ", ..."
     one = len(values) == 1
     what = "1 outcome that lies" if one else f"{len(values):,} outcomes that lie"

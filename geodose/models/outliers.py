@@ -19,6 +19,7 @@ THRESHOLD_FACTOR = 4.0001
 MOST_TYPING_ERRORS = 3  # or this share of the units, if that is more:
 LARGEST_TYPING_ERROR_SHARE = 0.001
 TYPING_ERROR_FACTOR = 2.5001  # how many times farther out than any other outcome they must lie
+FILL_VALUE_FACTOR = 10.0001
 
 
 class OutlierRule:
@@ -114,23 +115,30 @@ def find_outliers(
 
 
 def typing_errors(coords: Floats, site: Ints, outcome: Floats, is_outlier: Bools) -> Bools:
-    """Those of the outliers that are a few values far beyond all the rest.
+    """Those of the outliers that lie beyond a clear break from all the other outcomes.
 
-    A heavy tail has no such break in it, and crop failures are more than a few. Both are part of
-    the mean. An outcome's size here is its distance from its neighbours' median.
+    A heavy tail has no such break, and is part of the mean. Beyond a moderate break only a few
+    values count as errors, since crop failures lie there too. Beyond a very wide one, where fill
+    values lie, any number count unless they are zero. A size is the distance from the neighbours'
+    median.
     """
     known = np.flatnonzero(np.isfinite(outcome))
     rule = OutlierRule(coords, site, outcome)
     _, median = rule.judge(coords[known], site[known], outcome[known])
-    gap = np.nan_to_num(np.abs(outcome[known] - median))
-    most = max(MOST_TYPING_ERRORS, int(LARGEST_TYPING_ERROR_SHARE * len(known)))
-    largest_first = np.argsort(-gap, kind="stable")[: most + 1]
-    sizes = gap[largest_first]
-    breaks = np.flatnonzero(sizes[:-1] > TYPING_ERROR_FACTOR * sizes[1:])
-    is_beyond_break = np.zeros(len(outcome), bool)
-    if len(breaks):
-        is_beyond_break[known[largest_first[: breaks[-1] + 1]]] = True
-    return is_beyond_break & is_outlier
+    size = np.zeros(len(outcome))
+    size[known] = np.nan_to_num(np.abs(outcome[known] - median))
+    largest_first = np.sort(size)[::-1]
+
+    def is_beyond_break(factor: float, most: int) -> Bools:
+        sizes = largest_first[: most + 1]
+        above_breaks = sizes[:-1][sizes[:-1] > factor * sizes[1:]]
+        return size >= above_breaks.min(initial=np.inf)
+
+    few = max(MOST_TYPING_ERRORS, int(LARGEST_TYPING_ERROR_SHARE * len(known)))
+    many = int(LARGEST_OUTLIER_SHARE * len(known))
+    is_mistyped = is_beyond_break(TYPING_ERROR_FACTOR, few)
+    is_fill_value = is_beyond_break(FILL_VALUE_FACTOR, many) & (outcome != 0)
+    return is_outlier & (is_mistyped | is_fill_value)
 
 
 def outliers_in_order(coords: Floats, site: Ints, outcome: Floats, far: float) -> Bools:

@@ -73,6 +73,14 @@ def test_a_typing_error_is_left_out_and_reported():
     assert "extreme outcome" in model.warning
 
 
+def test_many_fill_values_are_left_out_but_as_many_total_losses_are_not():
+    frame = plot_trial()
+    frame["crop"] += 100
+    for value, left_out in ((-9999, 11), (0, 0)):
+        frame.loc[::101, "crop"] = value
+        assert len(effect_model(frame).trial.typing_errors) == left_out
+
+
 @pytest.mark.parametrize("is_named", [False, True])
 def test_error_in_the_log_does_not_weaken_the_effect(is_named):
     frame = plot_trial()
