@@ -76,7 +76,7 @@ class TrialData:
         check_doses_vary(recorded, fit.observed.site)
         self.design = design
         self.dosed = DosedCells.of(fit, design)
-        self._substrate = substrate
+        self._substrate_size = len(substrate)
 
         outcome = np.full(len(substrate), np.nan)
         outcome[fit.observed.unit] = fit.observed.outcome
@@ -146,8 +146,10 @@ class TrialData:
 
     @cached_property
     def distance_to_edge(self) -> Floats:
-        """(substrate unit,): the distance from the outermost cells of its site."""
-        return distance_to_edge(self._substrate.coords, self._substrate.site)
+        """(substrate unit,): the distance from the outermost dosed cells. Other cells have inf."""
+        distance = np.full(self._substrate_size, np.inf)
+        distance[self.dosed.unit] = distance_to_edge(self.dosed.coords, self.dosed.site)
+        return distance
 
     def usual_doses(self) -> Floats:
         """The default doses: the target rates, if there are any, and no level of a cell or two."""
@@ -208,7 +210,7 @@ class TrialData:
             raise InputError(
                 f"A headland of {self.design.headland:g} leaves {len(self.observed):,} observed "
                 "cells, which are too few or have one dose. No cell is farther than "
-                f"{self.distance_to_edge.max():.3g} from the edge. Give a smaller width."
+                f"{self.distance_to_edge[self.dosed.unit].max():.3g} from the edge. Give a smaller width."
             )
 
 
