@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from io import TextIOWrapper
 from types import FrameType
 from typing import Any
@@ -99,12 +100,14 @@ def _stop(number: int, frame: FrameType | None) -> None:
     # filter is set again at exit, since unwinding may leave a block that restores the old ones.
     warnings.simplefilter("ignore")
     atexit.register(warnings.simplefilter, "ignore")
+    # An object whose construction is cut short, such as an event loop, fails in its finaliser.
+    sys.unraisablehook = partial(_repeat_lost_stop, report_others=False)
     with suppress(OSError, RuntimeError):  # the terminal is gone, or was being written to
         print("\nStopping. The same command resumes a run where it stopped.", file=sys.stderr)
     raise Stop(number)
 
 
-def _repeat_lost_stop(lost: Any) -> None:
+def _repeat_lost_stop(lost: Any, report_others: bool = True) -> None:
     """Send the signal again if its `Stop` was lost.
 
     Python drops what is raised in a finaliser, and each of Dask's futures has one.
@@ -113,5 +116,5 @@ def _repeat_lost_stop(lost: Any) -> None:
         number = lost.exc_value.number
         signal.signal(number, _stop)
         threading.Timer(0.05, signal.raise_signal, [number]).start()
-    else:
+    elif report_others:
         sys.__unraisablehook__(lost)

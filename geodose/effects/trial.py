@@ -207,10 +207,11 @@ class TrialData:
 
     def _check_enough_is_left(self) -> None:
         if len(self.observed) < FEWEST_INSIDE_HEADLAND or not np.ptp(self.dose):
+            farthest = self.distance_to_edge[self.dosed.unit].max()
             raise InputError(
                 f"A headland of {self.design.headland:g} leaves {len(self.observed):,} observed "
                 "cells, which are too few or have one dose. No cell is farther than "
-                f"{self.distance_to_edge[self.dosed.unit].max():.3g} from the edge. Give a smaller width."
+                f"{farthest:.3g} from the edge. Give a smaller width."
             )
 
 

@@ -19,8 +19,10 @@ from geodose.io.table import ReadOptions
 from geodose.io.write.sets import write_sets
 
 
-def fitted(frame):
-    model = geodose.ConformalDoseRegressor(LinearRegression(), treatment="rate", features=["soil"])
+def fitted(frame, method="M8"):
+    model = geodose.ConformalDoseRegressor(
+        LinearRegression(), treatment="rate", features=["soil"], method=method
+    )
     return model.fit(frame, "crop")
 
 
@@ -51,7 +53,8 @@ def test_the_total_gains_interval_holds():
     held, errors = [], []
     for seed in range(40):
         frame = field(moving_peak, seed)
-        plan = fitted(frame).prescribe(frame, price=2.0, cost=0.01, reference=100)
+        # The gain does not depend on the method, and M1's sets are the quickest.
+        plan = fitted(frame, "M1").prescribe(frame, price=2.0, cost=0.01, reference=100)
         gain = (profit(plan["dose"], frame["soil"]) - profit(100, frame["soil"])).sum()
         held.append(plan.attrs["total_gain_lower"] < gain < plan.attrs["total_gain_upper"])
         errors.append(plan.attrs["total_gain"] / gain - 1)
