@@ -34,9 +34,8 @@ def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS)
     low, high = np.quantile(between, [0.01, 0.99]) if len(between) else (0.0, 0.0)
     if high > low:
         span = np.ptp(np.quantile(observed, [0.01, 0.99])) or high - low
-        step = _round_step(float(span / steps))
-        multiples = range(int(low // step), int(high // step) + 2)
-        grid = [float(f"{multiple * step:.12g}") for multiple in multiples]
+        step = round_step(float(span / steps))
+        grid = multiples_around(step, low, high)
         doses += [dose for dose in grid if all(abs(dose - at) > step / 2 for at in space.atoms)]
     found = np.unique(doses)
     found = found[support.gates(found) == 0]
@@ -50,7 +49,13 @@ def usual_doses(observed: Floats, support: DoseSupport, steps: int = MOST_STEPS)
     return found
 
 
-def _round_step(least: float) -> float:
+def multiples_around(step: float, low: float, high: float) -> Floats:
+    """The multiples of `step`, from the last at or below `low` to the first above `high`."""
+    multiples = range(int(low // step), int(high // step) + 2)
+    return np.array([float(f"{multiple * step:.12g}") for multiple in multiples])
+
+
+def round_step(least: float) -> float:
     """The smallest of 1, 2, 2.5 and 5, times a power of ten, that is at least `least`."""
     power = 10.0 ** np.floor(np.log10(least))
     return float(power * next(size for size in ROUND_STEPS if size * power >= least * (1 - 1e-9)))

@@ -24,7 +24,7 @@ from geodose.effects.anova import (
     mean_doses,
 )
 from geodose.effects.curve_table import BAND_STEPS, COLUMNS
-from geodose.effects.doses import MOST_STEPS, ROUND_STEPS, finite_number
+from geodose.effects.doses import MOST_STEPS, finite_number, multiples_around, round_step
 from geodose.effects.estimates import Caution, Effects
 from geodose.errors import InputError
 from geodose.inference.gates import Refusal
@@ -236,11 +236,7 @@ class TrialFit:
 
 def _round_doses(low: float, high: float, steps: int) -> Floats:
     """Up to about `steps` evenly spaced round numbers from `low` to `high`."""
-    least = (high - low) / steps
-    sizes = np.array(ROUND_STEPS) * 10.0 ** np.floor(np.log10(least))
-    step = sizes[sizes >= least * (1 - 1e-9)][0]
-    multiples = range(int(low // step), int(high // step) + 2)
-    doses = np.array([float(f"{multiple * step:.12g}") for multiple in multiples])
+    doses = multiples_around(round_step((high - low) / steps), low, high)
     return doses[(low <= doses) & (doses <= high)]
 
 
